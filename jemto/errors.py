@@ -1,0 +1,73 @@
+"""The package's exceptions, and the checks of plain values that raise them."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+MAX_COUNT = 2**31 - 2  # Counters are int32, the widest integer every device has.
+
+
+class JemtoError(ValueError):
+    """Bad input, or a file that cannot be read or written. The message names the cause."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C or SIGTERM stopped a run. `result` holds the best found so far."""
+
+    def __init__(self, result: Any, signal: int) -> None:
+        super().__init__("interrupted; the best so far is in this exception's `result`")
+        self.result = result
+        self.signal = signal
+
+
+def lookup(kind: str, name: object, known: Iterable[str]) -> str:
+    """Return the known name that `name` spells, whatever its case and its choice of - or _."""
+
+    def plain(text: object) -> str:
+        return str(text).strip().lower().replace("_", "-")
+
+    names = {plain(option): option for option in known}
+    if plain(name) in names:
+        return names[plain(name)]
+    nearest = difflib.get_close_matches(plain(name), names, n=1, cutoff=0.4)
+    hint = f'did you mean "{names[nearest[0]]}"? ' if nearest else ""
+    raise JemtoError(f'unknown {kind} "{name}"; {hint}(known: {", ".join(names.values()) or "none"})')
+
+
+def whole(name: str, value: Any, low: int = 0, high: int = MAX_COUNT) -> int:
+    """Return `value` as an int within [low, high]. 1e5 and "100_000" are whole numbers too."""
+    number = _number(value)
+    if not math.isfinite(number) or number != int(number):
+        raise JemtoError(f"{name} must be a whole number, not {value!r}")
+    if not low <= number <= high:
+        raise JemtoError(f"{name} must be between {low:,} and {high:,}, not {value}")
+    return int(number)
+
+
+def real(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+    """Return `value` as a finite float within [low, high]."""
+    number = _number(value)
+    if not math.isfinite(number):
+        raise JemtoError(f"{name} must be a finite number, not {value!r}")
+    if not low <= number <= high:
+        span = f"at least {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
+        raise JemtoError(f"{name} must be {span}, not {value}")
+    return number
+
+
+def flag(name: str, value: Any) -> bool:
+    """Return `value` as a bool; the words true and false are accepted in any case."""
+    text = str(value).strip().lower()
+    if text not in ("true", "false"):
+        raise JemtoError(f"{name} must be true or false, not {value!r}")
+    return text == "true"
+
+
+def _number(value: Any) -> float:
+    scalar = isinstance(value, str | numbers.Real) or getattr(value, "shape", None) == ()
+    try:
+        return float(value) if scalar and not isinstance(value, bool) else math.nan
+    except (ValueError, TypeError, OverflowError):
+        return math.nan

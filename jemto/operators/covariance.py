@@ -1,0 +1,142 @@
+"""Covariance matrix adaptation (Hansen 2016), stacked over tasks.
+
+It includes the active update, and samples with a Cholesky factor (Krause et al. 2016), so no
+eigendecomposition is needed. Each task has its own dimension and number of samples.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jemto.operators import random
+from jemto.operators.fastmath import matmul
+from jemto.operators.population import used_genes, where
+
+_MARGIN = 0.02
+
+
+class Search(NamedTuple):
+    """A Gaussian search distribution for each task, in the unbounded space that `fold` maps to the cube.
+
+    Attributes:
+        mean: (K, D).
+        step: (K,) sigma.
+        covariance: (K, D, D), or (K, D) if diagonal; its mean variance is kept at 1.
+        root: its Cholesky factor.
+        age: (K,) updates since the last start.
+    """
+
+    mean: Array
+    step: Array
+    covariance: Array
+    root: Array
+    step_path: Array
+    shape_path: Array
+    age: Array
+
+
+def fold(x: Array) -> Array:
+    """Map the real line smoothly onto [0, 1]: the identity inside, bending near the bounds, mirrored beyond."""
+    period = 2 + 4 * _MARGIN
+    x = x - period * jnp.round((x + _MARGIN) / period)
+    x = jnp.where(x < -_MARGIN, -2 * _MARGIN - x, x)
+    low, high = (x + _MARGIN) ** 2 / (4 * _MARGIN), 1 - (1 + _MARGIN - x) ** 2 / (4 * _MARGIN)
+    return jnp.clip(jnp.where(x < _MARGIN, low, jnp.where(x > 1 - _MARGIN, high, x)), 0, 1)
+
+
+def unfold(u: Array) -> Array:
+    """The x nearest the cube with fold(x) = u."""
+    low, high = 2 * jnp.sqrt(_MARGIN * u) - _MARGIN, 1 + _MARGIN - 2 * jnp.sqrt(_MARGIN * (1 - u))
+    return jnp.where(u < _MARGIN, low, jnp.where(u > 1 - _MARGIN, high, u))
+
+
+def start(centre: Array, step: ArrayLike, diagonal: bool) -> Search:
+    """Round distributions around the (K, D) points `centre` of the cube."""
+    tasks, width = centre.shape
+    shape = jnp.ones_like(centre) if diagonal else jnp.tile(jnp.eye(width, dtype=centre.dtype), (tasks, 1, 1))
+    still = jnp.zeros_like(centre)
+    return Search(unfold(centre), still[:, 0] + step, shape, shape, still, still, jnp.zeros(tasks, jnp.int32))
+
+
+def restart(search: Search, which: Array, centre: Array, step: ArrayLike) -> Search:
+    """Start the tasks in `which` (K,) anew."""
+    fresh = start(centre, step, search.root.ndim == 2)
+    return jax.tree.map(lambda new, old: where(which, new, old), fresh, search)
+
+
+def sample(key: Array, search: Search, rows: int, dims: Array) -> tuple[Array, tuple[Array, Array]]:
+    """(K, rows, D) points of the cube, and the white and shaped noise behind them for `adapt`."""
+    tasks, width = search.mean.shape
+    white = (random.normal(key, (tasks, rows, width)) * used_genes(dims, width)[:, None]).astype(search.mean.dtype)
+    shaped = white * search.root[:, None] if search.root.ndim == 2 else matmul(white, search.root.mT)
+    return fold(search.mean[:, None] + search.step[:, None, None] * shaped), (white, shaped)
+
+
+def adapt(search: Search, noise: tuple[Array, Array], rank: Array, count: Array, dims: Array) -> Search:
+    """One update. A task with fewer than four samples is left as it is.
+
+    Args:
+        noise: from `sample`.
+        rank: (K, rows) places of the samples, 0 for the best. Those from `count` (K,) on are ignored.
+    """
+    white, shaped = noise
+    dtype, diagonal = white.dtype, search.root.ndim == 2
+    n, used = dims.astype(dtype), used_genes(dims, white.shape[2])
+    size = jnp.maximum(count, 4).astype(dtype)[:, None]
+    raw = jnp.where(rank < size, jnp.log((size + 1) / (2 * rank + 2)), 0)
+    good, bad = (part / part.sum(1, keepdims=True) for part in (jnp.maximum(raw, 0), jnp.maximum(-raw, 0)))
+    mass, bad_mass = 1 / (good**2).sum(1), 1 / (bad**2).sum(1)
+
+    c_step = (mass + 2) / (n + mass + 5)
+    damping = 1 + 2 * jnp.maximum(jnp.sqrt((mass - 1) / (n + 1)) - 1, 0) + c_step
+    c_path = (4 + mass / n) / (n + 4 + 2 * mass / n)
+    faster = jnp.maximum((n + 2) / 3, 1) if diagonal else 1  # Ros and Hansen (2008)
+    c_one = faster * 2 / ((n + 1.3) ** 2 + mass)
+    c_many = jnp.minimum(1 - c_one, faster * 2 * (mass - 1.75 + 1 / mass) / ((n + 2) ** 2 + mass))
+    bad_total = jnp.minimum(1 + jnp.minimum(c_one / c_many, 2 * bad_mass / (mass + 2)), (1 - c_one - c_many) / (n * c_many))
+
+    def follow(path: Array, rate: Array, move: Array) -> Array:
+        return (1 - rate)[:, None] * path + jnp.sqrt(rate * (2 - rate) * mass)[:, None] * move
+
+    move = matmul(good[:, None], shaped)[:, 0]
+    step_path = follow(search.step_path, c_step, matmul(good[:, None], white)[:, 0])
+    length = jnp.linalg.norm(step_path, axis=1) / (jnp.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2)))
+    steady = length < (1.4 + 2 / (n + 1)) * jnp.sqrt(1 - (1 - c_step) ** (2 * search.age + 2))
+    shape_path = follow(search.shape_path, c_path, move * steady[:, None])
+
+    weights = c_many[:, None] * (good - bad * (bad_total * n)[:, None] / ((white**2).sum(-1) + 1e-12))
+    kept = 1 + c_one * ~steady * c_path * (2 - c_path) - c_one - c_many * (1 - bad_total)
+    if diagonal:
+        covariance = kept[:, None] * search.covariance + c_one[:, None] * shape_path**2 + (weights[..., None] * shaped**2).sum(1)
+        variance = covariance
+    else:
+        covariance = kept[:, None, None] * search.covariance + matmul((weights[..., None] * shaped).mT, shaped)
+        covariance += c_one[:, None, None] * shape_path[:, :, None] * shape_path[:, None]
+        variance = jnp.diagonal(covariance, axis1=1, axis2=2)
+
+    # The overall scale moves into the step, so neither can drift out of range.
+    scale = (variance * used).sum(1) / n
+    variance = jnp.where(used, variance / scale[:, None] * (1 + 4 * jnp.finfo(dtype).eps), 1)
+    if diagonal:
+        covariance, root = variance, jnp.sqrt(variance)
+    else:
+        covariance = jnp.where(jnp.eye(used.shape[1], dtype=bool), variance[:, None], covariance / scale[:, None, None])
+        root = lax.linalg.cholesky(covariance, symmetrize_input=False)
+    step = search.step * jnp.sqrt(scale) * jnp.exp(jnp.minimum(c_step / damping * (length - 1), 1))
+    mean = search.mean + search.step[:, None] * move
+    new = Search(mean, jnp.minimum(step, 0.5), covariance, root, step_path, shape_path / jnp.sqrt(scale)[:, None], search.age + 1)
+    return jax.tree.map(lambda a, b: where(count >= 4, a, b), new, search)
+
+
+def collapsed(search: Search) -> Array:
+    """(K,) whether a distribution has shrunk to rounding error or lost positive definiteness."""
+    last = search.root.min(1) if search.root.ndim == 2 else search.root[:, -1, -1]
+    return ~((search.step > jnp.finfo(search.step.dtype).eps / 2) & (last > 0))
+
+
+def is_diagonal(choice: str, tasks: int, width: int) -> bool:
+    """Resolve "auto": full covariances up to 200 genes and 2**25 numbers in all."""
+    return choice == "diagonal" or (choice == "auto" and (width > 200 or tasks * width**2 > 2**25))

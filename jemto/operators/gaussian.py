@@ -1,0 +1,34 @@
+"""Gaussian models of stacked populations."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jemto.operators.fastmath import matmul
+
+
+def fit(points: Array, count: Array) -> tuple[Array, Array]:
+    """Mean (K, D) and positive definite covariance (K, D, D) of each task's first `count` (K,) points."""
+    width, eps = points.shape[2], jnp.finfo(points.dtype).eps
+    used = (jnp.arange(points.shape[1]) < count[:, None])[..., None]
+    mean = jnp.where(used, points, 0).sum(1) / count[:, None]
+    centred = jnp.where(used, points - mean[:, None], 0)
+    covariance = matmul(centred.mT, centred) / jnp.maximum(count - 1, 1)[:, None, None]
+    # Converged points span too few directions. The ridge is relative, so it works at every scale.
+    ridge = jnp.sqrt(eps) * jnp.diagonal(covariance, axis1=1, axis2=2) + eps**2
+    return mean, covariance + ridge[:, None] * jnp.eye(width, dtype=points.dtype)
+
+
+def whitener(covariance: Array) -> Array:
+    """The lower triangular W with W'W equal to the inverse of each (D, D) covariance."""
+    root = lax.linalg.cholesky(covariance, symmetrize_input=False)
+    identity = jnp.broadcast_to(jnp.eye(root.shape[-1], dtype=root.dtype), root.shape)
+    return lax.linalg.triangular_solve(root, identity, left_side=True, lower=True)
+
+
+def log_density(u: Array, mean: Array, variance: Array) -> Array:
+    """(K, J, N) log density of every task's (K, N, D) points under J diagonal Gaussians, up to a constant."""
+    precision = 1 / variance
+    features = jnp.concatenate([(u - 0.5) ** 2, u - 0.5], axis=-1)
+    weights = jnp.concatenate([-0.5 * precision, (mean - 0.5) * precision], axis=-1)
+    constant = -0.5 * ((mean - 0.5) ** 2 * precision + jnp.log(variance)).sum(-1)
+    return matmul(features, weights.T).mT + constant[:, None]

@@ -1,0 +1,82 @@
+"""Non-dominated sorting and crowding (Deb et al. 2002), and the IGD indicator."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.typing import ArrayLike
+
+from jemto.operators.population import argsort, ranks
+
+
+def fronts(cost: Array, violation: Array | None = None, enough: int | None = None) -> Array:
+    """Index of each member's front, (K, N); 0 is the non-dominated one.
+
+    Args:
+        cost: (K, N, M).
+        violation: (K, N); a smaller violation dominates whatever the cost.
+        enough: stop peeling a task once this many members are placed. The rest get front N.
+    """
+    count = cost.shape[1]
+    no_worse, gain = jnp.bool_(True), jnp.bool_(False)
+    for column in jnp.moveaxis(cost, -1, 0):
+        no_worse &= column[:, None, :] <= column[:, :, None]
+        gain |= column[:, None, :] < column[:, :, None]
+    beaten_by = no_worse & gain
+    if violation is not None:
+        theirs, mine = violation[:, None, :], violation[:, :, None]
+        beaten_by = (theirs < mine) | ((theirs == mine) & beaten_by)
+    # Members as bit sets make each peel 32 times smaller.
+    beaten_by = _pack(beaten_by)
+
+    def unfinished(front: Array) -> Array:
+        return (front < count).sum(1) < min(enough or count, count)
+
+    def peel(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        level, front = carry
+        left = front == count
+        free = ((beaten_by & _pack(left)[:, None, :]) == 0).all(-1)
+        return level + 1, jnp.where(left & free & unfinished(front)[:, None], level, front)
+
+    start = jnp.int32(0), jnp.full(cost.shape[:2], count, jnp.int32)
+    return lax.while_loop(lambda carry: unfinished(carry[1]).any(), peel, start)[1]
+
+
+def _pack(flags: Array) -> Array:
+    flags = jnp.pad(flags, [(0, 0)] * (flags.ndim - 1) + [(0, -flags.shape[-1] % 32)])
+    words = flags.reshape(*flags.shape[:-1], -1, 32).astype(jnp.uint32)
+    return (words << jnp.arange(32, dtype=jnp.uint32)).sum(-1, dtype=jnp.uint32)
+
+
+def crowding(cost: Array, front: Array) -> Array:
+    """Crowding distance (K, N) of each member within its front; inf at a front's ends."""
+    total = jnp.zeros(front.shape, cost.dtype)
+    place = jnp.arange(front.shape[1], dtype=jnp.int32)
+    for column in jnp.moveaxis(jnp.where(jnp.isfinite(cost), cost, 0), -1, 0):
+        order = argsort(column, front)
+        value, level = (jnp.take_along_axis(values, order, 1) for values in (column, front))
+        first = (level != jnp.roll(level, 1, 1)) | (place == 0)
+        last = jnp.roll(first, -1, 1)
+        start = lax.cummax(jnp.where(first, place, 0), 1)
+        end = lax.cummin(jnp.where(last, place, place[-1]), 1, reverse=True)
+        span = jnp.take_along_axis(value, end, 1) - jnp.take_along_axis(value, start, 1)
+        gap = (jnp.roll(value, -1, 1) - jnp.roll(value, 1, 1)) / jnp.where(span > 0, span, 1)
+        total += jnp.take_along_axis(jnp.where(first | last, jnp.inf, gap), ranks(order), 1)
+    return total
+
+
+def pareto_order(cost: Array, violation: Array | None = None, enough: int | None = None) -> Array:
+    """Members best first, (K, N): by front, then by falling crowding distance. Invalid ones come last."""
+    front = fronts(cost, violation, enough)
+    spread = jnp.where(jnp.isfinite(cost).all(-1), crowding(cost, front), -1)
+    return argsort(-spread, front)
+
+
+def igd(front: ArrayLike, reference: ArrayLike) -> float:
+    """Inverted generational distance: the mean distance from each reference point to the front.
+
+    Args:
+        front: (n, M) objective vectors found. An empty front gives inf.
+        reference: (r, M) points of the true front.
+    """
+    gaps = np.asarray(reference)[:, None] - np.asarray(front)[None]
+    return float(np.linalg.norm(gaps, axis=-1).min(1, initial=np.inf).mean())

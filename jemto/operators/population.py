@@ -1,0 +1,132 @@
+"""Stacked populations, and the order on their members."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jemto.operators.control import when
+
+
+class Population(NamedTuple):
+    """Points and their costs. Lower is better; an invalid or unevaluated point costs +inf.
+
+    Attributes:
+        u: (K, N, D) points of the unit cube.
+        cost: (K, N), or (K, N, M) with several objectives.
+        violation: (K, N) total constraint violation, or None without constraints.
+    """
+
+    u: Array
+    cost: Array
+    violation: Array | None = None
+
+
+def pick(values: Array, index: Array, task: Array | None = None) -> Array:
+    """values[task[k, i], index[k, i]]; without `task`, each task reads its own rows."""
+    tasks, rows = values.shape[:2]
+    if task is None:
+        # A batched gather, which stays on its own device when tasks are sharded.
+        return jax.vmap(lambda own, at: own.at[at].get(mode="promise_in_bounds", **_NO_WRAP))(values, index)
+    flat = values.reshape(tasks * rows, *values.shape[2:])
+    return flat.at[task * rows + index].get(mode="promise_in_bounds", **_NO_WRAP)
+
+
+_NO_WRAP: dict = {"wrap_negative_indices": False}
+
+
+def take(population: Population, index: Array) -> Population:
+    """The members at `index` (K, n) of each task."""
+    return jax.tree.map(lambda values: pick(values, index), population)
+
+
+def head(population: Population, count: int) -> Population:
+    """The first `count` members of each task."""
+    return jax.tree.map(lambda values: values[:, :count], population)
+
+
+def join(first: Population, second: Population) -> Population:
+    """Both populations' members, `first`'s in front."""
+    return jax.tree.map(lambda a, b: jnp.concatenate([a, b], axis=1), first, second)
+
+
+def where(mask: Array, chosen: jax.typing.ArrayLike, other: Array) -> Array:
+    """`jnp.where` with the mask aligned to the leading axes."""
+    return jnp.where(mask.reshape(mask.shape + (1,) * (other.ndim - mask.ndim)), chosen, other)
+
+
+def choose(mask: Array, chosen: Population, other: Population) -> Population:
+    """Members of `chosen` where `mask`, (K,) or (K, N), holds, and of `other` elsewhere."""
+    return jax.tree.map(lambda a, b: where(mask, a, b), chosen, other)
+
+
+def discard(population: Population, keep: Array) -> Population:
+    """Give the worst cost to the members outside `keep`."""
+    u, cost, violation = population
+    violation = None if violation is None else where(~keep, jnp.inf, violation)
+    return Population(u, where(~keep, jnp.inf, cost), violation)
+
+
+def better(a: Population, b: Population) -> Array:
+    """Whether a is strictly better than b: less violation, then lower cost or Pareto dominance."""
+    wins = a.cost < b.cost
+    if a.cost.ndim == a.u.ndim:
+        wins = wins.any(-1) & (a.cost <= b.cost).all(-1)
+    if a.violation is None or b.violation is None:
+        return wins
+    return (a.violation < b.violation) | ((a.violation == b.violation) & wins)
+
+
+def argsort(cost: Array, violation: Array | None = None) -> Array:
+    """Stable order, best first, along the last axis."""
+    index = lax.broadcasted_iota(jnp.int32, cost.shape, cost.ndim - 1)
+    if violation is not None:
+        return lax.sort((violation, cost, index), num_keys=2)[2]
+
+    def general(values: Array) -> Array:
+        return lax.sort((values, index), num_keys=1)[1]
+
+    def packed(values: Array) -> Array:
+        # XLA's CPU sort is six times faster on one integer array, so the index rides in the cost's
+        # lowest bits. Costs that differ only there can come out swapped; then sort properly.
+        low = 2 ** values.shape[-1].bit_length() - 1
+        word = lax.bitcast_convert_type(jnp.where(values == 0, 0.0, values).astype(jnp.float64), jnp.int64)
+        word = jnp.where(word < 0, word ^ jnp.iinfo(jnp.int64).max, word)
+        order = (lax.sort((word & ~low) | index, is_stable=False) & low).astype(jnp.int32)
+        ordered = jnp.take_along_axis(values, order, -1, mode="promise_in_bounds")
+        return when((ordered[..., 1:] < ordered[..., :-1]).any(), lambda _: general(values), order)
+
+    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        return general(cost)
+    return lax.platform_dependent(cost, cpu=packed, default=general)
+
+
+def ranks(order: Array) -> Array:
+    """Invert (K, N) permutations: the place of each member in `order`."""
+    places = jnp.arange(order.shape[1], dtype=jnp.int32)
+    return jax.vmap(lambda row: jnp.zeros_like(places).at[row].set(places, unique_indices=True))(order)
+
+
+def argbest(cost: Array, violation: Array | None = None) -> Array:
+    """Index of the first best member along axis 1: (K, 1), or (K, M) with one per objective."""
+    cost = cost[..., None] if cost.ndim == 2 else cost
+    if violation is not None:
+        least = violation == violation.min(1, keepdims=True)
+        cost = jnp.where(least[..., None], cost, jnp.inf)
+    return jnp.argmin(cost, axis=1).astype(jnp.int32)
+
+
+def moments(u: Array, size: Array | None = None) -> tuple[Array, Array]:
+    """Mean and variance, (K, D) each, of every task's first `size` (K,) points."""
+    count = jnp.full(u.shape[0], u.shape[1]) if size is None else size
+    weight = ((jnp.arange(u.shape[1]) < count[:, None]) / count[:, None]).astype(u.dtype)[..., None]
+    # Moments about a member stay accurate when a converged population is far from the origin.
+    offset = u - u[:, :1]
+    shift = (weight * offset).sum(1)
+    return u[:, 0] + shift, jnp.maximum((weight * offset**2).sum(1) - shift**2, 0)
+
+
+def used_genes(dims: Array, width: int) -> Array:
+    """(K, D) whether a task with `dims` (K,) variables reads each gene."""
+    return jnp.arange(width) < dims[:, None]

@@ -1,0 +1,103 @@
+"""Counter-based random numbers, several times cheaper than threefry on a CPU.
+
+A key is a raw uint32 pair. Each number is a hash of the key and its own index, so it does not
+depend on the array's shape, on padding, or on how the array is split over devices.
+Not for cryptography.
+"""
+
+import hashlib
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+_GOLDEN = np.uint32(0x9E3779B9)
+Shape = Sequence[int]
+
+
+def _mix(x: Array) -> Array:
+    """A bijection on uint32 with low avalanche bias (multipliers from Wellons' hash prospector)."""
+    x = (x ^ (x >> 16)) * np.uint32(0x21F0AAAD)
+    x = (x ^ (x >> 15)) * np.uint32(0x735A2D97)
+    return x ^ (x >> 15)
+
+
+def from_jax(key: Array) -> Array:
+    """Derive a key from a JAX key of any implementation."""
+    return jax.random.bits(key, (2,), jnp.uint32)
+
+
+def advance(key: Array, counter: Array) -> Array:
+    """The next key of a chain. The counter keeps the chain out of short cycles."""
+    return _mix(key + _GOLDEN * (counter.astype(jnp.uint32) + 1))
+
+
+def split(key: Array, count: int = 2) -> list[Array]:
+    """Derive `count` keys. One multiply-add each, since `bits` does the mixing."""
+    salts = (hashlib.sha256(bytes([index])).digest()[:8] for index in range(count))
+    return [key * np.uint32(0x2C1B3C6D) + np.frombuffer(salt, "<u4") for salt in salts]
+
+
+def bits(key: Array, shape: Shape) -> Array:
+    """Uniform uint32 values."""
+    state = key[0]
+    for axis, size in enumerate(tuple(shape) or (1,)):
+        state = _mix(state[..., None] + lax.iota(jnp.uint32, size) * _GOLDEN)
+        if axis == 0:
+            state = _mix(state ^ key[1])
+    return state.reshape(shape)
+
+
+def to_unit(word: Array) -> Array:
+    """Float32 in the open interval (0, 1) from the top 23 bits; the low 9 stay free for other uses."""
+    return ((word >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23
+
+
+def uniform(key: Array, shape: Shape) -> Array:
+    """Float32 values in the open interval (0, 1)."""
+    return to_unit(bits(key, shape))
+
+
+def normal(key: Array, shape: Shape) -> Array:
+    """Float32 standard normal values; the tails end near 5.3."""
+    return 2.0**0.5 * lax.erf_inv(2 * uniform(key, shape) - 1)
+
+
+def cauchy(key: Array, shape: Shape) -> Array:
+    """Float32 standard Cauchy values."""
+    return jnp.tan(np.float32(np.pi) * (uniform(key, shape) - 0.5))
+
+
+def integers(key: Array, shape: Shape, high: ArrayLike) -> Array:
+    """Int32 values in [0, high). `high` broadcasts against `shape`, and is treated as 1 if below."""
+    limit = jnp.maximum(jnp.asarray(high, jnp.int32), 1)
+    return jnp.minimum((uniform(key, shape) * limit).astype(jnp.int32), limit - 1)
+
+
+def other_than(key: Array, shape: Shape, high: ArrayLike, *taken: Array) -> Array:
+    """Int32 values in [0, high) that differ from up to three distinct `taken` ones, where there is room."""
+    ordered = list(taken)
+    for first, second in [(0, 1), (1, 2), (0, 1)][: len(taken) * (len(taken) - 1) // 2]:
+        a, b = ordered[first], ordered[second]
+        ordered[first], ordered[second] = jnp.minimum(a, b), jnp.maximum(a, b)
+    high = jnp.asarray(high, jnp.int32)
+    index = integers(key, shape, high - len(taken))
+    for used in ordered:
+        index = index + (index >= used)
+    return jnp.minimum(index, jnp.maximum(high - 1, 0))
+
+
+def roulette(key: Array, weights: Array, count: int) -> Array:
+    """Draw (K, count) column indices in proportion to the rows of `weights` (K, L).
+
+    A row of zeros gives column 0.
+    """
+    edges = jnp.cumsum(weights, axis=-1)
+    point = uniform(key, (weights.shape[0], count)) * edges[:, -1:]
+    if weights.shape[1] <= 24:
+        return jnp.sum(edges[:, None, :-1] < point[..., None], axis=-1, dtype=jnp.int32)
+    found = jax.vmap(jnp.searchsorted)(edges, point.astype(edges.dtype))
+    return jnp.minimum(found, weights.shape[1] - 1).astype(jnp.int32)

@@ -1,0 +1,52 @@
+"""Survival: who makes up the next population."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jemto.operators.pareto import pareto_order
+from jemto.operators.population import Population, argsort, better, choose, discard, join, take
+
+
+def best_first(population: Population, enough: int | None = None) -> Array:
+    """(K, N) order of the members. With several objectives only the first `enough` are exact."""
+    if population.cost.ndim == 3:
+        return pareto_order(population.cost, population.violation, enough)
+    return argsort(population.cost, population.violation)
+
+
+def elitist(parents: Population, offspring: Population) -> Population:
+    """The best N of parents and offspring together, best first. Parents win ties."""
+    size = parents.u.shape[1]
+    index = best_first(join(parents, offspring), size)[:, :size]
+    # Two gathers, because joining the points first would copy all of them.
+    old = take(parents, jnp.minimum(index, size - 1))
+    return choose(index < size, old, take(offspring, jnp.maximum(index - size, 0)))
+
+
+def one_to_one(parents: Population, offspring: Population) -> Population:
+    """Each child replaces its own parent if it is better.
+
+    With several objectives, a child that neither dominates its parent nor is dominated by it
+    competes with the whole population (Chen et al. 2020, Section V-A).
+    """
+    wins = better(offspring, parents)
+    kept = choose(wins, offspring, parents)
+    if parents.cost.ndim == 2:
+        return kept
+    return elitist(kept, discard(offspring, ~wins & ~better(parents, offspring)))
+
+
+def improves(offspring: Population, best: Population) -> Array:
+    """(K,) whether any child beats the best so far; with several objectives, the best in any one."""
+    rivals = jax.tree.map(lambda values: values[:, None], best)
+    children = jax.tree.map(lambda values: values[:, :, None], offspring)
+    if best.cost.ndim == 3:
+        own = jnp.diagonal(best.cost, axis1=1, axis2=2)
+        rivals, children = rivals._replace(cost=own[:, None]), children._replace(cost=offspring.cost)
+    return better(children, rivals).any((1, 2))
+
+
+def shrunk_size(start: int, end: int, progress: Array) -> Array:
+    """Linear population size reduction (Tanabe and Fukunaga 2014) at `progress` in [0, 1]."""
+    return jnp.round(start + (min(start, end) - start) * progress).astype(jnp.int32)

@@ -1,0 +1,32 @@
+"""Sharing whole offspring: EBS (Liaw and Ting 2017), SBO (2019) and MTEA-AD (Wang et al. 2022)."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jemto.operators import gaussian
+from jemto.operators.fastmath import matmul
+
+
+def pooling_probability(improvements: Array, evaluations: Array) -> Array:
+    """r_o / (r_o + r_s), (K,), from (K, 2) counts for own and for pooled offspring."""
+    rates = improvements / evaluations
+    return rates[:, 1] / rates.sum(1)
+
+
+def classify_imports(receiver_rank: Array, source_rank: Array, size: int) -> tuple[Array, Array]:
+    """Whether each import is positive, and whether it counts at all, from its ranks in both tasks.
+
+    The top quarter is beneficial and the bottom half harmful. An import is positive if it benefits
+    the receiver, neutral if it is neutral in both, and negative if it harms the receiver
+    without benefiting the source.
+    """
+    helps, harms = 4 * receiver_rank < size, 2 * receiver_rank >= size
+    helps_source, harms_source = 4 * source_rank < size, 2 * source_rank >= size
+    return helps, helps | (~helps_source & (harms | ~harms_source))
+
+
+def anomaly_scores(own: Array, candidates: Array) -> Array:
+    """Squared Mahalanobis distances (K, n) of (K, n, D) `candidates` from a Gaussian fitted to `own`."""
+    mean, covariance = gaussian.fit(own, jnp.full(len(own), own.shape[1]))
+    white = gaussian.whitener(covariance + 1e-5 * jnp.eye(own.shape[2], dtype=own.dtype))
+    return (matmul(candidates - mean[:, None], white.mT) ** 2).sum(-1)
