@@ -78,12 +78,22 @@ class Algorithm(Settings):
             target: a task stops once its best value is this good; one value or (K,).
             dtype: float64 if JAX has it enabled and float32 otherwise, unless given.
         """
-        self.check(problem)
         dtype = start.float_type(jnp.result_type(float) if dtype is None else dtype)
         if dtype != jax.dtypes.canonicalize_dtype(dtype):
             raise JemtoError("float64 is switched off in JAX; work inside `with jax.enable_x64(True):`")
-        budget = start.budgets(problem, budget, self.population)
-        return self._init(key, problem, budget, start.points(problem, x0, self.population), start.targets(problem, target), dtype)
+        sized, *arguments = self._prepare(problem, budget, x0, target)
+        return sized._init(key, problem, *arguments, dtype)
+
+    def _prepare(self, problem: Problem, budget: Any, x0: Any, target: Any) -> tuple[Self, Any, Any, Any]:
+        """Check the arguments of `init`, and turn them into arrays."""
+        self.check(problem)
+        x0 = start.points(problem, x0, self.population)
+        sized = self._sized(problem, budget, x0.shape[1])
+        return sized, start.budgets(problem, budget, sized.population), x0, start.targets(problem, target)
+
+    def _sized(self, problem: Problem, budget: Any, least: int) -> Self:
+        """This method with the population, of at least `least`, that it wants for a budget."""
+        return self
 
     @partial(jax.jit, static_argnames="dtype")
     def _init(self, key: Array, problem: Problem, budget: Any, x0: Any, target: Any, dtype: Any) -> State:
@@ -155,7 +165,10 @@ class Algorithm(Settings):
         old = len(state.evaluations)
         if problem.num_tasks <= old or not jnp.array_equal(problem.dims[:old], state.tasks.dims):
             raise JemtoError(f"extend needs a problem that begins with the state's {old} tasks and has more after them")
-        fresh = self.init(key, problem, budget, x0=x0, target=target, dtype=state.population.u.dtype)
+        self.check(problem)
+        u = state.population.u
+        arguments = start.budgets(problem, budget, u.shape[1]), start.points(problem, x0, u.shape[1]), start.targets(problem, target)
+        fresh = self.replace(population=u.shape[1])._init(key, problem, *arguments, u.dtype)
         if fresh.best.cost.shape[1:] != state.best.cost.shape[1:]:
             raise JemtoError("extend cannot change the number of objectives")
         now = jnp.minimum(state.clock, (state.tasks.start + state.evaluations).max())

@@ -8,6 +8,7 @@ from jemto.algorithms.parts import per_task
 from jemto.algorithms.settings import setting
 from jemto.algorithms.state import Outcome, Proposal, State
 from jemto.operators import genetic, random, selection
+from jemto.operators.fastmath import total
 from jemto.operators.population import Population, argsort, pick, where
 from jemto.problem import Problem
 from jemto.transfer import optimal_crossover
@@ -58,8 +59,8 @@ class MFEAOC(Multifactorial):
             return random.uniform(key, u.shape[:2])
         late, offset = self._late(state), int(self.reading == "code")
         alignment = optimal_crossover.draw_alignment(key, u.shape[:2], u.shape[2], late, offset)
-        parent_gap = jnp.linalg.norm(pick(u, pairs.row, pairs.task) - u, axis=-1)
-        best_gap = jnp.linalg.norm(best[pairs.task] - best[:, None], axis=-1)
+        parent_gap = jnp.sqrt(total((pick(u, pairs.row, pairs.task) - u) ** 2))
+        best_gap = jnp.sqrt(total((best[pairs.task] - best[:, None]) ** 2))
         return optimal_crossover.optimal_weight(parent_gap, best_gap, alignment, self.centre)
 
     def _late(self, state: State) -> Array:

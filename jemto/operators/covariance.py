@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jemto.operators import random
-from jemto.operators.fastmath import matmul
+from jemto.operators.fastmath import matmul, total
 from jemto.operators.population import used_genes, where
 
 _MARGIN = 0.02
@@ -107,10 +107,10 @@ def adapt(search: Search, noise: tuple[Array, Array], rank: Array, count: Array,
     steady = length < (1.4 + 2 / (n + 1)) * jnp.sqrt(1 - (1 - c_step) ** (2 * search.age + 2))
     shape_path = follow(search.shape_path, c_path, move * steady[:, None])
 
-    weights = c_many[:, None] * (good - bad * (bad_total * n)[:, None] / ((white**2).sum(-1) + 1e-12))
+    weights = c_many[:, None] * (good - bad * (bad_total * n)[:, None] / (total(white**2) + 1e-12))
     kept = 1 + c_one * ~steady * c_path * (2 - c_path) - c_one - c_many * (1 - bad_total)
     if diagonal:
-        covariance = kept[:, None] * search.covariance + c_one[:, None] * shape_path**2 + (weights[..., None] * shaped**2).sum(1)
+        covariance = kept[:, None] * search.covariance + c_one[:, None] * shape_path**2 + matmul(weights[:, None], shaped**2)[:, 0]
         variance = covariance
     else:
         covariance = kept[:, None, None] * search.covariance + matmul((weights[..., None] * shaped).mT, shaped)

@@ -12,10 +12,10 @@ _SINE = [(-1) ** n * math.pi ** (2 * n + 1) / math.factorial(2 * n + 1) for n in
 
 def _sine_near_zero(r: Array) -> Array:
     terms = _SINE if r.dtype == jnp.float64 else _SINE[:7]
-    square, total = r * r, jnp.full_like(r, terms[-1])
+    square, series = r * r, jnp.full_like(r, terms[-1])
     for term in terms[-2::-1]:
-        total = total * square + term
-    return r * total
+        series = series * square + term
+    return r * series
 
 
 def sinpi(x: Array) -> Array:
@@ -38,3 +38,13 @@ def power(base: Array, exponent: ArrayLike) -> Array:
 def matmul(a: Array, b: Array) -> Array:
     """a @ b at full precision. Accelerators otherwise round float32 inputs to 8 or 11 bits."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def total(values: Array) -> Array:
+    """The sum along the last axis.
+
+    On a CPU, XLA hands a plain sum and the arithmetic before it to a library that is three times
+    slower here than its own loops. A product with ones avoids that.
+    """
+    ones = jnp.ones(values.shape[-1], values.dtype)
+    return lax.platform_dependent(values, cpu=lambda v: v @ ones, default=lambda v: v.sum(-1))

@@ -10,7 +10,7 @@ def fit(points: Array, count: Array) -> tuple[Array, Array]:
     """Mean (K, D) and positive definite covariance (K, D, D) of each task's first `count` (K,) points."""
     width, eps = points.shape[2], jnp.finfo(points.dtype).eps
     used = (jnp.arange(points.shape[1]) < count[:, None])[..., None]
-    mean = jnp.where(used, points, 0).sum(1) / count[:, None]
+    mean = matmul(used.mT.astype(points.dtype), points)[:, 0] / count[:, None]
     centred = jnp.where(used, points - mean[:, None], 0)
     covariance = matmul(centred.mT, centred) / jnp.maximum(count - 1, 1)[:, None, None]
     # Converged points span too few directions. The ridge is relative, so it works at every scale.

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jemto.operators.control import when
+from jemto.operators.fastmath import matmul
 
 
 class Population(NamedTuple):
@@ -79,7 +80,7 @@ def better(a: Population, b: Population) -> Array:
 
 
 def argsort(cost: Array, violation: Array | None = None) -> Array:
-    """Stable order, best first, along the last axis."""
+    """Stable order, best first, of each row of (K, N) costs."""
     index = lax.broadcasted_iota(jnp.int32, cost.shape, cost.ndim - 1)
     if violation is not None:
         return lax.sort((violation, cost, index), num_keys=2)[2]
@@ -89,15 +90,21 @@ def argsort(cost: Array, violation: Array | None = None) -> Array:
 
     def packed(values: Array) -> Array:
         # XLA's CPU sort is six times faster on one integer array, so the index rides in the cost's
-        # lowest bits. Costs that differ only there can come out swapped; then sort properly.
-        low = 2 ** values.shape[-1].bit_length() - 1
+        # lowest bits. Costs that differ only there can come out swapped; a second sort mends that.
+        bits = values.shape[-1].bit_length()
+        low = 2**bits - 1
         word = lax.bitcast_convert_type(jnp.where(values == 0, 0.0, values).astype(jnp.float64), jnp.int64)
         word = jnp.where(word < 0, word ^ jnp.iinfo(jnp.int64).max, word)
         order = (lax.sort((word & ~low) | index, is_stable=False) & low).astype(jnp.int32)
-        ordered = jnp.take_along_axis(values, order, -1, mode="promise_in_bounds")
-        return when((ordered[..., 1:] < ordered[..., :-1]).any(), lambda _: general(values), order)
+        word = pick(word, order)
 
-    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        def mend(order: Array) -> Array:
+            run = jnp.cumsum((word >> bits) != (jnp.roll(word, 1, 1) >> bits), 1, dtype=jnp.int32).astype(jnp.int64)
+            return (lax.sort((run << 2 * bits) | ((word & low) << bits) | order, is_stable=False) & low).astype(jnp.int32)
+
+        return when((word[:, 1:] < word[:, :-1]).any(), mend, order)
+
+    if cost.shape[1] >= 2**21 or not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         return general(cost)
     return lax.platform_dependent(cost, cpu=packed, default=general)
 
@@ -120,11 +127,11 @@ def argbest(cost: Array, violation: Array | None = None) -> Array:
 def moments(u: Array, size: Array | None = None) -> tuple[Array, Array]:
     """Mean and variance, (K, D) each, of every task's first `size` (K,) points."""
     count = jnp.full(u.shape[0], u.shape[1]) if size is None else size
-    weight = ((jnp.arange(u.shape[1]) < count[:, None]) / count[:, None]).astype(u.dtype)[..., None]
+    weight = ((jnp.arange(u.shape[1]) < count[:, None]) / count[:, None]).astype(u.dtype)[:, None]
     # Moments about a member stay accurate when a converged population is far from the origin.
     offset = u - u[:, :1]
-    shift = (weight * offset).sum(1)
-    return u[:, 0] + shift, jnp.maximum((weight * offset**2).sum(1) - shift**2, 0)
+    shift = matmul(weight, offset)[:, 0]
+    return u[:, 0] + shift, jnp.maximum(matmul(weight, offset**2)[:, 0] - shift**2, 0)
 
 
 def used_genes(dims: Array, width: int) -> Array:

@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jemto.operators.fastmath import sinpi, sinpi_squared
+from jemto.operators.fastmath import sinpi, sinpi_squared, total
 
 
 def sphere(z: Array) -> Array:
-    return jnp.sum(z * z)
+    return total(z * z)
 
 
 def rosenbrock(z: Array) -> Array:
     """Minimum at z = 1."""
-    return jnp.sum(100 * (z[:-1] ** 2 - z[1:]) ** 2 + (z[:-1] - 1) ** 2)
+    return total(100 * (z[:-1] ** 2 - z[1:]) ** 2 + (z[:-1] - 1) ** 2)
 
 
 def rosenbrock_centred(z: Array) -> Array:
@@ -24,26 +24,31 @@ def rosenbrock_centred(z: Array) -> Array:
 
 
 def ackley(z: Array) -> Array:
-    return -20 * jnp.expm1(-0.2 * jnp.sqrt(jnp.mean(z * z))) - np.e * jnp.expm1(-2 * jnp.mean(sinpi_squared(z)))
+    radius, ripple = jnp.sqrt(sphere(z) / len(z)), total(sinpi_squared(z)) / len(z)
+    return -20 * jnp.expm1(-0.2 * radius) - np.e * jnp.expm1(-2 * ripple)
 
 
 def rastrigin(z: Array) -> Array:
-    return jnp.sum(z * z + 20 * sinpi_squared(z))
+    return total(z * z + 20 * sinpi_squared(z))
 
 
 def griewank(z: Array) -> Array:
     turns = z * jnp.asarray(1 / (2 * np.pi * np.sqrt(np.arange(1, len(z) + 1))), z.dtype)
-    return 1 - jnp.prod(1 - 2 * sinpi_squared(turns)) + jnp.sum(z * z) / 4000
+    return 1 - jnp.prod(1 - 2 * sinpi_squared(turns)) + total(z * z) / 4000
 
 
 def weierstrass(z: Array) -> Array:
     """a = 0.5, b = 3, 21 terms, each from the last by the triple-angle formula."""
-    square = total = sinpi_squared(z)
-    for term in range(1, 21):
-        # Rounding above 1 would grow ninefold with every term.
-        square = jnp.minimum(square * (3 - 4 * square) ** 2, 1)
-        total += 0.5**term * square
-    return 2 * jnp.sum(total)
+
+    def add_term(carry: tuple[Array, Array], weight: Array) -> tuple[tuple[Array, Array], None]:
+        # wave is 4 sin**2. Rounding above 4 would grow ninefold with every term.
+        wave, series = carry
+        wave = jnp.minimum(wave * (3 - wave) * (3 - wave), 4)
+        return (wave, series + weight * wave), None
+
+    first = 4 * sinpi_squared(z)
+    weights = jnp.asarray(0.5 ** np.arange(1, 21), z.dtype)
+    return total(lax.scan(add_term, (first, first), weights, unroll=4)[0][1]) / 2
 
 
 def _wave(w: Array) -> Array:
@@ -52,7 +57,7 @@ def _wave(w: Array) -> Array:
 
 def schwefel(z: Array) -> Array:
     """Minimum `SCHWEFEL_FLOOR` a variable at z = 420.9687, within ±500."""
-    return jnp.sum(418.9829 - _wave(z))
+    return total(418.9829 - _wave(z))
 
 
 SCHWEFEL_FLOOR = 418.9829 - 418.9828872724338
@@ -62,38 +67,38 @@ def modified_schwefel(z: Array) -> Array:
     w = z + 420.9687462275036
     size = jnp.abs(w)
     folded = jnp.where(size <= 500, w, jnp.sign(w) * (500 - (size - 500 * jnp.floor(size / 500))))
-    return jnp.sum(418.9828872724338 - _wave(folded) + jnp.maximum(size - 500, 0) ** 2 / (1e4 * len(z)))
+    return total(418.9828872724338 - _wave(folded) + jnp.maximum(size - 500, 0) ** 2 / (1e4 * len(z)))
 
 
 def happy_cat(z: Array) -> Array:
-    square, total = sphere(z - 1), jnp.sum(z - 1)
-    return jnp.sqrt(jnp.sqrt(jnp.abs(square - len(z)))) + (square / 2 + total) / len(z) + 0.5
+    square, linear = sphere(z - 1), total(z - 1)
+    return jnp.sqrt(jnp.sqrt(jnp.abs(square - len(z)))) + (square / 2 + linear) / len(z) + 0.5
 
 
 def hgbat(z: Array) -> Array:
-    square, total = sphere(z - 1), jnp.sum(z - 1)
-    return jnp.sqrt(jnp.abs(square**2 - total**2)) + (square / 2 + total) / len(z) + 0.5
+    square, linear = sphere(z - 1), total(z - 1)
+    return jnp.sqrt(jnp.abs(square**2 - linear**2)) + (square / 2 + linear) / len(z) + 0.5
 
 
 def griewank_rosenbrock(z: Array) -> Array:
     t = 100 * ((z + 1) ** 2 - jnp.roll(z + 1, -1)) ** 2 + z**2
-    return jnp.sum(t * t / 4000 + 2 * sinpi_squared(t * (0.5 / np.pi)))
+    return total(t * t / 4000 + 2 * sinpi_squared(t * (0.5 / np.pi)))
 
 
 def schaffer(z: Array) -> Array:
     square = z**2 + jnp.roll(z, -1) ** 2
-    return jnp.sum(0.5 + (sinpi_squared(jnp.sqrt(square) * (1 / np.pi)) - 0.5) / (1 + 0.001 * square) ** 2)
+    return total(0.5 + (sinpi_squared(jnp.sqrt(square) * (1 / np.pi)) - 0.5) / (1 + 0.001 * square) ** 2)
 
 
 def katsuura(z: Array) -> Array:
     scales = jnp.asarray(2.0 ** np.arange(1, 33), z.dtype)
-    roughness = jnp.sum(jnp.abs(z[:, None] * scales - lax.round(z[:, None] * scales)) / scales, -1)
+    roughness = total(jnp.abs(z[:, None] * scales - lax.round(z[:, None] * scales)) / scales)
     product = jnp.prod(1 + jnp.arange(1, len(z) + 1, dtype=z.dtype) * roughness)
     return 10 / len(z) ** 2 * (product ** (10 / len(z) ** 1.2) - 1)
 
 
 def elliptic(z: Array) -> Array:
-    return jnp.sum(jnp.asarray(np.logspace(0, 6, len(z)), z.dtype) * z * z)
+    return total(jnp.asarray(np.logspace(0, 6, len(z)), z.dtype) * z * z)
 
 
 def discus(z: Array) -> Array:

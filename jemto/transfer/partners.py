@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jemto.operators import random
+from jemto.operators.fastmath import total
 from jemto.operators.population import pick, used_genes
 
 _CANDIDATES = 8
@@ -52,7 +53,7 @@ def distances(centre: Array, dims: Array, others: Array) -> Array:
     """(K, n) mean squared gap between a task's (K, D) centre and those of `others`, over shared genes."""
     shared = jnp.minimum(dims[:, None], dims[others])
     read = used_genes(shared.ravel(), centre.shape[1]).reshape(*others.shape, -1)
-    return jnp.where(read, (centre[:, None] - centre[others]) ** 2, 0).sum(-1) / shared
+    return total(jnp.where(read, (centre[:, None] - centre[others]) ** 2, 0)) / shared
 
 
 def renew(key: Array, table: Array, worth: Array, centre: Array, dims: Array) -> tuple[Array, Array]:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jemto.operators import gaussian
-from jemto.operators.fastmath import matmul
+from jemto.operators.fastmath import matmul, total
 
 
 def pooling_probability(improvements: Array, evaluations: Array) -> Array:
@@ -29,4 +29,4 @@ def anomaly_scores(own: Array, candidates: Array) -> Array:
     """Squared Mahalanobis distances (K, n) of (K, n, D) `candidates` from a Gaussian fitted to `own`."""
     mean, covariance = gaussian.fit(own, jnp.full(len(own), own.shape[1]))
     white = gaussian.whitener(covariance + 1e-5 * jnp.eye(own.shape[2], dtype=own.dtype))
-    return (matmul(candidates - mean[:, None], white.mT) ** 2).sum(-1)
+    return total(matmul(candidates - mean[:, None], white.mT) ** 2)

@@ -1,0 +1,132 @@
+"""How runs are laid out over devices, and compiling for that layout."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jemto.errors import JemtoError, whole
+
+_AXIS = "devices"
+
+
+def select(devices: int | str | Sequence[Any] | None) -> tuple[Any, ...]:
+    """The devices meant by a count, "all", or a list; this process's default device for None."""
+    if devices is None:
+        default = jax.config.jax_default_device  # type: ignore[attr-defined]
+        return (jax.local_devices(backend=default)[0] if isinstance(default, str | None) else default,)
+    if isinstance(devices, Sequence) and not isinstance(devices, str):
+        if not devices or len(set(devices) & set(jax.devices())) != len(devices):
+            raise JemtoError("devices must be distinct entries of jax.devices()")
+        return tuple(devices)
+    if str(devices).lower() == "all":
+        return tuple(jax.devices())
+    count = whole("devices", devices, 1)
+    if count > jax.device_count():
+        raise JemtoError(
+            f"devices={count}, but JAX has {jax.device_count()}; on a CPU, set JAX_NUM_CPU_DEVICES={count} before starting"
+        )
+    return tuple(jax.devices()[:count])
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A lane is one stacked state whose leading axis holds `width` runs.
+
+    Attributes:
+        shard: whether "seeds" or "tasks" are split over the devices.
+        tasks: K. Split arrays are stored padded to a multiple of the device count, and computed unpadded.
+    """
+
+    devices: tuple[Any, ...]
+    shard: str
+    width: int
+    tasks: int
+
+    @property
+    def spans_processes(self) -> bool:
+        """Whether other processes run this same job."""
+        return len({device.process_index for device in self.devices}) > 1
+
+    def sharding(self, *spec: str | None) -> NamedSharding:
+        """A sharding over this layout's mesh; replicated without arguments."""
+        return NamedSharding(Mesh(np.array(self.devices), (_AXIS,)), PartitionSpec(*spec))
+
+    def _by_task(self, leaf: Any) -> bool:
+        return self.shard == "tasks" and leaf.shape[:1] == (self.tasks,)
+
+    def stored(self, run: Any) -> Any:
+        """Shapes and shardings of a lane, from the shapes of one run's state."""
+
+        def lane(leaf: Any) -> jax.ShapeDtypeStruct:
+            if not self._by_task(leaf):
+                spec = [_AXIS] if self.shard == "seeds" else []
+                return jax.ShapeDtypeStruct((self.width, *leaf.shape), leaf.dtype, sharding=self.sharding(*spec))
+            padded = self.tasks + -self.tasks % len(self.devices)
+            return jax.ShapeDtypeStruct((self.width, padded, *leaf.shape[1:]), leaf.dtype, sharding=self.sharding(None, _AXIS))
+
+        return jax.tree.map(lane, run)
+
+    def compile(self, kernel: Callable[..., Any], static: tuple[Any, ...], shared: Any, run: Any) -> Any:
+        """Compile kernel(*static, shared, state) for a lane whose runs have states shaped like `run`."""
+        leaves, structure = jax.tree.flatten((shared, run))
+        shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+        return _compile(self, kernel, static, structure, shapes, jnp.result_type(float))
+
+    def _lift(self, kernel: Callable[..., Any], before: Any, after: Any) -> Callable[..., Any]:
+        def each(shared: Any, lane: Any) -> Any:
+            if len(jax.tree.leaves(lane)[0]) > 1:
+                return jax.vmap(kernel, (None, 0))(shared, lane)
+            # A single run is not vmapped: its branches and loops then skip work.
+            return jax.tree.map(lambda a: a[None], kernel(shared, jax.tree.map(lambda a: a[0], lane)))
+
+        def unpad(leaf: jax.Array, like: Any) -> jax.Array:
+            if not self._by_task(like):
+                return leaf
+            return jax.lax.with_sharding_constraint(leaf[:, : self.tasks], self.sharding(None, _AXIS))
+
+        def pad(leaf: jax.Array, like: Any) -> jax.Array:
+            return jnp.pad(leaf, [(0, full - size) for full, size in zip(like.shape, leaf.shape, strict=True)])
+
+        def by_tasks(shared: Any, lane: Any) -> Any:
+            lane, readings = each(shared, jax.tree.map(unpad, lane, before))
+            return jax.tree.map(pad, lane, self.stored(after)), readings
+
+        if len(self.devices) == 1:
+            return each
+        if self.shard == "tasks":
+            return by_tasks
+        specs = PartitionSpec(), PartitionSpec(_AXIS)
+        return jax.shard_map(each, mesh=self.sharding().mesh, in_specs=specs, out_specs=specs[1], check_vma=False)
+
+    def agree(self, *values: int) -> list[int]:
+        """The largest of each value over all processes, so that they take the same decisions."""
+        if not self.spans_processes:
+            return list(values)
+        from jax.experimental.multihost_utils import process_allgather
+
+        return process_allgather(np.array(values, np.int32)).max(0).tolist()
+
+
+@lru_cache(maxsize=256)
+def _compile(layout: Layout, kernel: Any, static: tuple[Any, ...], structure: Any, shapes: tuple[Any, ...], _: Any) -> Any:
+    everywhere = layout.sharding()
+    shared, before = jax.tree.unflatten(structure, shapes)
+    shared = jax.tree.map(lambda leaf: leaf.update(sharding=everywhere), shared)
+    traced = jax.jit(partial(kernel, *static))
+    after = jax.eval_shape(traced, shared, before)[0]
+    return (
+        jax.jit(
+            layout._lift(traced, before, after),
+            out_shardings=(jax.tree.map(lambda leaf: leaf.sharding, layout.stored(after)), everywhere),
+            donate_argnums=1 if after is not None and jax.tree.leaves(after) == jax.tree.leaves(before) else (),
+            compiler_options={"xla_cpu_prefer_vector_width": 512} if layout.devices[0].platform == "cpu" else None,
+        )
+        .lower(shared, layout.stored(before))
+        .compile()
+    )

@@ -1,0 +1,79 @@
+"""The pure functions that the engine compiles. Each maps (shared inputs, one run's state) to (state, readings)."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jemto.algorithms import Algorithm, State
+from jemto.operators.pareto import fronts
+from jemto.operators.population import where
+from jemto.problem import Problem
+
+Readings = dict[str, Array]
+
+
+class Inputs(NamedTuple):
+    """What all runs of a job share."""
+
+    algorithm: Algorithm
+    problem: Problem
+    budget: Any
+    x0: Any
+    target: Any
+
+
+def start(dtype: Any, inputs: Inputs, seed: Array) -> tuple[State, Readings]:
+    """The state that `init` gives for jax.random.key(seed)."""
+    return inputs.algorithm._init(jax.random.key(seed), *inputs[1:], dtype), {}
+
+
+def advance(shared: tuple[Inputs, Array], state: State) -> tuple[State, Readings]:
+    """Step until the clock reaches limits[0], but at most limits[1] times.
+
+    The limits are traced, so one program serves every budget and every chunk length.
+    """
+    inputs, (until, steps) = shared
+    last = state.generation + steps
+    state = lax.while_loop(
+        lambda state: (state.clock < until) & (state.generation < last),
+        lambda state: inputs.algorithm.step(state, inputs.problem),
+        state,
+    )
+    return state, curves(state)
+
+
+def curves(state: State) -> Readings:
+    """The cheap readings, taken after every chunk."""
+    readings = {"clock": state.clock, "evaluations": state.evaluations, "best_f": state.best_f}
+    if state.best.violation is not None:
+        readings["violation"] = state.best.violation[:, 0]
+    return readings
+
+
+def shrink(rows: int, inputs: Inputs, state: State) -> tuple[State, Readings]:
+    """Drop the population's unused rows."""
+    return inputs.algorithm.shrink(state, rows), {}
+
+
+def learned(inputs: Inputs, state: State) -> tuple[None, Readings]:
+    """What the method has learned."""
+    return None, inputs.algorithm.report(state)
+
+
+def finish(inputs: Inputs, state: State) -> tuple[None, Readings]:
+    """The best points in the tasks' units, and the fronts."""
+    problem, population = inputs.problem, state.population
+
+    def decode(u: Array, cost: Array) -> Array:
+        valid = jnp.isfinite(cost).reshape(*u.shape[:2], -1).all(-1)
+        return jnp.where(valid[..., None] & (jnp.arange(problem.dim) < state.tasks.dims[:, None, None]), problem.decode(u), jnp.nan)
+
+    best_x = decode(state.best.u, state.best.cost)
+    if problem.objectives == 1:
+        return None, {"best_x": best_x[:, 0]}
+    kept = fronts(population.cost, population.violation, 1) == 0
+    kept &= jnp.isfinite(population.cost).all(-1) & (True if population.violation is None else population.violation == 0)
+    values = where(~kept, jnp.nan, population.cost * state.tasks.sign[:, None, None])
+    return None, {"best_x": best_x, "front_f": values, "front_x": decode(population.u, values)}
