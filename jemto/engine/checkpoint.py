@@ -26,6 +26,10 @@ from jemto.engine.wave import Programs, Wave
 from jemto.errors import JemtoError
 
 
+class Busy(JemtoError):
+    """Another live run holds the folder."""
+
+
 def _named(lanes: list[Any]) -> dict[str, Any]:
     paths = jax.tree_util.tree_leaves_with_path(lanes)
     return {jax.tree_util.keystr(path, simple=True, separator="-"): leaf for path, leaf in paths if leaf.size}
@@ -49,7 +53,7 @@ class Checkpoint:
             self.folder.mkdir(parents=True, exist_ok=True)
             lock = filelock.FileLock(self.folder / ".lock").acquire(timeout=0) if self._leader else nullcontext()
         except filelock.Timeout:
-            raise JemtoError(f"another run is using the checkpoint folder {self.folder}") from None
+            raise Busy(f"another run is using the checkpoint folder {self.folder}") from None
         except OSError as error:
             raise JemtoError(f"cannot use {self.folder} for checkpoints: {error.strerror}") from None
         with lock:

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def progress_bar(label: str, shown: bool = True) -> Iterator[Callable[[float], None]]:
+def progress_bar(label: str, shown: bool = True, waiting: str = "compiling") -> Iterator[Callable[[float], None]]:
     """Yield a function that takes the share done. The bar pulses until its first call."""
     if not shown:
         yield lambda share: None
@@ -22,5 +22,5 @@ def progress_bar(label: str, shown: bool = True) -> Iterator[Callable[[float], N
         progress.TextColumn("left"),
     )
     with progress.Progress(*columns, console=Console(stderr=True), redirect_stdout=False, speed_estimate_period=600) as bar:
-        task = bar.add_task(f"{label} (compiling)", total=None)
+        task = bar.add_task(f"{label} ({waiting})", total=None)
         yield lambda share: bar.update(task, description=label, total=1, completed=share)

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from jemto.operators import random
+from jemto.operators import gaussian, random
 from jemto.operators.fastmath import matmul, total
 from jemto.operators.population import used_genes, where
 
@@ -124,7 +124,7 @@ def adapt(search: Search, noise: tuple[Array, Array], rank: Array, count: Array,
         covariance, root = variance, jnp.sqrt(variance)
     else:
         covariance = jnp.where(jnp.eye(used.shape[1], dtype=bool), variance[:, None], covariance / scale[:, None, None])
-        root = lax.linalg.cholesky(covariance, symmetrize_input=False)
+        root = gaussian.cholesky(covariance)
     step = search.step * jnp.sqrt(scale) * jnp.exp(jnp.minimum(c_step / damping * (length - 1), 1))
     mean = search.mean + search.step[:, None] * move
     new = Search(mean, jnp.minimum(step, 0.5), covariance, root, step_path, shape_path / jnp.sqrt(scale)[:, None], search.age + 1)

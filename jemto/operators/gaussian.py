@@ -1,5 +1,9 @@
 """Gaussian models of stacked populations."""
 
+from collections.abc import Callable
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -18,11 +22,21 @@ def fit(points: Array, count: Array) -> tuple[Array, Array]:
     return mean, covariance + ridge[:, None] * jnp.eye(width, dtype=points.dtype)
 
 
+def _each_matrix(function: Callable[[Array], Array], matrices: Array) -> Array:
+    # jaxlib's batched LAPACK calls wait on the thread pool that they run in, and deadlock when
+    # several runs share it. A single matrix is factorised in the calling thread.
+    return lax.platform_dependent(matrices, cpu=partial(lax.map, function), default=jax.vmap(function))
+
+
+def cholesky(covariance: Array) -> Array:
+    """The lower triangular factors of (K, D, D) matrices; NaN for one that is not positive definite."""
+    return _each_matrix(partial(lax.linalg.cholesky, symmetrize_input=False), covariance)
+
+
 def whitener(covariance: Array) -> Array:
-    """The lower triangular W with W'W equal to the inverse of each (D, D) covariance."""
-    root = lax.linalg.cholesky(covariance, symmetrize_input=False)
-    identity = jnp.broadcast_to(jnp.eye(root.shape[-1], dtype=root.dtype), root.shape)
-    return lax.linalg.triangular_solve(root, identity, left_side=True, lower=True)
+    """For (K, D, D) covariances, the lower triangular W with W'W equal to the inverse."""
+    identity = jnp.eye(covariance.shape[-1], dtype=covariance.dtype)
+    return _each_matrix(partial(lax.linalg.triangular_solve, b=identity, left_side=True, lower=True), cholesky(covariance))
 
 
 def log_density(u: Array, mean: Array, variance: Array) -> Array:

@@ -80,7 +80,7 @@ def matlab(suite: str, name: str) -> dict[str, Any]:
     return loadmat(io.BytesIO(_read(suite, f"{FOLDERS[suite]}/Tasks/{name}")))
 
 
-def fetch(suite: str, source: str = SOURCE, advance: Callable[[int], None] = lambda count: None) -> int:
+def fetch(suite: str, source: str = SOURCE, show: Callable[[float], None] = lambda share: None) -> int:
     """Download what `suite` lacks and return the number of files written. Equal files are downloaded once."""
     import pooch
 
@@ -101,8 +101,9 @@ def fetch(suite: str, source: str = SOURCE, advance: Callable[[int], None] = lam
             raise JemtoError(f"could not fetch {url}: {error}") from None
         for other in others:
             write_atomically(other, first.read_bytes())
-        advance(len(copies[digest]))
 
     with ThreadPoolExecutor(8) as pool:
-        list(pool.map(download, copies))
+        for done, _ in enumerate(pool.map(download, copies), 1):
+            show(done / len(copies))
+    show(1)
     return sum(map(len, copies.values()))

@@ -1,0 +1,3 @@
+from jemto.cli import main
+
+main()

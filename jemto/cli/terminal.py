@@ -1,0 +1,60 @@
+"""Output and options that the subcommands share."""
+
+import json
+import math
+import os
+import sys
+from collections.abc import Iterable, Sequence
+from typing import Annotated, Any
+
+import platformdirs
+import typer
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
+Devices = Annotated[str | None, typer.Option(help='Devices to spread over: a count, or "all".')]
+Interval = Annotated[float, typer.Option(help="Seconds between checkpoints.")]
+
+
+def say(message: str) -> None:
+    """Write a line to standard error."""
+    print(message, file=sys.stderr)
+
+
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print a table whose cells are plain text. Long cells wrap on a terminal, and nothing is cut."""
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for name in header:
+        table.add_column(Text(name), overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(str(cell)) for cell in row))
+    console = Console(width=None if sys.stdout.isatty() else 1000)
+    console.print(Text(title, "bold"), table)
+
+
+def print_json(content: Any) -> None:
+    """Print strict JSON: NaN and infinities become null."""
+
+    def plain(value: Any) -> Any:
+        value = value.tolist() if hasattr(value, "tolist") else value
+        if isinstance(value, dict):
+            return {key: plain(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [plain(item) for item in value]
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    print(json.dumps(plain(content), default=str))
+
+
+def prepare_jax(devices: str | None, distributed: bool = False) -> None:
+    """Switch on the compilation cache, and make virtual devices if a CPU is asked for several."""
+    import jax
+
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        jax.config.update("jax_compilation_cache_dir", str(platformdirs.user_cache_path("jemto") / "compiled"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    if not distributed and devices and devices.isdigit() and 1 < int(devices) <= 256:
+        jax.config.update("jax_num_cpu_devices", int(devices))

@@ -1,0 +1,75 @@
+"""Problems and methods named in text: a built-in name, or `file.py:name`."""
+
+import hashlib
+import importlib.util
+import sys
+from functools import cache
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from jemto.algorithms import Algorithm, get_algorithm
+from jemto.errors import JemtoError, lookup
+from jemto.problem import Problem
+from jemto.suites import get_problem
+
+
+def is_file_reference(reference: str) -> bool:
+    """Whether `reference` points into a Python file."""
+    return reference.lower().endswith(".py") or ".py:" in reference.lower()
+
+
+@cache
+def _module(path: Path, content: bytes) -> ModuleType:
+    name = f"_jemto_user_{hashlib.sha256(bytes(path)).hexdigest()[:12]}"
+    spec = importlib.util.spec_from_file_location(name, path)
+    if spec is None:
+        raise JemtoError(f"{path} is not a Python file")
+    sys.modules[name] = module = importlib.util.module_from_spec(spec)
+    if str(path.parent) not in sys.path:
+        sys.path.append(str(path.parent))  # So that it can import the files beside it.
+    try:
+        exec(compile(content, str(path), "exec"), vars(module))
+    except JemtoError:
+        raise
+    except Exception as error:
+        raise JemtoError(f"{path} failed to load: {type(error).__name__}: {error}") from error
+    return module
+
+
+def _build(reference: str, folder: Path, kind: type, options: dict[str, Any]) -> Any:
+    """The object that `file.py:name` names, or that the function or class of that name returns."""
+    file, _, name = reference.rpartition(":")
+    if not file.lower().endswith(".py"):
+        raise JemtoError(f"say which object in {reference} to use, as in {reference}:name")
+    path = (folder / file).resolve()
+    try:
+        members = vars(_module(path, path.read_bytes()))
+    except OSError as error:
+        raise JemtoError(f"cannot read {path}: {error.strerror}") from None
+    found = members[name if name in members else lookup(f"name in {file}:", name, (n for n in members if n[0] != "_"))]
+    if callable(found):
+        try:
+            found = found(**options)
+        except JemtoError:
+            raise
+        except Exception as error:
+            raise JemtoError(f"{reference} failed: {type(error).__name__}: {error}") from error
+    elif options:
+        raise JemtoError(f"{reference} takes no options, as it is not a function")
+    if not isinstance(found, kind):
+        raise JemtoError(f"{reference} gives a {type(found).__name__}, not a jemto.{kind.__name__}")
+    return found
+
+
+def find_problem(reference: str, options: dict[str, Any], folder: Path = Path()) -> Problem:
+    """A problem. Files are looked for from `folder`."""
+    if not is_file_reference(reference):
+        return get_problem(reference, **options)
+    return _build(reference, folder, Problem, options)
+
+
+def find_algorithm(reference: str, settings: dict[str, Any], folder: Path = Path()) -> Algorithm:
+    """A method. Files are looked for from `folder`."""
+    method = _build(reference, folder, Algorithm, {}) if is_file_reference(reference) else get_algorithm(reference)
+    return method.replace(**settings)

@@ -1,0 +1,74 @@
+"""Figure layout and scales that the plots share."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FixedLocator
+
+from jemto.engine.result import Result
+from jemto.errors import JemtoError, whole
+
+MAX_PANELS = 12
+_COLOURS = [*colormaps["tab20"](range(0, 20, 2)), *colormaps["tab20"](range(1, 20, 2))]
+
+
+def plain(text: str, width: int = 40) -> str:
+    """A user's text, shortened and safe from matplotlib's reading of $ as mathematics."""
+    return (text if len(text) <= width else text[: width - 1] + "…").replace("$", r"\$")
+
+
+def colour(index: int) -> np.ndarray:
+    """One of twenty distinguishable colours."""
+    return _COLOURS[index % len(_COLOURS)]
+
+
+def chosen_tasks(result: Result, tasks: Sequence[int] | None) -> list[int]:
+    """The given tasks; by default all, or an even sample of many."""
+    count = len(result.names)
+    if tasks is None:
+        return list(range(count)) if count <= MAX_PANELS else np.linspace(0, count - 1, 6).astype(int).tolist()
+    if not 0 < len(tasks) <= 100:
+        raise JemtoError("choose between 1 and 100 tasks to draw")
+    return [whole("task", task, 0, count - 1) for task in tasks]
+
+
+def grid(titles: Sequence[str], heading: str, x_label: str, y_label: str) -> tuple[Figure, list[Axes]]:
+    """A figure with a panel for each title. It is not registered with pyplot, and needs no display."""
+    count = len(titles)
+    columns = count if count <= 3 else 5 if count in (5, 10) else 3 if count in (6, 9) else 4
+    rows = -(-count // columns)
+    figure = Figure(figsize=(max(2.7 * columns + 1.6, 7.5), max(2.3 * rows + 0.9, 3.8)), layout="constrained")
+    axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+    for panel, title in zip(axes, titles, strict=True):
+        panel.set_title(plain(title, 28 if count > 1 else 70), fontsize=10)
+        panel.tick_params(labelsize=8)
+        panel.spines[["top", "right"]].set_visible(False)
+    figure.suptitle(plain(heading, 90), x=0.01, ha="left", fontsize=11, fontweight="bold")
+    figure.supxlabel(x_label, fontsize=10)
+    figure.supylabel(y_label, fontsize=10)
+    return figure, axes
+
+
+def legend(figure: Figure, handles: dict[str, object]) -> None:
+    """One legend for all panels."""
+    labels = [" " + plain(label) for label in handles]  # A leading underscore would hide an entry.
+    figure.legend(list(handles.values()), labels, loc="outside right center", frameon=False, fontsize=9)  # type: ignore[arg-type]
+
+
+def log_scale(panel: Axes, values: np.ndarray) -> None:
+    """A logarithmic y axis that has a place for exact zeros. Negative values get a linear one."""
+    positive = values[np.isfinite(values) & (values > 0)]
+    if not len(positive) or (values < 0).any() or (positive.max() < 10 * positive.min() and (values != 0).all()):
+        return
+    if (values != 0).all():
+        panel.set_yscale("log")
+        return
+    top = int(np.ceil(np.log10(positive.max())))
+    bottom = max(int(np.floor(np.log10(positive.min()))), top - 40)
+    stride = (top - bottom) // 5 + 1
+    panel.set_yscale("symlog", linthresh=10.0**bottom, linscale=0.6 * stride)
+    panel.yaxis.set_major_locator(FixedLocator([0, *10.0 ** np.arange(bottom, top + 1, stride)]))
+    panel.set_ylim(-0.2 * 10.0**bottom, 10.0**top)

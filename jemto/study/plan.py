@@ -1,0 +1,248 @@
+"""What a study consists of, from Python values or a TOML file."""
+
+import itertools
+import math
+import os
+import re
+import tomllib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+from jemto import references, suites
+from jemto.algorithms import ALGORITHMS, Algorithm
+from jemto.algorithms.start import float_type
+from jemto.engine import identity
+from jemto.engine.job import seed_list
+from jemto.errors import JemtoError, lookup, real, whole
+from jemto.files import read_text
+from jemto.problem import Problem
+from jemto.study import published as published_rows
+
+SHIPPED = Path(__file__).parent / "papers"
+_KEYS = ("name", "problems", "methods", "seeds", "budget", "dtype", "control", "resolution", "published")
+_LIMITS = {"cells": 10_000, "runs": 1_000_000, "evaluations": 10**13}
+
+
+@dataclass(frozen=True)
+class Cell:
+    """One method on one problem. `folder` names everything that decides its results."""
+
+    problem_label: str
+    method_label: str
+    problem: Problem
+    algorithm: Algorithm
+    budget: int | None
+    seeds: list[int]
+    folder: str
+
+    @property
+    def evaluations(self) -> int:
+        """For one seed and all tasks."""
+        return sum(int(own) or self.budget or 0 for own in self.problem.budget)
+
+
+class Study:
+    """A checked plan. The arguments are also the keys of a study file.
+
+    An entry of `problems` or `methods` is a name, "file.py:name", an object, or a mapping with one of
+    those as "name". The mapping's other keys are options or settings, where a list is a sweep, or:
+    "label" and "seeds"; for a problem, "budget" and "start"; for a method, "problems" to run it on.
+
+    Args:
+        problems: a suite's name stands for all its problems.
+        seeds: a count, or a list.
+        budget: evaluations a task; by default each built-in problem's own.
+        control: label of the method that the others are tested against; the first by default.
+        resolution: errors below this count as zero in comparisons.
+        published: tables of published values to set beside the results.
+        folder: where "file.py" is looked for.
+    """
+
+    def __init__(
+        self,
+        problems: Sequence[Any],
+        methods: Sequence[Any],
+        *,
+        name: str = "study",
+        seeds: int | Iterable[int] = 30,
+        budget: int | None = None,
+        dtype: Any = "float64",
+        control: str | None = None,
+        resolution: float = 1e-8,
+        published: Sequence[Mapping[str, Any]] = (),
+        folder: str | os.PathLike[str] = ".",
+    ) -> None:
+        self.name, self.resolution = str(name), real("resolution", resolution, 0)
+        self.dtype = float_type(dtype.strip().lower() if isinstance(dtype, str) else dtype).name
+        seeds = seed_list(seeds)
+        method_entries = list(_entries("methods", methods, ("seeds", "problems")))
+        problem_entries = list(_entries("problems", problems, ("seeds", "budget", "start")))
+        _check_size("cells", len(method_entries) * len(problem_entries))
+        chosen = _by_label("method", (_method(entry, Path(folder)) for entry in method_entries))
+        posed = _by_label("problem", (own for entry in problem_entries for own in _problems(entry, Path(folder))))
+
+        self.cells: list[Cell] = []
+        wanted = {label: _wanted(fixed.get("problems"), posed) for label, (_, fixed) in chosen.items()}
+        for problem_label, (problem, on_problem) in posed.items():
+            own_budget = next((b for b in (on_problem.get("budget"), budget, problem.default_budget) if b is not None), None)
+            own_budget = None if own_budget is None else whole("budget", own_budget, 1)
+            if own_budget is None and not problem.budget.all():
+                raise JemtoError(f'problem "{problem_label}" needs a budget')
+            posed_as = identity.of_problem(problem), own_budget, self.dtype
+            for method_label, (algorithm, on_method) in chosen.items():
+                if problem_label in wanted[method_label]:
+                    lists = [seed_list(own["seeds"]) for own in (on_problem, on_method) if "seeds" in own]
+                    place = _folder(problem, algorithm, posed_as)
+                    self.cells.append(Cell(problem_label, method_label, problem, algorithm, own_budget, min(lists or [seeds], key=len), place))
+        _check_size("runs", sum(len(cell.seeds) for cell in self.cells))
+        _check_size("evaluations", sum(len(cell.seeds) * cell.evaluations for cell in self.cells))
+        self.control = next(iter(chosen)) if control is None else _label("control method", control, chosen)
+        tasks = {label: problem.num_tasks for label, (problem, _) in posed.items()}
+        self.published = [published_rows.check(table, list(chosen), tasks) for table in _listed("published", published)]
+
+    @classmethod
+    def from_file(cls, path: str | os.PathLike[str], **changes: Any) -> Self:
+        """Read a TOML file, or a shipped study by its name. `changes` replace top-level keys."""
+        path = Path(path)
+        if not path.exists() and not path.suffix and len(path.parts) == 1:
+            path = SHIPPED / f"{lookup('shipped study', path, shipped())}.toml"
+        try:
+            content = tomllib.loads(read_text(path))
+        except tomllib.TOMLDecodeError as error:
+            raise JemtoError(f"{path} is not valid TOML: {error}") from None
+        try:
+            keys = _unique((lookup("key", key, _KEYS), value) for key, value in content.items())
+            return cls(**{"name": path.stem, "problems": [], "methods": [], "folder": path.parent} | keys | changes)
+        except JemtoError as error:
+            raise JemtoError(f"{path}: {error}") from error
+
+
+def shipped() -> list[str]:
+    """Names of the studies that come with the package."""
+    return sorted(path.stem for path in SHIPPED.glob("*.toml"))
+
+
+@dataclass(frozen=True)
+class _Entry:
+    subject: Any
+    label: str | None
+    fixed: dict[str, Any]
+    options: dict[str, Any]
+    swept: dict[str, Any]
+
+    def labelled(self, name: str, options: Mapping[str, Any]) -> str:
+        """The given label and the swept values, or else the name and every option."""
+        shown = self.swept if self.label else options
+        listed = ", ".join(f"{key}={value}" for key, value in sorted(shown.items()))
+        return (self.label or name) + (f" ({listed})" if listed else "")
+
+
+def _listed(key: str, values: Any) -> Sequence[Any]:
+    values = [values] if isinstance(values, str | Mapping | Problem | Algorithm) else values
+    if not isinstance(values, Sequence):
+        raise JemtoError(f"{key} must be a list, not {values!r}")
+    return values
+
+
+def _unique(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in found:
+            raise JemtoError(f'"{key}" is given twice')
+        found[key] = value
+    return found
+
+
+def _entries(key: str, values: Any, reserved: tuple[str, ...]) -> Iterator[_Entry]:
+    """One entry for each combination of swept values."""
+    if not _listed(key, values):
+        raise JemtoError(f"{key} must list at least one entry")
+    for value in _listed(key, values):
+        given = value if isinstance(value, Mapping) else {"name": value}
+        special = ("name", "label", *reserved)
+        options = _unique((str(k).lower() if str(k).lower() in special else k, v) for k, v in given.items())
+        if not isinstance(options.get("name"), str | Problem | Algorithm):
+            raise JemtoError(f'each entry of {key} needs a "name"; this one is {value!r}')
+        subject, label = options.pop("name"), options.pop("label", None)
+        fixed = {name: options.pop(name) for name in reserved if name in options}
+        if isinstance(subject, str) and not references.is_file_reference(subject):
+            known = [*special, *(ALGORITHMS[lookup("algorithm", subject, ALGORITHMS)]().settings if key == "methods" else suites.options(subject))]
+            options = _unique((lookup(f"key of {subject}:", name, known), v) for name, v in options.items())
+        sweeps = {name: own for name, own in options.items() if isinstance(own, list)}
+        for name in (name for name, own in sweeps.items() if not own):
+            raise JemtoError(f"the sweep over {name} is empty")
+        _check_size("cells", math.prod(map(len, sweeps.values())))
+        for combination in itertools.product(*sweeps.values()):
+            swept = dict(zip(sweeps, combination, strict=True))
+            yield _Entry(subject, None if label is None else str(label), fixed, options | swept, swept)
+
+
+def _method(entry: _Entry, folder: Path) -> tuple[str, Algorithm, dict[str, Any]]:
+    if isinstance(entry.subject, str):
+        algorithm = references.find_algorithm(entry.subject, entry.options, folder)
+    elif isinstance(entry.subject, Algorithm):
+        algorithm = entry.subject.replace(**entry.options)
+    else:
+        raise JemtoError(f"{entry.subject!r} is not a method")
+    given = {name: algorithm.settings[name] for name in (lookup("setting", key, algorithm.settings) for key in entry.options)}
+    name = type(algorithm).__name__ if algorithm.name == "custom" else algorithm.name
+    return entry.labelled(name, _changed(algorithm) | given), algorithm, entry.fixed
+
+
+def _problems(entry: _Entry, folder: Path) -> Iterator[tuple[str, Problem, dict[str, Any]]]:
+    subject = entry.subject
+    if isinstance(subject, Problem) and not entry.options:
+        found = {subject.name: subject}
+    elif not isinstance(subject, str):
+        raise JemtoError(f"{subject!r} is not a problem, or takes no options")
+    elif references.is_file_reference(subject):
+        found = {subject.rpartition(":")[2]: references.find_problem(subject, entry.options, folder)}
+    else:
+        found = {name: suites.get_problem(name, **entry.options) for name in suites.expand(subject)}
+    for name, problem in found.items():
+        label = entry.labelled(name, entry.options) + (f"/{name.rpartition('/')[2]}" if entry.label and len(found) > 1 else "")
+        yield label, problem.scheduled(start=entry.fixed.get("start")), entry.fixed
+
+
+def _by_label(kind: str, entries: Iterable[tuple[str, Any, dict[str, Any]]]) -> dict[str, Any]:
+    try:
+        return _unique((label, rest) for label, *rest in entries)
+    except JemtoError as error:
+        raise JemtoError(f"{kind}s: {error}") from error
+
+
+def _label(kind: str, label: Any, known: Mapping[str, Any]) -> str:
+    return label if isinstance(label, str) and label in known else lookup(kind, label, known)
+
+
+def _wanted(names: Any, posed: Mapping[str, Any]) -> set[str]:
+    """The problem labels that a method's "problems" key selects; a suite's name selects all of its."""
+    if names is None:
+        return set(posed)
+    groups: dict[str, set[str]] = {}
+    for label in posed:
+        for name in (label, label.partition("/")[0]):
+            groups.setdefault(name, set()).add(label)
+    return {label for name in _listed("problems", names) for label in groups[_label("problem", name, groups)]}
+
+
+def _changed(algorithm: Algorithm) -> dict[str, Any]:
+    """A built-in method's settings that differ from its defaults."""
+    if ALGORITHMS.get(algorithm.name) is not type(algorithm):
+        return {}
+    defaults = type(algorithm)().settings
+    return {name: value for name, value in algorithm.settings.items() if defaults.get(name) != value}
+
+
+def _folder(problem: Problem, algorithm: Algorithm, posed_as: tuple[Any, ...]) -> str:
+    # Defaults are left out of the digest, so that a release which adds a setting finds the same folder.
+    settings = _changed(algorithm) if ALGORITHMS.get(algorithm.name) is type(algorithm) else algorithm.settings
+    readable = re.sub(r"[^a-z0-9]+", "-", f"{problem.name[:40]}-{algorithm.name[:20]}".lower()).strip("-")
+    return f"{readable}-{identity.digest(posed_as, identity.of_algorithm(algorithm), settings)}".lstrip("-")
+
+
+def _check_size(what: str, count: int) -> None:
+    if count > _LIMITS[what]:
+        raise JemtoError(f"this study has {count:,} {what}, above the limit of {_LIMITS[what]:,}; split or reduce it")

@@ -1,0 +1,49 @@
+"""A study as one HTML page that needs no other file."""
+
+import base64
+import io
+import os
+from pathlib import Path
+
+import jinja2
+from matplotlib.figure import Figure
+
+from jemto.files import write_atomically
+from jemto.study import formats, plots, tables
+from jemto.study.outcomes import StudyResults
+
+_MAX_PROBLEMS = 40
+
+
+def _encoded(figure: Figure) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=90)
+    return base64.b64encode(buffer.getvalue()).decode()
+
+
+def _figures(study: StudyResults, problem: str) -> list[tuple[str, str]]:
+    """Captions and images: all methods together, then the first that learned about pairs."""
+    results = study.on(problem)
+    if next(iter(results.values())).front_f is None:
+        figures = [("Median and quartiles of the best so far", plots.convergence(results))]
+    else:
+        figures = [("Pareto fronts of the first seed", plots.front(results))]
+    for method, result in results.items():
+        if result.history.pairwise and len(result.names) > 2:
+            figures.append((f"Who learns from whom under {method}", plots.transfer(result)))
+            break
+    return [(caption, _encoded(figure)) for caption, figure in figures]
+
+
+def write_report(study: StudyResults, path: str | os.PathLike[str]) -> None:
+    """Write tables, figures, failures and settings."""
+    environment = jinja2.Environment(loader=jinja2.PackageLoader("jemto.study", "."), autoescape=True, trim_blocks=True)
+    methods = {method: result for (_, method), result in study.results.items()}
+    page = environment.get_template("report.html").render(
+        study=study,
+        runs=sum(len(result.seeds) for result in study.results.values()),
+        tables=[(name, tables.TITLES[name], formats.cells(table)) for name, table in tables.study_tables(study).items()],
+        figures={problem: _figures(study, problem) for problem in study.problems[:_MAX_PROBLEMS]},
+        methods=methods,
+    )
+    write_atomically(Path(path), page.encode())

@@ -1,0 +1,147 @@
+"""Comparing methods. Functions take the tidy frame of `to_frame` and compare its `loss` column.
+
+`resolution` is the size under which an error counts as zero, so that solved tasks tie.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import stats
+
+from jemto.engine.result import Result
+from jemto.errors import JemtoError, lookup
+
+_TASK = ["problem", "task"]
+TESTS = ("rank-sum", "signed-rank")
+CORRECTIONS = ("holm", "bonferroni", "none")
+SIGNS = {"better": "+", "tie": "≈", "worse": "−"}
+
+
+def _resolved(frame: pd.DataFrame, resolution: float) -> pd.DataFrame:
+    return frame.assign(loss=frame.loss.mask((frame.measure == "error") & (frame.loss.abs() < resolution), 0.0))
+
+
+def _mean_table(frame: pd.DataFrame) -> pd.DataFrame:
+    """Mean loss with a row for each task and a column for each method."""
+    means = frame.groupby([*_TASK, "method"], sort=False).loss.mean()
+    failed = frame.assign(failed=np.isinf(frame.loss.astype(float))).groupby([*_TASK, "method"], sort=False).failed.any()
+    return means.mask(failed, np.inf).unstack("method")[list(frame.method.unique())]
+
+
+def summarise(frame: pd.DataFrame) -> pd.DataFrame:
+    """Runs, mean, sample standard deviation and median for each problem, task and method."""
+    groups = frame.groupby([*_TASK, "task_name", "measure", "method"], sort=False).loss
+    summary = groups.agg(runs="size", mean="mean", std="std", median="median", worst="max").reset_index()
+    return summary.assign(mean=summary["mean"].mask(np.isinf(summary.worst), np.inf)).drop(columns="worst")
+
+
+def adjust(p_values: ArrayLike, correction: str = "holm") -> np.ndarray:
+    """P-values corrected for their number: "holm", "bonferroni" or "none"."""
+    p, correction = np.asarray(p_values, float), lookup("correction", correction, CORRECTIONS)
+    if correction != "holm":
+        return np.minimum(p * (len(p) if correction == "bonferroni" else 1), 1)
+    order = np.argsort(p)
+    return np.minimum(np.maximum.accumulate(p[order] * np.arange(len(p), 0, -1)), 1)[np.argsort(order)]
+
+
+def _rank_sum(own: pd.Series, control: pd.Series) -> tuple[float, bool]:
+    if len({*own, *control}) == 1:
+        return 1.0, False
+    test = stats.mannwhitneyu(own.to_numpy(), control.to_numpy())
+    return test.pvalue, test.statistic < len(own) * len(control) / 2
+
+
+def _signed_rank(own: pd.Series, control: pd.Series) -> tuple[float, bool]:
+    a, b = (sample.to_numpy() for sample in own.align(control, join="inner"))
+    gaps = np.nan_to_num(a[a != b] - b[a != b])
+    if not len(gaps):
+        return 1.0, False
+    ranks = np.sign(gaps) * stats.rankdata(np.abs(gaps))
+    return stats.wilcoxon(ranks).pvalue, ranks.sum() < 0
+
+
+def compare(
+    frame: pd.DataFrame, control: str, *, test: str = "rank-sum", correction: str = "holm", alpha: float = 0.05, resolution: float = 1e-8
+) -> pd.DataFrame:
+    """Test every other method against `control` on each task, two-sided.
+
+    Args:
+        test: Wilcoxon's "rank-sum", or "signed-rank", which pairs equal seeds.
+        correction: applied over the methods compared on one task.
+
+    Returns:
+        Columns problem, task, method, p, adjusted_p, and outcome: the method is "better", "worse" or a "tie".
+    """
+    run = _rank_sum if lookup("test", test, TESTS) == "rank-sum" else _signed_rank
+    methods = list(frame.method.unique())
+    control = control if control in methods else lookup("control method", control, methods)
+    rows: list[tuple[Any, ...]] = []
+    for task, own in _resolved(frame, resolution).set_index("seed").groupby(_TASK, sort=False):
+        samples = dict(list(own.groupby("method", sort=False).loss))
+        if control in samples:
+            tests = {method: run(sample, samples[control]) for method, sample in samples.items() if method != control}
+            adjusted = adjust([p for p, _ in tests.values()], correction)
+            for (method, (p, lower)), q in zip(tests.items(), adjusted, strict=True):
+                rows.append((*task, method, p, q, "tie" if q >= alpha else "better" if lower else "worse"))
+    return pd.DataFrame(rows, columns=[*_TASK, "method", "p", "adjusted_p", "outcome"])
+
+
+def count_outcomes(comparison: pd.DataFrame) -> pd.DataFrame:
+    """For each method in the result of `compare`, its tasks that are better, tied and worse."""
+    counts = pd.crosstab(comparison.method, comparison.outcome)
+    return counts.reindex(index=comparison.method.unique(), columns=list(SIGNS), fill_value=0)
+
+
+def count_means(frame: pd.DataFrame, method: str, against: str, resolution: float = 1e-8) -> tuple[int, int, int]:
+    """Tasks on which `method` has a better, an equal and a worse mean than `against`."""
+    means = _mean_table(_resolved(frame, resolution)).reindex(columns=[method, against]).dropna().to_numpy()
+    equal = np.isclose(means[:, 0], means[:, 1], rtol=1e-12, atol=0)
+    lower = (means[:, 0] < means[:, 1]) & ~equal
+    return int(lower.sum()), int(equal.sum()), int((~lower & ~equal).sum())
+
+
+def friedman(frame: pd.DataFrame, resolution: float = 1e-8) -> tuple[pd.Series, float]:
+    """Each method's average rank by mean loss, over the tasks that all have run, and Friedman's p-value.
+
+    Ties share their ranks. The p-value is NaN with fewer than three methods, and 1 if all tie everywhere.
+    """
+    ranks = _mean_table(_resolved(frame, resolution)).dropna().rank(axis=1)
+    if ranks.shape[1] < 3 or ranks.empty:
+        return ranks.mean(), np.nan
+    all_tied = (ranks.nunique(axis=1) == 1).all()
+    return ranks.mean(), 1.0 if all_tied else float(stats.friedmanchisquare(*ranks.to_numpy().T).pvalue)
+
+
+def multitask_score(frame: pd.DataFrame, resolution: float = 1e-8) -> pd.DataFrame:
+    """Eq. 17 of Li et al. (2024), with a row for each problem and a column for each method. Lower is better.
+
+    Losses are standardised on each task over all methods and runs, then summed. A task on which all
+    are equal adds 0, and a run without a finite loss counts as the task's worst finite one.
+    """
+    frame = _resolved(frame, resolution)
+    keys, loss = [frame.problem, frame.task], frame.loss.replace(np.inf, np.nan)
+    loss = loss.fillna(loss.groupby(keys).transform("max"))
+    groups = loss.groupby(keys)
+    standard = ((loss - groups.transform("mean")) / groups.transform("std")).where(groups.transform("nunique") > 1, 0)
+    scores = standard.groupby([frame.problem, frame.method]).sum().unstack("method")
+    return scores.reindex(index=frame.problem.unique(), columns=frame.method.unique())
+
+
+def evaluations_to_target(result: Result, target: ArrayLike) -> np.ndarray:
+    """Evaluations at the first record whose feasible best is as good as `target`; inf if there is none.
+
+    The history has about 100 records, so this overshoots by up to a hundredth of the budget.
+    `minimize(..., target=...)` counts to the generation.
+
+    Args:
+        target: an objective value, one for all tasks or (K,). For an error e, pass `result.optimum + e`.
+    """
+    if result.front_f is not None:
+        raise JemtoError("a target needs tasks with one objective")
+    history, sign = result.history, np.where(result.maximize, -1, 1)
+    reached = sign * history.best_f <= sign * np.asarray(target)
+    if history.violation is not None:
+        reached &= history.violation == 0
+    return np.where(reached, history.evaluations, np.inf).min(-2)

@@ -1,0 +1,77 @@
+"""The tables of a study, laid out as in a paper."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jemto.files import write_atomically
+from jemto.study import published, statistics
+from jemto.study.formats import to_csv, to_latex, to_markdown
+from jemto.study.outcomes import StudyResults
+
+__all__ = ["study_tables", "to_csv", "to_latex", "to_markdown", "write_tables"]
+
+_MAX_TASK_ROWS = 50
+TITLES = {
+    "summary": "Mean ± standard deviation of the loss; +, ≈, − is better, tied, worse than the control",
+    "ranking": "Average Friedman rank, and tasks won, tied and lost against the control",
+    "score": "Multitask score; lower is better",
+    "published": "Published values and our medians",
+    "published-counts": "Tasks with a better/equal/worse mean",
+}
+
+
+def _collapse_large(frame: pd.DataFrame) -> pd.DataFrame:
+    """Problems with very many tasks become one row a run: the mean over their tasks."""
+    large = frame.groupby("problem").task.transform("max") >= _MAX_TASK_ROWS
+    if not large.any():
+        return frame
+    means = frame[large].groupby(["problem", "method", "seed"], sort=False).agg(loss=("loss", "mean"), measure=("measure", "max"), count=("task", "size"))
+    means = means.reset_index().assign(task=0, task_name=lambda own: "mean of " + own["count"].astype(str))
+    return pd.concat([frame[~large], means], ignore_index=True)
+
+
+def study_tables(study: StudyResults, **test: Any) -> dict[str, pd.DataFrame]:
+    """The tables named in `TITLES` that apply to this study. `test` goes to `statistics.compare`."""
+    if not study.results:
+        return {}
+    frame, methods = _collapse_large(study.frame), list(study.frame.method.unique())
+    control = study.control if study.control in methods else methods[0]
+    comparison = statistics.compare(frame, control, resolution=study.resolution, **test)
+    signs = {(row.problem, row.task, row.method): statistics.SIGNS[row.outcome] for row in comparison.itertuples()}
+
+    rows: dict[tuple[Any, ...], dict[str, str]] = {}
+    for row in statistics.summarise(frame).itertuples():
+        spread = f" ± {row.std:.1e}" if np.isfinite(row.std) else ""
+        sign = signs.get((row.problem, row.task, row.method), "")
+        rows.setdefault((row.problem, row.task, row.task_name, row.measure), {})[row.method] = f"{row.mean:.3e}{spread} {sign}".strip()
+    body = [[problem, name, measure, *(own.get(m, "") for m in methods)] for (problem, _, name, measure), own in rows.items()]
+    tables = {"summary": pd.DataFrame(body, columns=["problem", "task", "loss", *methods])}
+
+    if len(methods) > 1:
+        ranks, p_value = statistics.friedman(frame, study.resolution)
+        counts = statistics.count_outcomes(comparison)
+        won = ["/".join(map(str, counts.loc[m])) if m in counts.index else "control" * (m == control) for m in methods]
+        columns = {"method": methods, "rank": ranks[methods].round(2).to_numpy(), "better/tied/worse": won, "Friedman p": p_value}
+        tables["ranking"] = pd.DataFrame(columns).dropna(axis=1, how="all")
+        scores = statistics.multitask_score(study.frame, study.resolution).round(2)
+        tables["score"] = scores.rename_axis(index="problem", columns=None).reset_index(allow_duplicates=True)
+    tables |= {"published": published.rows(study), "published-counts": published.counts(study)}
+    return {name: table for name, table in tables.items() if len(table)}
+
+
+def write_tables(study: StudyResults, folder: str | os.PathLike[str], **test: Any) -> dict[str, pd.DataFrame]:
+    """Write every table as .md, .tex and .csv, and all runs as runs.csv. Returns the tables."""
+    tables, folder = study_tables(study, **test), Path(folder)
+    texts = {"runs.csv": to_csv(study.frame)}
+    for name, table in tables.items():
+        numbers = statistics.summarise(study.frame) if name == "summary" else table
+        texts |= {f"{name}.md": to_markdown(table), f"{name}.tex": to_latex(table), f"{name}.csv": to_csv(numbers)}
+    for name, text in texts.items():
+        write_atomically(folder / name, text.encode())
+    for stale in {f"{name}.{suffix}" for name in TITLES for suffix in ("md", "tex", "csv")} - set(texts):
+        (folder / stale).unlink(missing_ok=True)
+    return tables
