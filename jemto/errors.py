@@ -28,7 +28,10 @@ def lookup(kind: str, name: object, known: Iterable[str]) -> str:
     def plain(text: object) -> str:
         return str(text).strip().lower().replace("_", "-")
 
-    names = {plain(option): option for option in known}
+    options = list(known)
+    if name in options:
+        return str(name)
+    names = {plain(option): option for option in options}
     if plain(name) in names:
         return names[plain(name)]
     nearest = difflib.get_close_matches(plain(name), names, n=1, cutoff=0.4)

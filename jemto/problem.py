@@ -235,7 +235,9 @@ class Problem:
 
         def run(group: Group, members: Any, params: Any) -> tuple[Array, Array]:
             def own(values: Any) -> Array:
-                return values if len(self._groups) == 1 else jnp.asarray(values).at[members].get(mode="promise_in_bounds")
+                return (
+                    values if len(self._groups) == 1 else jnp.asarray(values).at[members].get(mode="promise_in_bounds")
+                )
 
             lower, upper = (own(jnp.asarray(b, u.dtype))[:, None, : group.dim] for b in (self.lower, self.upper))
             x = jnp.clip(lower + own(u)[..., : group.dim] * (upper - lower), lower, upper)

@@ -47,7 +47,7 @@ def _build(reference: str, folder: Path, kind: type, options: dict[str, Any]) ->
         members = vars(_module(path, path.read_bytes()))
     except OSError as error:
         raise JemtoError(f"cannot read {path}: {error.strerror}") from None
-    found = members[name if name in members else lookup(f"name in {file}:", name, (n for n in members if n[0] != "_"))]
+    found = members[lookup(f"name in {file}:", name, (n for n in members if not n.startswith("__")))]
     if callable(found):
         try:
             found = found(**options)

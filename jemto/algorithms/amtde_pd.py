@@ -12,7 +12,7 @@ from jemto.algorithms.state import Outcome, Proposal, State
 from jemto.errors import JemtoError
 from jemto.operators import differential, random, selection
 from jemto.operators.fastmath import matmul
-from jemto.operators.population import Population, better, choose, pick, ranks, where
+from jemto.operators.population import Population, better, choose, pick, ranks, used_genes, where
 from jemto.problem import Problem
 from jemto.transfer import distribution, partners
 
@@ -76,12 +76,18 @@ class AMTDEPD(DimensionAware, Algorithm):
         source, lenders = self._lenders(source_key, lend_key, state, order)
         transferring = (random.uniform(rmp_key, shape) < memory.rmp[:, None]) & (source != own)
         task = jnp.where(transferring, source, own)
-        base, plus, minus = (jnp.where(transferring, *rows) for rows in zip(lenders, (jnp.arange(size), plus, minus), strict=True))
+        base, plus, minus = (
+            jnp.where(transferring, *rows) for rows in zip(lenders, (jnp.arange(size), plus, minus), strict=True)
+        )
         start = pick(u, base, task)
         difference = pick(u, plus, task) - differential.pick_with_archive(u, memory.archive, minus, task)
         donor = start + scale[..., None] * (pick(u, elite) - start + difference)
         child = differential.binomial(cross_key, u, donor, rate[..., None], state.tasks.dims)
         child = self.filter_genes(das_key, state, differential.repair(key, child, u, "midpoint"), u, task)
+        # A source knows nothing about genes that it does not read.
+        child = jnp.where(
+            transferring[..., None] & ~used_genes(state.tasks.dims[source[:, 0]], u.shape[2])[:, None], u, child
+        )
         return Proposal(child, (scale, rate, source[:, 0]))
 
     def _lenders(self, source_key: Array, key: Array, state: State, order: Array) -> tuple[Array, list[Array]]:

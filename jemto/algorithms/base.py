@@ -12,7 +12,7 @@ from jemto.algorithms.settings import Settings, setting
 from jemto.algorithms.state import Batch, Outcome, Proposal, State
 from jemto.errors import JemtoError
 from jemto.operators import random
-from jemto.operators.population import Population, argbest, choose, discard, head, join, take, where
+from jemto.operators.population import Population, choose, discard, head, join, leader, take, where
 from jemto.problem import Constrained, Problem
 
 
@@ -88,10 +88,11 @@ class Algorithm(Settings):
         """Check the arguments of `init`, and turn them into arrays."""
         self.check(problem)
         x0 = start.points(problem, x0, self.population)
-        sized = self._sized(problem, budget, x0.shape[1])
+        smallest = start.smallest_budget(problem, budget)
+        sized = self if smallest is None else self._sized(problem, smallest, x0.shape[1])
         return sized, start.budgets(problem, budget, sized.population), x0, start.targets(problem, target)
 
-    def _sized(self, problem: Problem, budget: Any, least: int) -> Self:
+    def _sized(self, problem: Problem, budget: int, least: int) -> Self:
         """This method with the population, of at least `least`, that it wants for a budget."""
         return self
 
@@ -136,13 +137,12 @@ class Algorithm(Settings):
             state._replace(population=parents, evaluations=evaluations),
             Outcome(discard(told, bred), bred, batch.notes),
         )
-        rivals = join(state.best, take(told, argbest(told.cost, told.violation)))
         return state._replace(
             key=random.advance(state.key, state.generation),
             generation=state.generation + 1,
             evaluations=evaluations,
             population=population,
-            best=take(rivals, argbest(rivals.cost, rivals.violation)),
+            best=leader(join(state.best, leader(told))),
             memory=jax.tree.map(lambda old, new: jnp.asarray(new, old.dtype), state.memory, memory),
         )
 
@@ -167,7 +167,11 @@ class Algorithm(Settings):
             raise JemtoError(f"extend needs a problem that begins with the state's {old} tasks and has more after them")
         self.check(problem)
         u = state.population.u
-        arguments = start.budgets(problem, budget, u.shape[1]), start.points(problem, x0, u.shape[1]), start.targets(problem, target)
+        arguments = (
+            start.budgets(problem, budget, u.shape[1]),
+            start.points(problem, x0, u.shape[1]),
+            start.targets(problem, target),
+        )
         fresh = self.replace(population=u.shape[1])._init(key, problem, *arguments, u.dtype)
         if fresh.best.cost.shape[1:] != state.best.cost.shape[1:]:
             raise JemtoError("extend cannot change the number of objectives")
@@ -175,7 +179,9 @@ class Algorithm(Settings):
         fresh = fresh._replace(tasks=fresh.tasks._replace(start=fresh.tasks.start + now))
         if problem.constrained and state.best.violation is None:
             population, best = (
-                part._replace(violation=jnp.where(jnp.isfinite(part.cost).reshape(*part.u.shape[:2], -1).all(-1), 0, jnp.inf))
+                part._replace(
+                    violation=jnp.where(jnp.isfinite(part.cost).reshape(*part.u.shape[:2], -1).all(-1), 0, jnp.inf)
+                )
                 for part in (state.population, state.best)
             )
             state = state._replace(population=population, best=best)

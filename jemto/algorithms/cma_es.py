@@ -10,7 +10,7 @@ from jemto.algorithms.parts import per_task
 from jemto.algorithms.settings import setting
 from jemto.algorithms.state import Outcome, Proposal, State
 from jemto.operators import covariance, random, selection, stagnation
-from jemto.operators.population import Population, choose, ranks, take, where
+from jemto.operators.population import Population, choose, leader, ranks, where
 from jemto.problem import Problem
 
 
@@ -43,8 +43,9 @@ class CMAES(Algorithm):
         return _Memory(search, stagnation.start(state.best), samples, per_task(state, 0))
 
     def propose(self, key: Array, state: State) -> Proposal:
-        u, noise = covariance.sample(key, state.memory.search, self.population, state.tasks.dims)
-        return Proposal(u, noise, state.memory.samples)
+        search = state.memory.search
+        noise = covariance.draw(key, search, self.population, state.tasks.dims)
+        return Proposal(covariance.fold(covariance.locate(search, noise[1])), noise, state.memory.samples)
 
     def update(self, key: Array, state: State, outcome: Outcome) -> tuple[Population, _Memory]:
         search, watch, samples, restarts = state.memory
@@ -56,8 +57,8 @@ class CMAES(Algorithm):
         again = (count >= 4) & (stuck | covariance.collapsed(search))
         # The first search starts from the best of the first population, later ones anywhere.
         first = (count == 0) & (restarts == 0) & (search.age == 0)
-        leader = take(state.population, selection.best_first(state.population)[:, :1]).u[:, 0]
-        centre = where(first, leader, random.uniform(key, leader.shape).astype(leader.dtype))
+        best = leader(state.population).u[:, 0]
+        centre = where(first, best, random.uniform(key, best.shape).astype(best.dtype))
         search = covariance.restart(search, again | first, centre, self.initial_step)
         samples = jnp.where(again, jnp.minimum(2 * samples, self.population), samples)
         memory = _Memory(search, stagnation.reset(watch, again), samples, restarts + again)

@@ -80,16 +80,26 @@ class IMTO(Framework):
         learners = order[:, -pairs:]
         teacher, learner = pick(u, order[source[:, 0], :pairs], source), pick(u, learners)
         crossing = random.uniform(chance_key, learners.shape) < self.transfer_crossover
-        shift = where(~crossing, 0, genetic.sbx_weight(sbx_key, teacher.shape, self.transfer_index)) * (learner - teacher)
+        shift = where(~crossing, 0, genetic.sbx_weight(sbx_key, teacher.shape, self.transfer_index)) * (
+            learner - teacher
+        )
         packed = argsort((~crossing).astype(jnp.float32))
         children = jnp.clip(jnp.concatenate([teacher + shift, pick(learner - shift, packed)], axis=1), 0, 1)
         parents = jnp.concatenate([learner, pick(learner, packed)], axis=1)
-        children = genetic.mutate(mutation_key, self.filter_genes(das_key, state, children, parents, source), self.transfer_index)
+        children = genetic.mutate(
+            mutation_key, self.filter_genes(das_key, state, children, parents, source), self.transfer_index
+        )
         stalled = ~state.memory.improved & (source != partners.own_task(len(u)))[:, 0] & (self.communication > 0)
-        return Proposal(children, (learners, ranks(packed)), jnp.where(stalled, pairs + crossing.sum(1, dtype=jnp.int32), 0))
+        return Proposal(
+            children, (learners, ranks(packed)), jnp.where(stalled, pairs + crossing.sum(1, dtype=jnp.int32), 0)
+        )
 
     def update(self, key: Array, state: State, outcome: Outcome) -> tuple[Population, _Memory]:
-        memory, size, (pooling, solver_notes, (learners, second)) = state.memory, state.population.u.shape[1], outcome.notes
+        memory, size, (pooling, solver_notes, (learners, second)) = (
+            state.memory,
+            state.population.u.shape[1],
+            outcome.notes,
+        )
         solver_key, pool_key = random.split(key)
         bred = outcome.bred & ~pooling[:, None]
         offspring, is_horizontal = discard(outcome.offspring, bred), self._is_horizontal(state)
@@ -101,7 +111,9 @@ class IMTO(Framework):
 
         def horizontal() -> tuple[Population, Any]:
             first, twin = head(offspring, learners.shape[1]), take(offspring, learners.shape[1] + second)
-            population, replaced = individual.replace_inferior(state.population, learners, choose(better(twin, first), twin, first))
+            population, replaced = individual.replace_inferior(
+                state.population, learners, choose(better(twin, first), twin, first)
+            )
             return population, self.solver.adopt(memory.solver, population, replaced)
 
         def draft(current: tuple[Population, Any]) -> tuple[Population, Any]:

@@ -43,8 +43,12 @@ class LSHADE(Shrinking):
         control_key, row_key, cross_key = random.split(key, 3)
         scale, rate = history.draw(control_key, memory.history, u.shape[1])
         in_order = jnp.broadcast_to(jnp.arange(u.shape[1], dtype=jnp.int32), scale.shape)
-        elite, plus, minus = differential.pbest_rows(row_key, in_order, size[:, None], memory.filled[:, None], self.elite_share)
-        donor = u + scale[..., None] * (pick(u, elite) - u + pick(u, plus) - differential.pick_with_archive(u, memory.archive, minus))
+        elite, plus, minus = differential.pbest_rows(
+            row_key, in_order, size[:, None], memory.filled[:, None], self.elite_share
+        )
+        donor = u + scale[..., None] * (
+            pick(u, elite) - u + pick(u, plus) - differential.pick_with_archive(u, memory.archive, minus)
+        )
         child = differential.binomial(cross_key, u, donor, rate[..., None], state.tasks.dims)
         return Proposal(differential.repair(key, child, u, "midpoint"), (scale, rate), size)
 

@@ -85,7 +85,9 @@ class MaTEA(Framework, Partnered):
 
         mate = pick(u, random.integers(mate_key, u.shape[:2], u.shape[1]), source)
         share = 0.1 + 0.8 * random.uniform(share_key, u.shape[:2])[..., None]
-        crossed = self.filter_genes(das_key, state, differential.binomial(cross_key, u, mate, share, state.tasks.dims), u, source)
+        crossed = self.filter_genes(
+            das_key, state, differential.binomial(cross_key, u, mate, share, state.tasks.dims), u, source
+        )
         notes = own.notes, transferring, slot[:, 0], jnp.where(usable, score, links.score)
         return Proposal(where(transferring, crossed, own.u), notes)
 
@@ -102,10 +104,14 @@ class MaTEA(Framework, Partnered):
             uses=links.uses + jax.nn.one_hot(slot, links.uses.shape[1], dtype=jnp.int32) * transferred[:, None],
         )
         chosen = outcome.bred & (random.uniform(chosen_key, outcome.bred.shape) < self.archive_rate)
-        archive, filled = differential.store(store_key, memory.archive, memory.filled, population.u, chosen, self.archive_size)
+        archive, filled = differential.store(
+            store_key, memory.archive, memory.filled, population.u, chosen, self.archive_size
+        )
         memory = memory._replace(solver=solver, archive=archive, filled=filled)
         due = state.generation % self.similarity_interval == 0
-        return population, memory._replace(links=when(due, lambda links: self._survey(renew_key, state, memory, links), links))
+        return population, memory._replace(
+            links=when(due, lambda links: self._survey(renew_key, state, memory, links), links)
+        )
 
     def _survey(self, key: Array, state: State, memory: _Memory, links: _Links) -> _Links:
         """Renew the partner lists and measure similarity."""
@@ -113,11 +119,15 @@ class MaTEA(Framework, Partnered):
         if not partners.is_complete(links.table):
             worth = links.reward / (1 + jnp.log1p(links.divergence))
             table, changed = partners.renew(key, links.table, worth, mean, state.tasks.dims)
-            links = _Links(table, *(jnp.where(changed, first, old) for first, old in zip((0, 1, 0, 0), links[1:], strict=True)))
+            links = _Links(
+                table, *(jnp.where(changed, first, old) for first, old in zip((0, 1, 0, 0), links[1:], strict=True))
+            )
         if not self.similarity:
             return links
         levels = len(memory.dims_marker)
-        return links._replace(divergence=similarity.symmetric_kl(mean, covariance, state.tasks.dims, links.table, levels))
+        return links._replace(
+            divergence=similarity.symmetric_kl(mean, covariance, state.tasks.dims, links.table, levels)
+        )
 
     def report(self, state: State) -> dict[str, Array]:
         return super().report(state) | {"source": state.memory.links.table, "count": state.memory.links.uses}

@@ -35,7 +35,7 @@ class MFEAOC(Multifactorial):
     centre: float = setting(0.25, 0, 1)
     window: int = setting(5, 2, 10_000)
     switch_at: int = setting(0)
-    reading: str = setting("code", choices=("code", "text"))
+    reading: str = setting("text", choices=("code", "text"))
 
     def setup(self, key: Array, state: State, problem: Problem) -> Array:
         return jnp.zeros(self.window)

@@ -79,9 +79,9 @@ class Shrinking(Algorithm):
         return discard(population, jnp.arange(population.u.shape[1]) < self.size(state)[:, None])
 
     def capacity(self, progress: float) -> int:
-        # Each size is compiled on its own. Three remove most of the masked rows.
+        # Each size is compiled on its own. A second one halves the masked rows.
         start, end = self.population, min(self.population, self.final_population)
-        sizes = [math.ceil(start * (end / start) ** (stage / 3)) for stage in range(3)]
+        sizes = [math.ceil(start * (end / start) ** (stage / 2)) for stage in range(2)]
         return min(size for size in sizes if size >= start + (end - start) * progress)
 
 

@@ -10,7 +10,9 @@ import jax
 from jemto import errors
 
 
-def setting(default: Any, low: float = 0, high: float = math.inf, *, choices: tuple[str, ...] = (), static: bool = False) -> Any:
+def setting(
+    default: Any, low: float = 0, high: float = math.inf, *, choices: tuple[str, ...] = (), static: bool = False
+) -> Any:
     """A field whose value must lie in [low, high], or be one of `choices`. A `static` float sets array shapes."""
     return dataclasses.field(default=default, metadata={"low": low, "high": high, "choices": choices, "static": static})
 
@@ -57,7 +59,9 @@ class Settings:
             elif kind == "bool":
                 check = errors.flag
             elif kind == "int":
-                check = partial(errors.whole, low=int(max(low, -errors.MAX_COUNT)), high=int(min(high, errors.MAX_COUNT)))
+                check = partial(
+                    errors.whole, low=int(max(low, -errors.MAX_COUNT)), high=int(min(high, errors.MAX_COUNT))
+                )
             elif kind == "float" and not isinstance(value, jax.core.Tracer):
                 check = partial(errors.real, low=low, high=high)
             if check is not None:

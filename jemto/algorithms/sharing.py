@@ -48,7 +48,9 @@ class EBS(_Sharing):
         pooled = random.uniform(chance_key, (tasks,)) < symbiosis.pooling_probability(*state.memory[1:])
         task = random.integers(task_key, shape, tasks)
         task = jnp.where(pooled[:, None] & state.started[task], task, partners.own_task(tasks))
-        return Proposal(self.hand_over(das_key, state, children, random.integers(row_key, shape, size), task), (notes, pooled))
+        return Proposal(
+            self.hand_over(das_key, state, children, random.integers(row_key, shape, size), task), (notes, pooled)
+        )
 
     def update(self, key: Array, state: State, outcome: Outcome) -> tuple[Population, _Memory]:
         (notes, pooled), memory = outcome.notes, state.memory

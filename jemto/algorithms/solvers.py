@@ -67,7 +67,9 @@ class DE(Solver):
             return low + jnp.maximum(high - low, 0) * random.uniform(key, u.shape[:2])[..., None]
 
         scale = draw(scale_key, self.scale, self.scale_max)
-        first, second, third = (pick(u, rows) for rows in differential.distinct_rows(row_key, u.shape[:2], u.shape[1], 3))
+        first, second, third = (
+            pick(u, rows) for rows in differential.distinct_rows(row_key, u.shape[:2], u.shape[1], 3)
+        )
         donor = first + scale * (second - third) if self.strategy == "rand" else u + scale * (first - u)
         rate = draw(rate_key, self.crossover, self.crossover_max)
         child = differential.binomial(cross_key, u, donor, rate, state.tasks.dims)
@@ -94,7 +96,7 @@ class PSO(Solver):
     name = "pso"
     inertia: float = setting(0.9, 0, 1)
     final_inertia: float = setting(0.4, 0, 1)
-    acceleration: float = setting(2.0, 0, 4)
+    acceleration: float = setting(1.5, 0, 4)
     speed_limit: float = setting(0.1, 0, 1)
 
     def setup(self, key: Array, state: State, problem: Problem) -> _Swarm:

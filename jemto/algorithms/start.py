@@ -47,6 +47,13 @@ def budgets(problem: Problem, budget: Any, population: int) -> Any:
     return each.astype(np.int32)
 
 
+def smallest_budget(problem: Problem, budget: Any) -> int | None:
+    """The least of `budgets`, if it is known before run time. A traced problem's own budgets are not."""
+    if not is_traced(problem.budget, problem.start, budget):
+        return int(budgets(problem, budget, 1).min())
+    return None if budget is None or is_traced(budget) else int(np.min(budget))
+
+
 def targets(problem: Problem, target: Any) -> Any:
     """(K,) target values, NaN for a task without one."""
     if target is not None and problem.objectives > 1:

@@ -30,7 +30,10 @@ def study(
 
     from jemto.study import Study, formats, run_study, statistics, tables
 
-    choices = {"test": lookup("test", test, statistics.TESTS), "correction": lookup("correction", correction, statistics.CORRECTIONS)}
+    choices = {
+        "test": lookup("test", test, statistics.TESTS),
+        "correction": lookup("correction", correction, statistics.CORRECTIONS),
+    }
     with jax.enable_x64(True):  # A user's arrays keep full precision.
         plan = Study.from_file(file, **({} if seeds is None else {"seeds": seeds}))
     try:
@@ -44,8 +47,14 @@ def study(
         say(f"{waiting} cell(s) are with other jobs")
     written = tables.write_tables(results, out / "tables", **choices)
     if as_json:
-        rows = {name: [dict(zip(table.columns, row, strict=True)) for row in table.itertuples(index=False)] for name, table in written.items()}
-        failures = [{"problem": problem, "method": method, "error": error} for (problem, method), error in results.failures.items()]
+        rows = {
+            name: [dict(zip(table.columns, row, strict=True)) for row in table.itertuples(index=False)]
+            for name, table in written.items()
+        }
+        failures = [
+            {"problem": problem, "method": method, "error": error}
+            for (problem, method), error in results.failures.items()
+        ]
         print_json({"tables": rows, "failures": failures, "complete": not results.missing})
     else:
         for name, table in written.items():
@@ -88,7 +97,7 @@ def plot(
     def one(what: str, name: str | None, known: list[str]) -> str:
         if name is None and len(known) != 1:
             raise JemtoError(f"choose one with --{what}: {', '.join(known) or 'the study has no results yet'}")
-        return known[0] if name is None else name if name in known else lookup(what, name, known)
+        return known[0] if name is None else lookup(what, name, known)
 
     if source.is_dir():
         stored = load_study(source)
@@ -96,7 +105,9 @@ def plot(
     else:
         result = Result.load(source)
         results = {result.algorithm: result}
-    kind = lookup("kind", kind or ("convergence" if next(iter(results.values())).front_f is None else "front"), plots.KINDS)
+    kind = lookup(
+        "kind", kind or ("convergence" if next(iter(results.values())).front_f is None else "front"), plots.KINDS
+    )
     out = out or Path(f"{kind}.png")
     suffix = lookup("picture format", out.suffix[1:], ("png", "pdf", "svg"))
     subject: Any = results

@@ -20,7 +20,9 @@ def _listed(pairs: dict[str, Any]) -> str:
 
 
 def list_all(
-    what: Annotated[str | None, typer.Argument(help="problems, algorithms, studies, or a method whose settings to show.")] = None,
+    what: Annotated[
+        str | None, typer.Argument(help="problems, algorithms, studies, or a method whose settings to show.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Show the built-in problems, methods and studies."""
@@ -30,11 +32,23 @@ def list_all(
 
     content: dict[str, Any] = {
         "problems": [
-            {"name": name, "problems": expand(name), "budget": suite.budget, "options": options(name), "summary": _summary(suite.build)}
+            {
+                "name": name,
+                "problems": expand(name),
+                "budget": suite.budget,
+                "options": options(name),
+                "summary": _summary(suite.build),
+            }
             for name, suite in SUITES.items()
         ],
         "algorithms": [
-            {"name": name, "multiobjective": kind.multiobjective, "quadratic": kind.quadratic, "settings": kind().settings, "summary": _summary(kind)}
+            {
+                "name": name,
+                "multiobjective": kind.multiobjective,
+                "quadratic": kind.quadratic,
+                "settings": kind().settings,
+                "summary": _summary(kind),
+            }
             for name, kind in ALGORITHMS.items()
         ],
         "studies": shipped(),
@@ -50,13 +64,20 @@ def list_all(
         print_table(f"{what}: {_summary(ALGORITHMS[str(what)])}", ["setting", "default"], content["settings"].items())
     if "problems" in content:
         rows = [
-            [row["name"] + (f"/1…{len(row['problems'])}" if len(row["problems"]) > 1 else ""), f"{row['budget']:,}", f"{row['summary']} {_listed(row['options'])}"]
+            [
+                row["name"] + (f"/1…{len(row['problems'])}" if len(row["problems"]) > 1 else ""),
+                f"{row['budget']:,}",
+                f"{row['summary']} {_listed(row['options'])}",
+            ]
             for row in content["problems"]
         ]
         print_table("Problems", ["name", "budget", "description and options"], rows)
     if "algorithms" in content:
         notes = {"multiobjective": " Takes several objectives.", "quadratic": " Quadratic in the number of tasks."}
-        rows = [[row["name"], row["summary"] + "".join(note for key, note in notes.items() if row[key])] for row in content["algorithms"]]
+        rows = [
+            [row["name"], row["summary"] + "".join(note for key, note in notes.items() if row[key])]
+            for row in content["algorithms"]
+        ]
         print_table("Methods (jemto list NAME shows the settings)", ["name", "description"], rows)
     if "studies" in content:
         print("Studies (jemto study NAME --out DIR):", ", ".join(content["studies"]))
@@ -69,11 +90,17 @@ def status(context: typer.Context, as_json: Json = False) -> None:
         return
     from jemto.suites import data
 
-    suites = {suite: {"files": len(data.checksums(suite)), "lacking": len(data.lacking(suite))} for suite in data.FOLDERS}
+    suites = {
+        suite: {"files": len(data.checksums(suite)), "lacking": len(data.lacking(suite))} for suite in data.FOLDERS
+    }
     if as_json:
         return print_json({"folder": str(data.root()), "suites": suites})
     rows = [
-        [suite, own["files"], f"{own['lacking']} missing or damaged; run `jemto data fetch {suite}`" if own["lacking"] else "ready"]
+        [
+            suite,
+            own["files"],
+            f"{own['lacking']} missing or damaged; run `jemto data fetch {suite}`" if own["lacking"] else "ready",
+        ]
         for suite, own in suites.items()
     ]
     print_table(f"Data in {data.root()}", ["suite", "files", "state"], rows)

@@ -19,7 +19,14 @@ _MAX_ROWS = 50
 
 def run(
     problem: Annotated[str, typer.Argument(help="A built-in name, or file.py:name.")],
-    algorithm: Annotated[str | None, Option("--algorithm", "-a", help="A method's name, or file.py:name. Default: portfolio, or matde for several objectives.")] = None,
+    algorithm: Annotated[
+        str | None,
+        Option(
+            "--algorithm",
+            "-a",
+            help="A method's name, or file.py:name. Default: portfolio, or matde for several objectives.",
+        ),
+    ] = None,
     settings: Annotated[list[str] | None, Option("--set", help="A setting of the method, as name=value.")] = None,
     options: Annotated[list[str] | None, Option("--option", help="An option of the problem, as name=value.")] = None,
     budget: Annotated[str | None, Option(help="Evaluations a task.")] = None,
@@ -112,7 +119,19 @@ def _pairs(flag: str, items: list[str] | None) -> dict[str, Any]:
 
 
 def _print_json(result: "Result") -> None:
-    names = ["problem", "algorithm", "settings", "dtype", "seeds", "names", "budget", "best_f", "error", "found", "best_x"]
+    names = [
+        "problem",
+        "algorithm",
+        "settings",
+        "dtype",
+        "seeds",
+        "names",
+        "budget",
+        "best_f",
+        "error",
+        "found",
+        "best_x",
+    ]
     names += ["evaluations", "violation", "front_f", "seconds", "compile_seconds", "complete", "versions"]
     print_json({name: getattr(result, name) for name in names})
 
@@ -146,14 +165,22 @@ def _print_result(result: "Result") -> None:
             return f"{int(value):,}"
         return "no finite value" if name == "best value" and not found else "" if np.isnan(value) else f"{value:.6g}"
 
-    title = f"{result.algorithm} on {result.problem}, " + (f"median of {runs} seeds" if runs > 1 else f"seed {result.seeds.item()}")
+    title = f"{result.algorithm} on {result.problem}, " + (
+        f"median of {runs} seeds" if runs > 1 else f"seed {result.seeds.item()}"
+    )
     if tasks <= _MAX_ROWS:
-        rows = [[result.names[k], *(text(name, values[k], found[k]) for name, values in columns.items())] for k in range(tasks)]
+        rows = [
+            [result.names[k], *(text(name, values[k], found[k]) for name, values in columns.items())]
+            for k in range(tasks)
+        ]
         print_table(title, ["task", *columns], rows)
     else:
         ordered = {name: np.sort(values[~np.isnan(values)]) for name, values in columns.items()}
         levels = {"least": 0, "10%": 0.1, "median": 0.5, "90%": 0.9, "greatest": 1}
-        rows = [[label, *(text(name, own[round(q * (len(own) - 1))]) if len(own) else "" for name, own in ordered.items())] for label, q in levels.items()]
+        rows = [
+            [label, *(text(name, own[round(q * (len(own) - 1))]) if len(own) else "" for name, own in ordered.items())]
+            for label, q in levels.items()
+        ]
         print_table(title, [f"of {tasks:,} tasks", *columns], rows)
     total = int(result.evaluations.sum(dtype=np.int64))
     print(f"{total:,} evaluations in {result.seconds:.2f} s, after {result.compile_seconds:.1f} s of compiling")

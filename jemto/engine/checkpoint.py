@@ -1,9 +1,9 @@
 """Checkpoints: finished seeds as result files, and the wave under way through Orbax.
 
-    run.npz             what is being run; run-copy.npz stands in if it is damaged
-    seed-S.npz          a finished seed's result
-    step-N/state/       the lanes, each process writing its own shards
-    step-N/wave.npz     the history so far; written last, so it marks the step as whole
+run.npz             what is being run; run-copy.npz stands in if it is damaged
+seed-S.npz          a finished seed's result
+step-N/state/       the lanes, each process writing its own shards
+step-N/wave.npz     the history so far; written last, so it marks the step as whole
 """
 
 import json
@@ -60,7 +60,9 @@ class Checkpoint:
             stored = self._header(paths)
             changed = [name for name, value in (stored or {}).items() if header.get(name) != value]
             if changed:
-                raise JemtoError(f"{self.folder} holds a run with another {', '.join(changed)}; use a new checkpoint folder")
+                raise JemtoError(
+                    f"{self.folder} holds a run with another {', '.join(changed)}; use a new checkpoint folder"
+                )
             self.layout.agree(0)
             for path in paths if stored is None and self._leader else []:
                 archive.write(path, "checkpoint", {"job": header}, {})
@@ -151,7 +153,9 @@ class Checkpoint:
 
         placement = {name: header[name] for name in self._placement()}
         if placement != self._placement():
-            raise JemtoError(f"{step} was written with {placement}, not {self._placement()}; resume with the same devices, shard and batch_size")
+            raise JemtoError(
+                f"{step} was written with {placement}, not {self._placement()}; resume with the same devices, shard and batch_size"
+            )
         wave = Wave(programs, header["seeds"])
         wave.milestone, wave.rows, wave.seconds = header["milestone"], header["rows"], header["seconds"]
         wave.records = {name: list(values) for name, values in arrays.items()}

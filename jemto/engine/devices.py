@@ -68,7 +68,9 @@ class Layout:
                 spec = [_AXIS] if self.shard == "seeds" else []
                 return jax.ShapeDtypeStruct((self.width, *leaf.shape), leaf.dtype, sharding=self.sharding(*spec))
             padded = self.tasks + -self.tasks % len(self.devices)
-            return jax.ShapeDtypeStruct((self.width, padded, *leaf.shape[1:]), leaf.dtype, sharding=self.sharding(None, _AXIS))
+            return jax.ShapeDtypeStruct(
+                (self.width, padded, *leaf.shape[1:]), leaf.dtype, sharding=self.sharding(None, _AXIS)
+            )
 
         return jax.tree.map(lane, run)
 
@@ -114,18 +116,20 @@ class Layout:
 
 
 @lru_cache(maxsize=256)
-def _compile(layout: Layout, kernel: Any, static: tuple[Any, ...], structure: Any, shapes: tuple[Any, ...], _: Any) -> Any:
+def _compile(
+    layout: Layout, kernel: Any, static: tuple[Any, ...], structure: Any, shapes: tuple[Any, ...], _: Any
+) -> Any:
     everywhere = layout.sharding()
     shared, before = jax.tree.unflatten(structure, shapes)
     shared = jax.tree.map(lambda leaf: leaf.update(sharding=everywhere), shared)
     traced = jax.jit(partial(kernel, *static))
     after = jax.eval_shape(traced, shared, before)[0]
+    # xla_cpu_prefer_vector_width=512 is faster, but makes JAX 0.10 compute a wrong arctan.
     return (
         jax.jit(
             layout._lift(traced, before, after),
             out_shardings=(jax.tree.map(lambda leaf: leaf.sharding, layout.stored(after)), everywhere),
             donate_argnums=1 if after is not None and jax.tree.leaves(after) == jax.tree.leaves(before) else (),
-            compiler_options={"xla_cpu_prefer_vector_width": 512} if layout.devices[0].platform == "cpu" else None,
         )
         .lower(shared, layout.stored(before))
         .compile()

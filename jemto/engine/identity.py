@@ -48,7 +48,7 @@ def _is_built_in(code: Any) -> bool:
 def _pieces(value: Any, seen: set[int], home: str | None) -> Iterator[bytes]:
     """`home` is the module of the user's code; functions of other modules count by name."""
     if isinstance(value, np.ndarray | np.generic | jax.Array) and np.dtype(value.dtype).kind in "fiubc":
-        yield repr(value.shape).encode() + np.asarray(value, complex if value.dtype.kind == "c" else float).tobytes()
+        yield (repr(value.shape).encode() + np.asarray(value, complex if value.dtype.kind == "c" else float).tobytes())
     elif isinstance(value, str | bytes | int | float | None):
         yield repr(value).encode()
     elif isinstance(value, list | tuple):
@@ -84,4 +84,6 @@ def _code(code: Any, seen: set[int], home: str | None) -> Iterator[bytes]:
         scope = inspect.getclosurevars(code)
         referred = {**scope.globals, **scope.nonlocals}
         # Lists and dicts are left out: a simulator's call log would otherwise change the digest.
-        yield from _pieces(({k: v for k, v in referred.items() if not isinstance(v, list | dict)}, code.__defaults__), seen, home)
+        yield from _pieces(
+            ({k: v for k, v in referred.items() if not isinstance(v, list | dict)}, code.__defaults__), seen, home
+        )

@@ -47,7 +47,9 @@ class Job:
         learned_at: the milestones at which the method's report is recorded too.
     """
 
-    def __init__(self, problem: Problem, algorithm: str | Algorithm | None, budget: Any, x0: Any, target: Any, dtype: np.dtype) -> None:
+    def __init__(
+        self, problem: Problem, algorithm: str | Algorithm | None, budget: Any, x0: Any, target: Any, dtype: np.dtype
+    ) -> None:
         if not isinstance(problem, Problem):
             raise JemtoError(f"expected a jemto.Problem, not {type(problem).__name__}; see jemto.get_problem")
         algorithm = default_algorithm(problem) if algorithm is None else algorithm
@@ -70,7 +72,9 @@ class Job:
         self.rows = [sized.capacity(float(share)) for share in passed]
         learned_size = memory.size_of(jax.eval_shape(kernels.learned, self.inputs, self.run))
         self.learned_at = range(records - 1, -1, -max(-(-records * learned_size // _LEARNED_BYTES), 1))[::-1]
-        self.result_bytes = records * curve_size + len(self.learned_at) * learned_size + 2 * memory.size_of(self.run.best)
+        self.result_bytes = (
+            records * curve_size + len(self.learned_at) * learned_size + 2 * memory.size_of(self.run.best)
+        )
 
     def bytes_needed(self) -> int:
         """An estimate for one run: the state twice, and a generation's temporary arrays."""
@@ -79,7 +83,9 @@ class Job:
         dominance = tasks * (2 * rows) ** 2 * 4 * (self.problem.objectives > 1)
         return 2 * memory.size_of(self.run) + 3 * memory.size_of(self.run.population) + pairs + dominance
 
-    def lay_out(self, seeds: int, chosen: Any = None, shard: str = "auto", batch_size: int | None = None) -> tuple[devices.Layout, int]:
+    def lay_out(
+        self, seeds: int, chosen: Any = None, shard: str = "auto", batch_size: int | None = None
+    ) -> tuple[devices.Layout, int]:
         """A layout that fits in memory, and the number of lanes to run side by side."""
         found, shard = devices.select(chosen), lookup("shard", shard, ("auto", "seeds", "tasks"))
         limit = None if batch_size is None else whole("batch_size", batch_size, 1)

@@ -68,12 +68,16 @@ def finish(inputs: Inputs, state: State) -> tuple[None, Readings]:
 
     def decode(u: Array, cost: Array) -> Array:
         valid = jnp.isfinite(cost).reshape(*u.shape[:2], -1).all(-1)
-        return jnp.where(valid[..., None] & (jnp.arange(problem.dim) < state.tasks.dims[:, None, None]), problem.decode(u), jnp.nan)
+        return jnp.where(
+            valid[..., None] & (jnp.arange(problem.dim) < state.tasks.dims[:, None, None]), problem.decode(u), jnp.nan
+        )
 
     best_x = decode(state.best.u, state.best.cost)
     if problem.objectives == 1:
         return None, {"best_x": best_x[:, 0]}
     kept = fronts(population.cost, population.violation, 1) == 0
-    kept &= jnp.isfinite(population.cost).all(-1) & (True if population.violation is None else population.violation == 0)
+    kept &= jnp.isfinite(population.cost).all(-1) & (
+        True if population.violation is None else population.violation == 0
+    )
     values = where(~kept, jnp.nan, population.cost * state.tasks.sign[:, None, None])
     return None, {"best_x": best_x, "front_f": values, "front_x": decode(population.u, values)}

@@ -113,7 +113,9 @@ def _run(
                 wave.advance()
                 show(min(1 - (len(left) - wave.progress * len(wave.seeds)) / len(wanted), 1))
                 # A stop that arrives with a wave's last chunk waits for the next wave's first.
-                stop, due = (0, 0) if wave.done else layout.agree(max(signals, default=0), time.monotonic() - saved >= every)
+                stop, due = (
+                    (0, 0) if wave.done else layout.agree(max(signals, default=0), time.monotonic() - saved >= every)
+                )
                 if store and (stop or due):
                     try:
                         store.save(wave)

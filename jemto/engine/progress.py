@@ -21,6 +21,8 @@ def progress_bar(label: str, shown: bool = True, waiting: str = "compiling") -> 
         progress.TimeRemainingColumn(),
         progress.TextColumn("left"),
     )
-    with progress.Progress(*columns, console=Console(stderr=True), redirect_stdout=False, speed_estimate_period=600) as bar:
+    with progress.Progress(
+        *columns, console=Console(stderr=True), redirect_stdout=False, speed_estimate_period=600
+    ) as bar:
         task = bar.add_task(f"{label} ({waiting})", total=None)
         yield lambda share: bar.update(task, description=label, total=1, completed=share)

@@ -41,7 +41,11 @@ class Programs:
         orders["finish", job.rows[-1]] = (kernels.finish, (), job.inputs, run)
         if type(job.algorithm).__module__.partition(".")[0] != "jemto":
             _check_method(job)
-        self._compiled = dict(zip(orders, self.map(lambda order: layout.compile(*order), list(orders.values())), strict=True))
+        # The longest compilations go first, so that the short ones fill the gaps.
+        orders = dict(sorted(orders.items(), key=lambda item: item[1][0] is not kernels.advance))
+        self._compiled = dict(
+            zip(orders, self.map(lambda order: layout.compile(*order), list(orders.values())), strict=True)
+        )
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         """Apply `function` in parallel threads, which need to be told the caller's precision."""
@@ -68,7 +72,9 @@ def _check_method(job: Job) -> None:
     try:
         chex.assert_trees_all_equal_shapes_and_dtypes(job.run, jax.eval_shape(step, job.inputs, job.run))
     except AssertionError as error:
-        raise JemtoError(f"{job.algorithm.name}: update must keep the shapes and dtypes of the state. {error}") from None
+        raise JemtoError(
+            f"{job.algorithm.name}: update must keep the shapes and dtypes of the state. {error}"
+        ) from None
 
 
 class Wave:
@@ -158,7 +164,9 @@ class Wave:
             self._record()
         arrays = {name: np.stack(values, axis=1) for name, values in self.records.items()}
         arrays |= self._call(self.programs["finish", self.rows], self.programs.inputs)
-        return self.job.result(self.seeds, arrays, seconds=self.seconds, compile_seconds=compile_seconds, complete=complete)
+        return self.job.result(
+            self.seeds, arrays, seconds=self.seconds, compile_seconds=compile_seconds, complete=complete
+        )
 
 
 _first = jax.jit(partial(jax.tree.map, lambda values: values[0]))

@@ -67,19 +67,31 @@ def restart(search: Search, which: Array, centre: Array, step: ArrayLike) -> Sea
     return jax.tree.map(lambda new, old: where(which, new, old), fresh, search)
 
 
-def sample(key: Array, search: Search, rows: int, dims: Array) -> tuple[Array, tuple[Array, Array]]:
-    """(K, rows, D) points of the cube, and the white and shaped noise behind them for `adapt`."""
+def like(diagonal: Search, other: Search) -> Search:
+    """A diagonal distribution in the same form, full or diagonal, as `other`."""
+    if other.root.ndim == 2:
+        return diagonal
+    identity = jnp.eye(diagonal.root.shape[1], dtype=diagonal.root.dtype)
+    return diagonal._replace(covariance=diagonal.covariance[:, None] * identity, root=diagonal.root[:, None] * identity)
+
+
+def draw(key: Array, search: Search, rows: int, dims: Array) -> tuple[Array, Array]:
+    """(K, rows, D) white noise, and the same noise shaped by the covariance."""
     tasks, width = search.mean.shape
     white = (random.normal(key, (tasks, rows, width)) * used_genes(dims, width)[:, None]).astype(search.mean.dtype)
-    shaped = white * search.root[:, None] if search.root.ndim == 2 else matmul(white, search.root.mT)
-    return fold(search.mean[:, None] + search.step[:, None, None] * shaped), (white, shaped)
+    return white, white * search.root[:, None] if search.root.ndim == 2 else matmul(white, search.root.mT)
+
+
+def locate(search: Search, shaped: Array) -> Array:
+    """The samples that shaped noise stands for, before `fold`."""
+    return search.mean[:, None] + search.step[:, None, None] * shaped
 
 
 def adapt(search: Search, noise: tuple[Array, Array], rank: Array, count: Array, dims: Array) -> Search:
     """One update. A task with fewer than four samples is left as it is.
 
     Args:
-        noise: from `sample`.
+        noise: from `draw`.
         rank: (K, rows) places of the samples, 0 for the best. Those from `count` (K,) on are ignored.
     """
     white, shaped = noise
@@ -96,7 +108,9 @@ def adapt(search: Search, noise: tuple[Array, Array], rank: Array, count: Array,
     faster = jnp.maximum((n + 2) / 3, 1) if diagonal else 1  # Ros and Hansen (2008)
     c_one = faster * 2 / ((n + 1.3) ** 2 + mass)
     c_many = jnp.minimum(1 - c_one, faster * 2 * (mass - 1.75 + 1 / mass) / ((n + 2) ** 2 + mass))
-    bad_total = jnp.minimum(1 + jnp.minimum(c_one / c_many, 2 * bad_mass / (mass + 2)), (1 - c_one - c_many) / (n * c_many))
+    bad_total = jnp.minimum(
+        1 + jnp.minimum(c_one / c_many, 2 * bad_mass / (mass + 2)), (1 - c_one - c_many) / (n * c_many)
+    )
 
     def follow(path: Array, rate: Array, move: Array) -> Array:
         return (1 - rate)[:, None] * path + jnp.sqrt(rate * (2 - rate) * mass)[:, None] * move
@@ -110,7 +124,11 @@ def adapt(search: Search, noise: tuple[Array, Array], rank: Array, count: Array,
     weights = c_many[:, None] * (good - bad * (bad_total * n)[:, None] / (total(white**2) + 1e-12))
     kept = 1 + c_one * ~steady * c_path * (2 - c_path) - c_one - c_many * (1 - bad_total)
     if diagonal:
-        covariance = kept[:, None] * search.covariance + c_one[:, None] * shape_path**2 + matmul(weights[:, None], shaped**2)[:, 0]
+        covariance = (
+            kept[:, None] * search.covariance
+            + c_one[:, None] * shape_path**2
+            + matmul(weights[:, None], shaped**2)[:, 0]
+        )
         variance = covariance
     else:
         covariance = kept[:, None, None] * search.covariance + matmul((weights[..., None] * shaped).mT, shaped)
@@ -127,7 +145,9 @@ def adapt(search: Search, noise: tuple[Array, Array], rank: Array, count: Array,
         root = gaussian.cholesky(covariance)
     step = search.step * jnp.sqrt(scale) * jnp.exp(jnp.minimum(c_step / damping * (length - 1), 1))
     mean = search.mean + search.step[:, None] * move
-    new = Search(mean, jnp.minimum(step, 0.5), covariance, root, step_path, shape_path / jnp.sqrt(scale)[:, None], search.age + 1)
+    new = Search(
+        mean, jnp.minimum(step, 0.5), covariance, root, step_path, shape_path / jnp.sqrt(scale)[:, None], search.age + 1
+    )
     return jax.tree.map(lambda a, b: where(count >= 4, a, b), new, search)
 
 

@@ -62,7 +62,9 @@ def lehmer_mean(values: Array, weights: Array) -> Array:
     return weighted_mean(values, weights * values)
 
 
-def store(key: Array, archive: Array, filled: Array, u: Array, chosen: Array, capacity: ArrayLike) -> tuple[Array, Array]:
+def store(
+    key: Array, archive: Array, filled: Array, u: Array, chosen: Array, capacity: ArrayLike
+) -> tuple[Array, Array]:
     """Add points to an archive; once it is full, each overwrites a random entry.
 
     Args:
@@ -85,7 +87,9 @@ def store(key: Array, archive: Array, filled: Array, u: Array, chosen: Array, ca
     return jnp.where(writer[..., None] >= 0, new, archive), count[:, 0]
 
 
-def pbest_rows(key: Array, order: Array, size: ArrayLike, filled: Array, share: ArrayLike) -> tuple[Array, Array, Array]:
+def pbest_rows(
+    key: Array, order: Array, size: ArrayLike, filled: Array, share: ArrayLike
+) -> tuple[Array, Array, Array]:
     """Rows (K, N) for current-to-pbest/1: one of the best `share`, and the two ends of a difference.
 
     The second end may be in the archive, whose `filled` (K, 1) rows are numbered from N on.

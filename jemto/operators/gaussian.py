@@ -36,7 +36,9 @@ def cholesky(covariance: Array) -> Array:
 def whitener(covariance: Array) -> Array:
     """For (K, D, D) covariances, the lower triangular W with W'W equal to the inverse."""
     identity = jnp.eye(covariance.shape[-1], dtype=covariance.dtype)
-    return _each_matrix(partial(lax.linalg.triangular_solve, b=identity, left_side=True, lower=True), cholesky(covariance))
+    return _each_matrix(
+        partial(lax.linalg.triangular_solve, b=identity, left_side=True, lower=True), cholesky(covariance)
+    )
 
 
 def log_density(u: Array, mean: Array, variance: Array) -> Array:

@@ -37,5 +37,7 @@ def record(history: SuccessHistory, scale: Array, rate: Array, weights: Array) -
     new_scale, new_rate = (differential.lehmer_mean(values, weights)[:, None] for values in (scale, rate))
     new_rate = jnp.where((new_rate == 0) | (history.rate < 0), -1, new_rate)
     return SuccessHistory(
-        jnp.where(here, new_scale, history.scale), jnp.where(here, new_rate, history.rate), (history.cursor + succeeded) % length
+        jnp.where(here, new_scale, history.scale),
+        jnp.where(here, new_rate, history.rate),
+        (history.cursor + succeeded) % length,
     )

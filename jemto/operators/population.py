@@ -100,7 +100,9 @@ def argsort(cost: Array, violation: Array | None = None) -> Array:
 
         def mend(order: Array) -> Array:
             run = jnp.cumsum((word >> bits) != (jnp.roll(word, 1, 1) >> bits), 1, dtype=jnp.int32).astype(jnp.int64)
-            return (lax.sort((run << 2 * bits) | ((word & low) << bits) | order, is_stable=False) & low).astype(jnp.int32)
+            return (lax.sort((run << 2 * bits) | ((word & low) << bits) | order, is_stable=False) & low).astype(
+                jnp.int32
+            )
 
         return when((word[:, 1:] < word[:, :-1]).any(), mend, order)
 
@@ -115,13 +117,14 @@ def ranks(order: Array) -> Array:
     return jax.vmap(lambda row: jnp.zeros_like(places).at[row].set(places, unique_indices=True))(order)
 
 
-def argbest(cost: Array, violation: Array | None = None) -> Array:
-    """Index of the first best member along axis 1: (K, 1), or (K, M) with one per objective."""
+def leader(population: Population) -> Population:
+    """Each task's first best member, (K, 1); or (K, M) with the best for each objective."""
+    _, cost, violation = population
     cost = cost[..., None] if cost.ndim == 2 else cost
     if violation is not None:
         least = violation == violation.min(1, keepdims=True)
         cost = jnp.where(least[..., None], cost, jnp.inf)
-    return jnp.argmin(cost, axis=1).astype(jnp.int32)
+    return take(population, jnp.argmin(cost, axis=1).astype(jnp.int32))
 
 
 def moments(u: Array, size: Array | None = None) -> tuple[Array, Array]:

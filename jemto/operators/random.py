@@ -27,7 +27,10 @@ def _mix(x: Array) -> Array:
 
 def from_jax(key: Array) -> Array:
     """Derive a key from a JAX key of any implementation."""
-    return jax.random.bits(key, (2,), jnp.uint32)
+    derived = jnp.uint32([1, 2]) * _GOLDEN
+    for word in jax.random.key_data(key):
+        derived = _mix(_mix(derived) + word)
+    return derived
 
 
 def advance(key: Array, counter: Array) -> Array:

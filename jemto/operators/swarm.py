@@ -11,7 +11,12 @@ from jemto.operators.population import pick
 
 
 def fly(
-    key: Array, position: Array, velocity: Array, inertia: ArrayLike, pulls: Sequence[tuple[ArrayLike, Array]], limit: ArrayLike
+    key: Array,
+    position: Array,
+    velocity: Array,
+    inertia: ArrayLike,
+    pulls: Sequence[tuple[ArrayLike, Array]],
+    limit: ArrayLike,
 ) -> tuple[Array, Array]:
     """One step: v <- inertia v + sum(c r (attractor - x)), with r uniform gene by gene.
 

@@ -40,7 +40,9 @@ def to_markdown(table: pd.DataFrame) -> str:
     """A pipe table."""
 
     def escape(text: str) -> str:
-        return re.sub(r"([\\`*_\[\]|~$])", r"\\\1", text).replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+        return (
+            re.sub(r"([\\`*_\[\]|~$])", r"\\\1", text).replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+        )
 
     header, *rows = ([escape(text) for text in row] for row in cells(table))
     return "".join(f"| {' | '.join(row)} |\n" for row in (header, ["---"] * len(header), *rows))
@@ -49,7 +51,17 @@ def to_markdown(table: pd.DataFrame) -> str:
 def to_latex(table: pd.DataFrame) -> str:
     """A `tabular` that needs no package."""
     header, *rows = (" & ".join(text.translate(str.maketrans(_LATEX)) for text in row) + r" \\" for row in cells(table))
-    return "\n".join([rf"\begin{{tabular}}{{{'l' * table.shape[1]}}}", r"\hline", header, r"\hline", *rows, r"\hline", "\\end{tabular}\n"])
+    return "\n".join(
+        [
+            rf"\begin{{tabular}}{{{'l' * table.shape[1]}}}",
+            r"\hline",
+            header,
+            r"\hline",
+            *rows,
+            r"\hline",
+            "\\end{tabular}\n",
+        ]
+    )
 
 
 def to_csv(table: pd.DataFrame) -> str:

@@ -1,7 +1,7 @@
 """The index of a study's folder.
 
-    study.json        the cells of the latest plan
-    cells/NAME/       one checkpoint folder a cell, and failure.json if it failed
+study.json        the cells of the latest plan
+cells/NAME/       one checkpoint folder a cell, and failure.json if it failed
 """
 
 import json
@@ -35,7 +35,9 @@ def _read(path: Path) -> dict[str, Any]:
     except OSError as error:
         raise JemtoError(f"{path.parent} is not a study's folder: cannot read {path.name} ({error.strerror})") from None
     except ValueError:
-        raise archive.DamagedFile(f"{path} is damaged; run the study again to rewrite it, no results are lost") from None
+        raise archive.DamagedFile(
+            f"{path} is damaged; run the study again to rewrite it, no results are lost"
+        ) from None
     archive.check_stamp(path, "study", content)
     return content
 
@@ -46,8 +48,13 @@ def write(out: Path, study: Study) -> None:
     if path.exists():
         with suppress(archive.DamagedFile):
             _read(path)  # Never overwrite a newer format.
-    cells = [{"problem": c.problem_label, "method": c.method_label, "folder": c.folder, "seeds": c.seeds} for c in study.cells]
-    _write(path, {name: getattr(study, name) for name in ("name", "control", "resolution", "published")} | {"cells": cells})
+    cells = [
+        {"problem": c.problem_label, "method": c.method_label, "folder": c.folder, "seeds": c.seeds}
+        for c in study.cells
+    ]
+    _write(
+        path, {name: getattr(study, name) for name in ("name", "control", "resolution", "published")} | {"cells": cells}
+    )
 
 
 def read(out: Path) -> dict[str, Any]:

@@ -17,7 +17,19 @@ from jemto.operators.pareto import igd
 from jemto.study import manifest
 from jemto.suites.published import zdt4_front
 
-_COLUMNS = ["problem", "method", "task", "task_name", "seed", "best_f", "error", "violation", "evaluations", "measure", "loss"]
+_COLUMNS = [
+    "problem",
+    "method",
+    "task",
+    "task_name",
+    "seed",
+    "best_f",
+    "error",
+    "violation",
+    "evaluations",
+    "measure",
+    "loss",
+]
 
 
 @dataclass
@@ -60,9 +72,13 @@ def load_study(folder: str | os.PathLike[str]) -> StudyResults:
     plan = manifest.read(folder)
     try:
         study = StudyResults(*(plan[name] for name in ("name", "control", "resolution", "published")))
-        cells = [((c["problem"], c["method"]), manifest.cell_folder(folder, c["folder"]), c["seeds"]) for c in plan["cells"]]
+        cells = [
+            ((c["problem"], c["method"]), manifest.cell_folder(folder, c["folder"]), c["seeds"]) for c in plan["cells"]
+        ]
     except (KeyError, TypeError) as error:
-        raise DamagedFile(f"{folder / 'study.json'} is damaged ({error!r}); run the study again to rewrite it") from None
+        raise DamagedFile(
+            f"{folder / 'study.json'} is damaged ({error!r}); run the study again to rewrite it"
+        ) from None
     for key, place, seeds in cells:
         runs = []
         for path in (place / f"seed-{int(seed)}.npz" for seed in seeds):
@@ -115,11 +131,35 @@ def to_frame(results: Result | Mapping[str, Result], problem: str | None = None)
         violation = np.zeros(result.evaluations.shape) if result.violation is None else result.violation
         if fronts:
             best, measure = np.full(violation.shape, np.nan), np.full(len(tasks), "igd")
-            loss = np.array([[igd(result.front(k, run)[0], fronts[k]) if len(fronts[k]) else np.inf for k in tasks] for run in range(runs)])
+            loss = np.array(
+                [
+                    [igd(result.front(k, run)[0], fronts[k]) if len(fronts[k]) else np.inf for k in tasks]
+                    for run in range(runs)
+                ]
+            )
         else:
-            best, measure = result.best_f, np.where(known, "error", np.where(result.maximize, "-value", "value"))
+            best, measure = (result.best_f, np.where(known, "error", np.where(result.maximize, "-value", "value")))
             loss = np.where(known, result.error, np.where(result.maximize, -best, best))
         loss = np.where(np.isnan(loss) | (violation > 0), np.inf, loss)
-        columns = [problem or result.problem, label, tasks, np.array(result.names), result.seeds[:, None], best, result.error, violation, result.evaluations, measure, loss]
-        frames.append(pd.DataFrame({name: np.broadcast_to(values, loss.shape).ravel() for name, values in zip(_COLUMNS, columns, strict=True)}))
+        columns = [
+            problem or result.problem,
+            label,
+            tasks,
+            np.array(result.names),
+            result.seeds[:, None],
+            best,
+            result.error,
+            violation,
+            result.evaluations,
+            measure,
+            loss,
+        ]
+        frames.append(
+            pd.DataFrame(
+                {
+                    name: np.broadcast_to(values, loss.shape).ravel()
+                    for name, values in zip(_COLUMNS, columns, strict=True)
+                }
+            )
+        )
     return pd.concat(frames, ignore_index=True)

@@ -19,6 +19,7 @@ from jemto.errors import JemtoError, lookup, real, whole
 from jemto.files import read_text
 from jemto.problem import Problem
 from jemto.study import published as published_rows
+from jemto.study.labels import as_list, select
 
 SHIPPED = Path(__file__).parent / "papers"
 _KEYS = ("name", "problems", "methods", "seeds", "budget", "dtype", "control", "resolution", "published")
@@ -84,9 +85,11 @@ class Study:
         posed = _by_label("problem", (own for entry in problem_entries for own in _problems(entry, Path(folder))))
 
         self.cells: list[Cell] = []
-        wanted = {label: _wanted(fixed.get("problems"), posed) for label, (_, fixed) in chosen.items()}
+        wanted = {label: select(fixed.get("problems"), posed) for label, (_, fixed) in chosen.items()}
         for problem_label, (problem, on_problem) in posed.items():
-            own_budget = next((b for b in (on_problem.get("budget"), budget, problem.default_budget) if b is not None), None)
+            own_budget = next(
+                (b for b in (on_problem.get("budget"), budget, problem.default_budget) if b is not None), None
+            )
             own_budget = None if own_budget is None else whole("budget", own_budget, 1)
             if own_budget is None and not problem.budget.all():
                 raise JemtoError(f'problem "{problem_label}" needs a budget')
@@ -95,12 +98,22 @@ class Study:
                 if problem_label in wanted[method_label]:
                     lists = [seed_list(own["seeds"]) for own in (on_problem, on_method) if "seeds" in own]
                     place = _folder(problem, algorithm, posed_as)
-                    self.cells.append(Cell(problem_label, method_label, problem, algorithm, own_budget, min(lists or [seeds], key=len), place))
+                    self.cells.append(
+                        Cell(
+                            problem_label,
+                            method_label,
+                            problem,
+                            algorithm,
+                            own_budget,
+                            min(lists or [seeds], key=len),
+                            place,
+                        )
+                    )
         _check_size("runs", sum(len(cell.seeds) for cell in self.cells))
         _check_size("evaluations", sum(len(cell.seeds) * cell.evaluations for cell in self.cells))
-        self.control = next(iter(chosen)) if control is None else _label("control method", control, chosen)
+        self.control = next(iter(chosen)) if control is None else lookup("control method", control, chosen)
         tasks = {label: problem.num_tasks for label, (problem, _) in posed.items()}
-        self.published = [published_rows.check(table, list(chosen), tasks) for table in _listed("published", published)]
+        self.published = [published_rows.check(table, list(chosen), tasks) for table in as_list("published", published)]
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str], **changes: Any) -> Self:
@@ -139,13 +152,6 @@ class _Entry:
         return (self.label or name) + (f" ({listed})" if listed else "")
 
 
-def _listed(key: str, values: Any) -> Sequence[Any]:
-    values = [values] if isinstance(values, str | Mapping | Problem | Algorithm) else values
-    if not isinstance(values, Sequence):
-        raise JemtoError(f"{key} must be a list, not {values!r}")
-    return values
-
-
 def _unique(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for key, value in pairs:
@@ -157,9 +163,9 @@ def _unique(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
 
 def _entries(key: str, values: Any, reserved: tuple[str, ...]) -> Iterator[_Entry]:
     """One entry for each combination of swept values."""
-    if not _listed(key, values):
+    if not as_list(key, values):
         raise JemtoError(f"{key} must list at least one entry")
-    for value in _listed(key, values):
+    for value in as_list(key, values):
         given = value if isinstance(value, Mapping) else {"name": value}
         special = ("name", "label", *reserved)
         options = _unique((str(k).lower() if str(k).lower() in special else k, v) for k, v in given.items())
@@ -168,7 +174,14 @@ def _entries(key: str, values: Any, reserved: tuple[str, ...]) -> Iterator[_Entr
         subject, label = options.pop("name"), options.pop("label", None)
         fixed = {name: options.pop(name) for name in reserved if name in options}
         if isinstance(subject, str) and not references.is_file_reference(subject):
-            known = [*special, *(ALGORITHMS[lookup("algorithm", subject, ALGORITHMS)]().settings if key == "methods" else suites.options(subject))]
+            known = [
+                *special,
+                *(
+                    ALGORITHMS[lookup("algorithm", subject, ALGORITHMS)]().settings
+                    if key == "methods"
+                    else suites.options(subject)
+                ),
+            ]
             options = _unique((lookup(f"key of {subject}:", name, known), v) for name, v in options.items())
         sweeps = {name: own for name, own in options.items() if isinstance(own, list)}
         for name in (name for name, own in sweeps.items() if not own):
@@ -186,7 +199,9 @@ def _method(entry: _Entry, folder: Path) -> tuple[str, Algorithm, dict[str, Any]
         algorithm = entry.subject.replace(**entry.options)
     else:
         raise JemtoError(f"{entry.subject!r} is not a method")
-    given = {name: algorithm.settings[name] for name in (lookup("setting", key, algorithm.settings) for key in entry.options)}
+    given = {
+        name: algorithm.settings[name] for name in (lookup("setting", key, algorithm.settings) for key in entry.options)
+    }
     name = type(algorithm).__name__ if algorithm.name == "custom" else algorithm.name
     return entry.labelled(name, _changed(algorithm) | given), algorithm, entry.fixed
 
@@ -202,7 +217,9 @@ def _problems(entry: _Entry, folder: Path) -> Iterator[tuple[str, Problem, dict[
     else:
         found = {name: suites.get_problem(name, **entry.options) for name in suites.expand(subject)}
     for name, problem in found.items():
-        label = entry.labelled(name, entry.options) + (f"/{name.rpartition('/')[2]}" if entry.label and len(found) > 1 else "")
+        label = entry.labelled(name, entry.options) + (
+            f"/{name.rpartition('/')[2]}" if entry.label and len(found) > 1 else ""
+        )
         yield label, problem.scheduled(start=entry.fixed.get("start")), entry.fixed
 
 
@@ -211,21 +228,6 @@ def _by_label(kind: str, entries: Iterable[tuple[str, Any, dict[str, Any]]]) -> 
         return _unique((label, rest) for label, *rest in entries)
     except JemtoError as error:
         raise JemtoError(f"{kind}s: {error}") from error
-
-
-def _label(kind: str, label: Any, known: Mapping[str, Any]) -> str:
-    return label if isinstance(label, str) and label in known else lookup(kind, label, known)
-
-
-def _wanted(names: Any, posed: Mapping[str, Any]) -> set[str]:
-    """The problem labels that a method's "problems" key selects; a suite's name selects all of its."""
-    if names is None:
-        return set(posed)
-    groups: dict[str, set[str]] = {}
-    for label in posed:
-        for name in (label, label.partition("/")[0]):
-            groups.setdefault(name, set()).add(label)
-    return {label for name in _listed("problems", names) for label in groups[_label("problem", name, groups)]}
 
 
 def _changed(algorithm: Algorithm) -> dict[str, Any]:

@@ -33,7 +33,15 @@ def convergence(results: Result | Mapping[str, Result], tasks: Tasks = None) -> 
     best_seen = sign * np.fmin.reduce(np.concatenate([sign * result.best_f for result in labelled.values()]))
     origin = np.where(known, first.optimum, best_seen)
     titles = [f"all {len(first.names):,} tasks"] if pooled else [first.names[k] for (k,) in groups]
-    y_label = "error" if known.all() else "gap to the best known" if pooled else "error or best value" if known.any() else "best value"
+    y_label = (
+        "error"
+        if known.all()
+        else "gap to the best known"
+        if pooled
+        else "error or best value"
+        if known.any()
+        else "best value"
+    )
     figure, axes = panels.grid(titles, first.problem, "evaluations a task", y_label)
     handles: dict[str, object] = {}
     for panel, group in zip(axes, groups, strict=True):
@@ -69,7 +77,9 @@ def _mean_links(source: np.ndarray, values: np.ndarray) -> sparse.csr_array:
     count = source.shape[2]
     rows = np.broadcast_to(np.arange(count)[:, None], source.shape)
     other = source != rows
-    return sparse.csr_array((values[other] / np.prod(source.shape[:2]), (rows[other], source[other])), shape=(count, count))
+    return sparse.csr_array(
+        (values[other] / np.prod(source.shape[:2]), (rows[other], source[other])), shape=(count, count)
+    )
 
 
 def transfer(result: Result, tasks: Tasks = None) -> Figure:
@@ -90,7 +100,9 @@ def transfer(result: Result, tasks: Tasks = None) -> Figure:
     figure, (panel,) = panels.grid([""], f"{result.algorithm} on {result.problem}", "source", "receiver")
     figure.set_size_inches(7.5, 6.4)
     panel.set_title(title, fontsize=10)
-    figure.colorbar(panel.imshow(image, cmap="viridis", vmin=0, extent=(-0.5, count - 0.5, count - 0.5, -0.5), aspect="auto"))
+    figure.colorbar(
+        panel.imshow(image, cmap="viridis", vmin=0, extent=(-0.5, count - 0.5, count - 0.5, -0.5), aspect="auto")
+    )
     if count <= 20:
         labels = [panels.plain(result.names[k], 18) for k in order]
         panel.set_xticks(range(count), labels, rotation=45, ha="right")
@@ -103,20 +115,33 @@ def smp(result: Result, tasks: Tasks = None) -> Figure:
     result, name, source, values = _pairwise(result)
     chosen, history, count = panels.chosen_tasks(result, tasks), result.history, len(result.names)
     few = count <= panels.MAX_PANELS
-    figure, axes = panels.grid([result.names[k] for k in chosen], f"{result.algorithm} on {result.problem}", "evaluations a task", name)
+    figure, axes = panels.grid(
+        [result.names[k] for k in chosen], f"{result.algorithm} on {result.problem}", "evaluations a task", name
+    )
     handles: dict[str, object] = {}
     for panel, task in zip(axes, chosen, strict=True):
         over_time = np.zeros((count, source.shape[1]))
-        np.add.at(over_time, (source[:, :, task], np.arange(source.shape[1])[:, None]), values[:, :, task] / len(source))
+        np.add.at(
+            over_time, (source[:, :, task], np.arange(source.shape[1])[:, None]), values[:, :, task] / len(source)
+        )
         others = [k for k in (range(count) if few else np.argsort(-over_time.sum(1))) if k != task]
         named = others if few else others[:5]
-        layers = [(result.names[k] if few else f"source ranked {i + 1}", panels.colour(k if few else i), over_time[k]) for i, k in enumerate(named)]
+        layers = [
+            (result.names[k] if few else f"source ranked {i + 1}", panels.colour(k if few else i), over_time[k])
+            for i, k in enumerate(named)
+        ]
         layers += [] if few else [("other sources", panels.colour(15), over_time[others[5:]].sum(0))]
         if "mutation" in history.learned:
-            layers += [("own task", np.full(3, 0.82), over_time[task]), ("mutation", np.full(3, 0.93), history.learned["mutation"][:, :, task].mean(0))]
+            layers += [
+                ("own task", np.full(3, 0.82), over_time[task]),
+                ("mutation", np.full(3, 0.93), history.learned["mutation"][:, :, task].mean(0)),
+            ]
         spent = np.median(history.evaluations[:, history.learned_at, task], 0)
         if len(spent) == 1:
-            spent, layers = np.array([0.95, 1]) * spent, [(label, shade, np.repeat(own, 2)) for label, shade, own in layers]
+            spent, layers = (
+                np.array([0.95, 1]) * spent,
+                [(label, shade, np.repeat(own, 2)) for label, shade, own in layers],
+            )
         if layers:
             labels, shades, heights = zip(*layers, strict=True)
             handles |= zip(labels, panel.stackplot(spent, heights, colors=shades), strict=True)
@@ -134,15 +159,25 @@ def pcd(result: Result, tasks: Tasks = None) -> Figure:
     if "variance" not in learned:
         raise JemtoError(f"this run of {result.algorithm} has no PCD; run it with das=true")
     chosen, shown = panels.chosen_tasks(result, tasks), min(count, panels.MAX_PANELS)
-    links = _mean_links(*_pairwise(result)[2:]) if count > shown and result.history.pairwise else sparse.csr_array((count, count))
-    figure, axes = panels.grid([result.names[k] for k in chosen], f"{result.algorithm} on {result.problem}", "gene", "source")
+    links = (
+        _mean_links(*_pairwise(result)[2:])
+        if count > shown and result.history.pairwise
+        else sparse.csr_array((count, count))
+    )
+    figure, axes = panels.grid(
+        [result.names[k] for k in chosen], f"{result.algorithm} on {result.problem}", "gene", "source"
+    )
     for panel, task in zip(axes, chosen, strict=True):
         sources = np.argsort(-links[[task]].toarray()[0], kind="stable")[:shown]
         mean, variance = (learned[key][0][:, [task, *sources]] for key in ("mean", "variance"))
         with jax.enable_x64(True):
             table = jax.numpy.tile(jax.numpy.arange(1, shown + 1), (shown + 1, 1))
-            over_time = jax.vmap(crossover_probability, (0, 0, None, None))(mean, variance, table, result.settings["das_rate"])
-        image = panel.imshow(np.asarray(over_time)[:, 0].mean(0), cmap="magma", vmin=0, vmax=1, aspect="auto", interpolation="nearest")
+            over_time = jax.vmap(crossover_probability, (0, 0, None, None))(
+                mean, variance, table, result.settings["das_rate"]
+            )
+        image = panel.imshow(
+            np.asarray(over_time)[:, 0].mean(0), cmap="magma", vmin=0, vmax=1, aspect="auto", interpolation="nearest"
+        )
         panel.set_yticks(range(shown), [panels.plain(result.names[k], 14) for k in sources], fontsize=7)
         panel.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     figure.colorbar(image, ax=axes, label="PCD", shrink=0.8)
@@ -163,7 +198,9 @@ def front(results: Result | Mapping[str, Result], tasks: Tasks = None) -> Figure
             if objectives == 2:
                 handles[label] = panel.scatter(*values.T, s=9, color=panels.colour(i), alpha=0.8, linewidth=0)
             elif len(values):
-                handles[label] = panel.plot(range(1, objectives + 1), values.T, color=panels.colour(i), alpha=0.4, linewidth=0.7)[0]
+                handles[label] = panel.plot(
+                    range(1, objectives + 1), values.T, color=panels.colour(i), alpha=0.4, linewidth=0.7
+                )[0]
                 panel.set_xticks(range(1, objectives + 1))
     panels.legend(figure, handles)
     return figure

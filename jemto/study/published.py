@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 
 from jemto.errors import JemtoError, lookup, real
+from jemto.study.labels import select
+from jemto.study.statistics import count_means
 from jemto.suites.published import zdt4_front
 
 if TYPE_CHECKING:
     from jemto.study.outcomes import StudyResults
 
-_KEYS = ("table", "method", "measure", "values", "against", "counts")
+_KEYS = ("table", "method", "measure", "values", "against", "counts", "problems")
 COLUMNS = ["table", "method", "problem", "task", "published", "ours", "holds"]
 
 
@@ -21,9 +23,16 @@ def check(table: Any, methods: list[str], tasks: Mapping[str, int]) -> dict[str,
     if not isinstance(table, Mapping):
         raise JemtoError(f"each entry of published must be a table with the keys {', '.join(_KEYS)}")
     given = {lookup("key of published:", key, _KEYS): value for key, value in table.items()}
-    checked: dict[str, Any] = {"table": str(given.get("table", "")), "method": lookup("method", given.get("method"), methods)}
+    checked: dict[str, Any] = {
+        "table": str(given.get("table", "")),
+        "method": lookup("method", given.get("method"), methods),
+    }
     if "against" in given:
-        return checked | {"against": lookup("method", given["against"], methods), "counts": _numbers("counts", given.get("counts"), 3)}
+        return checked | {
+            "against": lookup("method", given["against"], methods),
+            "counts": _numbers("counts", given.get("counts"), 3),
+            "problems": sorted(select(given.get("problems"), tasks)),
+        }
     if not isinstance(given.get("values"), Mapping):
         raise JemtoError("published needs values, a list for each problem; or against and counts")
     values = {lookup("problem", problem, tasks): own for problem, own in given["values"].items()}
@@ -64,17 +73,23 @@ def rows(study: "StudyResults") -> pd.DataFrame:
                 ours = np.median(result.best_f, 0)
             optimum, sign = np.nan_to_num(result.optimum), np.where(result.maximize, -1, 1)
             verdicts = holds(sign * (ours - optimum), sign * (values - optimum))
-            found += [(table["table"], table["method"], problem, result.names[k], values[k], ours[k], verdicts[k]) for k in tasks]
+            found += [
+                (table["table"], table["method"], problem, result.names[k], values[k], ours[k], verdicts[k])
+                for k in tasks
+            ]
     return pd.DataFrame(found, columns=COLUMNS)
 
 
 def counts(study: "StudyResults") -> pd.DataFrame:
     """Published counts of tasks with a better, equal and worse mean, beside ours."""
-    from jemto.study.statistics import count_means
-
     found = []
     for table in (table for table in study.published if "against" in table):
-        ours = count_means(study.frame, table["method"], table["against"], study.resolution)
+        ours = count_means(
+            study.frame[study.frame.problem.isin(table["problems"])],
+            table["method"],
+            table["against"],
+            study.resolution,
+        )
         listed = ("/".join(f"{count:.0f}" for count in own) for own in (table["counts"], ours))
         found.append((table["table"], table["method"], table["against"], *listed, ours[0] > ours[2]))
     return pd.DataFrame(found, columns=["table", "method", "against", "published", "ours", "holds"])

@@ -42,7 +42,9 @@ def write_report(study: StudyResults, path: str | os.PathLike[str]) -> None:
     page = environment.get_template("report.html").render(
         study=study,
         runs=sum(len(result.seeds) for result in study.results.values()),
-        tables=[(name, tables.TITLES[name], formats.cells(table)) for name, table in tables.study_tables(study).items()],
+        tables=[
+            (name, tables.TITLES[name], formats.cells(table)) for name, table in tables.study_tables(study).items()
+        ],
         figures={problem: _figures(study, problem) for problem in study.problems[:_MAX_PROBLEMS]},
         methods=methods,
     )

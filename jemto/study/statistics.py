@@ -26,7 +26,9 @@ def _resolved(frame: pd.DataFrame, resolution: float) -> pd.DataFrame:
 def _mean_table(frame: pd.DataFrame) -> pd.DataFrame:
     """Mean loss with a row for each task and a column for each method."""
     means = frame.groupby([*_TASK, "method"], sort=False).loss.mean()
-    failed = frame.assign(failed=np.isinf(frame.loss.astype(float))).groupby([*_TASK, "method"], sort=False).failed.any()
+    failed = (
+        frame.assign(failed=np.isinf(frame.loss.astype(float))).groupby([*_TASK, "method"], sort=False).failed.any()
+    )
     return means.mask(failed, np.inf).unstack("method")[list(frame.method.unique())]
 
 
@@ -63,7 +65,13 @@ def _signed_rank(own: pd.Series, control: pd.Series) -> tuple[float, bool]:
 
 
 def compare(
-    frame: pd.DataFrame, control: str, *, test: str = "rank-sum", correction: str = "holm", alpha: float = 0.05, resolution: float = 1e-8
+    frame: pd.DataFrame,
+    control: str,
+    *,
+    test: str = "rank-sum",
+    correction: str = "holm",
+    alpha: float = 0.05,
+    resolution: float = 1e-8,
 ) -> pd.DataFrame:
     """Test every other method against `control` on each task, two-sided.
 
@@ -75,8 +83,7 @@ def compare(
         Columns problem, task, method, p, adjusted_p, and outcome: the method is "better", "worse" or a "tie".
     """
     run = _rank_sum if lookup("test", test, TESTS) == "rank-sum" else _signed_rank
-    methods = list(frame.method.unique())
-    control = control if control in methods else lookup("control method", control, methods)
+    control = lookup("control method", control, frame.method.unique())
     rows: list[tuple[Any, ...]] = []
     for task, own in _resolved(frame, resolution).set_index("seed").groupby(_TASK, sort=False):
         samples = dict(list(own.groupby("method", sort=False).loss))

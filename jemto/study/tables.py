@@ -29,7 +29,11 @@ def _collapse_large(frame: pd.DataFrame) -> pd.DataFrame:
     large = frame.groupby("problem").task.transform("max") >= _MAX_TASK_ROWS
     if not large.any():
         return frame
-    means = frame[large].groupby(["problem", "method", "seed"], sort=False).agg(loss=("loss", "mean"), measure=("measure", "max"), count=("task", "size"))
+    means = (
+        frame[large]
+        .groupby(["problem", "method", "seed"], sort=False)
+        .agg(loss=("loss", "mean"), measure=("measure", "max"), count=("task", "size"))
+    )
     means = means.reset_index().assign(task=0, task_name=lambda own: "mean of " + own["count"].astype(str))
     return pd.concat([frame[~large], means], ignore_index=True)
 
@@ -47,15 +51,25 @@ def study_tables(study: StudyResults, **test: Any) -> dict[str, pd.DataFrame]:
     for row in statistics.summarise(frame).itertuples():
         spread = f" ± {row.std:.1e}" if np.isfinite(row.std) else ""
         sign = signs.get((row.problem, row.task, row.method), "")
-        rows.setdefault((row.problem, row.task, row.task_name, row.measure), {})[row.method] = f"{row.mean:.3e}{spread} {sign}".strip()
-    body = [[problem, name, measure, *(own.get(m, "") for m in methods)] for (problem, _, name, measure), own in rows.items()]
+        rows.setdefault((row.problem, row.task, row.task_name, row.measure), {})[row.method] = (
+            f"{row.mean:.3e}{spread} {sign}".strip()
+        )
+    body = [
+        [problem, name, measure, *(own.get(m, "") for m in methods)]
+        for (problem, _, name, measure), own in rows.items()
+    ]
     tables = {"summary": pd.DataFrame(body, columns=["problem", "task", "loss", *methods])}
 
     if len(methods) > 1:
         ranks, p_value = statistics.friedman(frame, study.resolution)
         counts = statistics.count_outcomes(comparison)
         won = ["/".join(map(str, counts.loc[m])) if m in counts.index else "control" * (m == control) for m in methods]
-        columns = {"method": methods, "rank": ranks[methods].round(2).to_numpy(), "better/tied/worse": won, "Friedman p": p_value}
+        columns = {
+            "method": methods,
+            "rank": ranks[methods].round(2).to_numpy(),
+            "better/tied/worse": won,
+            "Friedman p": p_value,
+        }
         tables["ranking"] = pd.DataFrame(columns).dropna(axis=1, how="all")
         scores = statistics.multitask_score(study.frame, study.resolution).round(2)
         tables["score"] = scores.rename_axis(index="problem", columns=None).reset_index(allow_duplicates=True)

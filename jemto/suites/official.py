@@ -56,9 +56,7 @@ def cec19_matso(number: int) -> Problem:
     shifts, rotations = (
         data.matlab("cec19-matso", f"{name}.mat")[name] for name in (f"GoTask{number}", f"RotationTask{number}")
     )
-    return Problem(
-        [_classic_task(k, _CLASSIC[number], shifts[k], rotations[0, k].astype(float)) for k in range(50)]
-    )
+    return Problem([_classic_task(k, _CLASSIC[number], shifts[k], rotations[0, k].astype(float)) for k in range(50)])
 
 
 # Each digit is a place in _CLASSIC, from 1.

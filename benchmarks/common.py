@@ -1,0 +1,38 @@
+"""Timing and reporting shared by the benchmarks."""
+
+import json
+import platform
+import subprocess
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import pandas as pd
+
+import jemto
+from jemto.engine.memory import cores
+from jemto.study.tables import to_markdown
+
+
+def timed(problem: jemto.Problem, algorithm: Any, budget: int, repeats: int = 3, **options: Any) -> tuple[float, float]:
+    """Evaluations a second in the fastest of `repeats` runs, and the seconds that the first spent compiling."""
+    results = [jemto.minimize(problem, algorithm, budget=budget, **options) for _ in range(repeats)]
+    return max(result.evaluations.sum(dtype=float) / result.seconds for result in results), results[0].compile_seconds
+
+
+def child(*line: Any) -> Any:
+    """Run a command and read the JSON on its last line."""
+    return json.loads(
+        subprocess.run(list(map(str, line)), check=True, stdout=subprocess.PIPE, text=True).stdout.splitlines()[-1]
+    )
+
+
+def machine() -> str:
+    """What the figures were measured on."""
+    device = jax.devices()[0].device_kind
+    return f"{device}, {cores()} cores, {platform.machine()}, Python {platform.python_version()}, JAX {jax.__version__}"
+
+
+def show(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    """Print a Markdown table."""
+    print(to_markdown(pd.DataFrame(rows, columns=header)), flush=True)

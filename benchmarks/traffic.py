@@ -1,0 +1,48 @@
+"""Bytes that one generation's collectives deliver to each device when tasks are sharded.
+
+They are read from the compiled program, on virtual CPU devices; nothing is timed.
+
+    python benchmarks/traffic.py
+"""
+
+import math
+import re
+
+import jax
+import numpy as np
+from common import show
+
+import jemto
+from jemto.engine import kernels
+from jemto.engine.devices import Layout
+from jemto.engine.job import Job
+from jemto.engine.memory import size_of
+
+COLLECTIVE = re.compile(r" = (.*?) (?:all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter)(?:-start)?\(")
+
+
+def collective_bytes(program: str) -> int:
+    """The summed size of the outputs of all collectives."""
+    shapes = re.findall(r"(?:pred|[a-z]+(\d+))\[([\d,]*)\]", " ".join(COLLECTIVE.findall(program)))
+    return sum(
+        int(bits or 8) // 8 * math.prod(int(size) for size in sizes.split(",") if size) for bits, sizes in shapes
+    )
+
+
+def main() -> None:
+    jax.config.update("jax_platforms", "cpu")
+    jax.config.update("jax_num_cpu_devices", 64)
+    problem, rows = jemto.get_problem("synthetic", tasks=10_240, dim=50), []
+    for name in ("ga", "sm-mfea-das", "mfea", "mfea-oc", "amtde-pd", "imde", "matde", "portfolio"):
+        job = Job(problem, jemto.get_algorithm(name, population=50), 50_000, None, None, np.dtype("float32"))
+        shared, row = (job.inputs, np.zeros(2, np.int32)), [name]
+        for count in (8, 64):
+            layout = Layout(tuple(jax.devices()[:count]), "tasks", 1, problem.num_tasks)
+            moved = collective_bytes(layout.compile(kernels.advance, (), shared, job.run).as_text())
+            row.append(f"{moved / 1e6:.1f}")
+        rows.append([*row, f"{moved / size_of(job.run.population.u):.2f}"])
+    show(["method", "MB, 8 devices", "MB, 64 devices", "populations"], rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,87 @@
+"""What transfer buys and costs, measured in evaluations and errors rather than time.
+
+python benchmarks/transfer.py [scale] [lists] [safety] [related]
+"""
+
+import sys
+
+import numpy as np
+from common import show
+
+from jemto import get_algorithm, get_problem, minimize
+from jemto.study.statistics import evaluations_to_target
+
+CLUSTERED = {"dim": 10, "clusters": 20, "similarity": 0.99}
+
+
+def scale() -> None:
+    """2,000 tasks with 2,000 evaluations each, with and without transfer."""
+    rows = []
+    for name, options in [("arm", {}), ("synthetic", CLUSTERED)]:
+        problem = get_problem(name, tasks=2000, **options)
+        method = get_algorithm("sm-mfea-das", population=20)
+        both, alone = (
+            minimize(problem, method.replace(transfer=on), budget=2000, seeds=2).best_f for on in (True, False)
+        )
+        # Many of the arm's targets are out of reach, so its errors count from a long run's best.
+        floor = (
+            0
+            if name != "arm"
+            else np.min(
+                [*both, *alone, minimize(problem, get_algorithm("l-shade", population=40), budget=20_000).best_f], 0
+            )
+        )
+        errors = [np.mean(values - floor) for values in (both, alone)]
+        rows.append([name, *(f"{error:.2g}" for error in errors), f"{errors[0] / errors[1]:.2f}"])
+    show(["problem", "mean error", "without transfer", "ratio"], rows)
+
+
+def lists() -> None:
+    """Partner lists against the exact rule at K = 200."""
+    problem, rows = get_problem("synthetic", tasks=200, **CLUSTERED), []
+    for name in ("sm-mfea-das", "matde"):
+        method = get_algorithm(name, population=20)
+        errors = [
+            np.median(minimize(problem, method.replace(exact_up_to=limit), budget=2000, seeds=6).error)
+            for limit in (100, 256)
+        ]
+        rows.append([name, *(f"{error:.2g}" for error in errors), f"{errors[0] / errors[1]:.2f}"])
+    show(["method", "median error, lists", "exact", "ratio"], rows)
+
+
+def related() -> None:
+    """Each paper's solver with and without its transfer, on two tasks that share their optimum."""
+    problem, rows = get_problem("cec17-mtso/1"), []
+    pairs = [
+        ("sm-mfea-das", {"transfer": False}),
+        ("matde", {"transfer_rate": 0}),
+        ("amtde-pd", {"transfer": "none"}),
+        ("imde", {"communication": 0}),
+        ("mfea-oc", {"rmp": 0, "reading": "code"}),
+    ]
+    for name, off in pairs:
+        errors = [np.median(minimize(problem, get_algorithm(name, **own), seeds=20).error, 0) for own in ({}, off)]
+        rows.append([name, *(", ".join(f"{error:.2g}" for error in own) for own in errors)])
+    show(["method", "median errors", "without transfer"], rows)
+
+
+def safety() -> None:
+    """The portfolio's median evaluations to reach an error, over those of transfer=False."""
+    targets, rows = [100, 1, 1e-2, 1e-6], []
+    for similarity in (0, 0.95, 0.99, 0.999, 1):
+        problem = get_problem("synthetic", tasks=20, clusters=2, dim=20, similarity=similarity)
+        results = [
+            minimize(problem, get_algorithm("portfolio", transfer=on), budget=8000, seeds=20, target=1e-6)
+            for on in (True, False)
+        ]
+        spent = np.array(
+            [[np.median(evaluations_to_target(result, target)) for target in targets] for result in results]
+        )
+        rows.append([similarity, *(f"{ratio:.2f}" for ratio in spent[0] / spent[1])])
+    show(["similarity", *(f"error {target:g}" for target in targets)], rows)
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (scale, lists, related, safety)}
+    for chosen in sys.argv[1:] or parts:
+        parts[chosen]()

@@ -1,0 +1,42 @@
+"""Single-gene moves around one point, and the merging of those that succeed.
+
+Where variables act independently this is D line searches at once.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jemto.operators import random
+from jemto.operators.population import pick
+
+
+def propose(key: Array, point: Array, step: Array, rows: int, dims: Array) -> tuple[Array, Array]:
+    """For each of `rows` children of (K, D) `point`: which gene changes, and to what. Both (K, rows).
+
+    A gene is redrawn anywhere, moved by a step of any size, or moved by about its last
+    successful `step` (K, D).
+    """
+    shape = (len(point), rows)
+    gene_key, kind_key, size_key, sign_key = random.split(key, 4)
+    gene = (random.integers(gene_key, (len(point), 1), dims[:, None]) + jnp.arange(rows, dtype=jnp.int32)) % dims[
+        :, None
+    ]
+    kind, size = random.uniform(kind_key, shape), random.uniform(size_key, shape)
+    length = jnp.where(kind < 0.6, 10 ** (-0.5 - 3 * size), pick(step, gene) * 10 ** (0.5 - 1.5 * size))
+    moved = pick(point, gene) + jnp.where(random.uniform(sign_key, shape) < 0.5, length, -length)
+    return gene, jnp.where(kind < 0.3, size, jnp.clip(moved, 0, 1))
+
+
+def winners(gene: Array, value: Array, rank: Array, succeeded: Array, width: int) -> Array:
+    """(K, D) for each gene the value of its best successful child, or NaN. The arguments are (K, rows)."""
+    rows = gene.shape[1]
+    claim = jnp.where(succeeded, rank * rows + jnp.arange(rows, dtype=jnp.int32), rows * rows)
+    best = jax.vmap(lambda at, own: jnp.full(width, rows * rows, jnp.int32).at[at].min(own))(gene, claim)
+    return jnp.where(best < rows * rows, pick(value, best % rows), jnp.nan)
+
+
+def adapt_step(step: Array, point: Array, found: Array, tries: Array) -> Array:
+    """(K, D) next steps: the length of a success, else shorter with each of the `tries`, and in the end long again."""
+    step = jnp.where(jnp.isnan(found), step * 0.8**tries, jnp.abs(found - point))
+    return jnp.where(step < jnp.finfo(step.dtype).eps, 0.01, step)

@@ -1,0 +1,40 @@
+"""Transfer between search distributions and between best points, as the portfolio uses it."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jemto.operators import random
+from jemto.operators.fastmath import matmul
+
+
+def neighbourhood_means(
+    centre: Array, dims: Array, table: Array, nearness: Array, usable: Array, sizes: Array
+) -> Array:
+    """(K, S, D) averages of the centres of each task's nearest partners, for S neighbourhood `sizes`.
+
+    Tasks with one optimum err independently, so the mean of m centres is about sqrt(m) times closer.
+    The task's own centre joins every average of more than one, and fills in genes that nobody reads.
+
+    Args:
+        nearness: (K, L) ranks of the partners in `table`, 0 for the nearest.
+        usable: (K, L) which of them count.
+        sizes: (K, S).
+    """
+    member = ((nearness[:, None] < sizes[..., None]) & usable[:, None]).astype(centre.dtype)
+    read = (jnp.arange(centre.shape[1]) < dims[table][..., None]).astype(centre.dtype)
+    count = matmul(member, read) + (member.sum(-1, keepdims=True) > 1)
+    return centre[:, None] + matmul(member, read * (centre[table] - centre[:, None])) / jnp.maximum(count, 1)
+
+
+def borrow_genes(key: Array, own: Array, theirs: Array, shared: Array) -> Array:
+    """(K, n, D) copies of the (K, D) point `own`, with some of the `shared` (K, n) first genes from `theirs`.
+
+    A quarter take every gene. A quarter take the genes on which the two already agree best, which finds
+    optima that coincide in part. The others take each gene at a rate drawn on a log scale.
+    """
+    kind_key, level_key, mask_key = random.split(key, 3)
+    kind, level = (random.uniform(part, shared.shape)[..., None] for part in (kind_key, level_key))
+    gap = jnp.abs(theirs - own[:, None])
+    scattered = random.uniform(mask_key, gap.shape) < (1 / shared[..., None]) ** level
+    taken = (kind < 0.25) | jnp.where(kind < 0.5, gap < 0.5 * 0.01**level, scattered)
+    return jnp.where(taken & (jnp.arange(own.shape[1]) < shared[..., None]), theirs, own[:, None])

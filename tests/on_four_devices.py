@@ -1,0 +1,36 @@
+"""Run by test_devices.py in a process that has four virtual devices."""
+
+import signal
+import sys
+
+import numpy as np
+import pytest
+from helpers import assert_same_runs
+
+import jemto
+
+# Seven tasks and five seeds: neither divides among four devices.
+problem = jemto.get_problem("synthetic", tasks=7, dim=5, clusters=2, functions="sphere,rastrigin")
+
+
+def run(name, settings, **options):
+    return jemto.minimize(problem, jemto.get_algorithm(name, population=12, **settings), budget=360, **options)
+
+
+def stop_halfway(share):
+    if share > 0.5:
+        signal.raise_signal(signal.SIGTERM)
+
+
+lists = {"exact_up_to": 4, "partners": 3, "final_population": 12}
+assert_same_runs(run("sm-mfea-das", lists, seeds=5, devices=4), run("sm-mfea-das", lists, seeds=5))
+
+for name, settings in [("sm-mfea-das", lists), ("matde", {}), ("amtde-pd", {}), ("imde", {})]:
+    alone, sharded = run(name, settings), run(name, settings, devices="all")
+    np.testing.assert_array_equal(sharded.history.evaluations, alone.history.evaluations)
+    np.testing.assert_allclose(sharded.history.best_f, alone.history.best_f, rtol=1e-9, err_msg=name)
+
+with pytest.raises(jemto.Interrupted):
+    run("sm-mfea-das", lists, devices=4, checkpoint=sys.argv[1], progress=stop_halfway)
+assert_same_runs(run("sm-mfea-das", lists, devices=4, checkpoint=sys.argv[1]), run("sm-mfea-das", lists, devices=4))
+print("agreed")

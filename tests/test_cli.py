@@ -1,0 +1,101 @@
+import json
+import os
+import sys
+import warnings
+
+import pytest
+
+import jemto
+from jemto.cli import analysis, main, run
+
+SMALL = ["synthetic", "--option", "dim=3", "-a", "GA", "--set", "population=10", "--budget", "1e2"]
+
+
+@pytest.fixture
+def jemto_command(monkeypatch, capsys, tmp_path):
+    """Run the command in this process; returns the status and both outputs."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)
+    for module in (run, analysis):
+        monkeypatch.setattr(module, "prepare_jax", lambda *_: None)
+
+    def call(*arguments):
+        monkeypatch.setattr(sys, "argv", ["jemto", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code, *capsys.readouterr()
+
+    return call
+
+
+def test_run_saves_prints_json_and_keeps_a_compilation_cache(command, tmp_path):
+    done = command(
+        "run",
+        *SMALL,
+        "--seeds",
+        2,
+        "--out",
+        "r.npz",
+        "--json",
+        env={"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")},
+    )
+    assert json.loads(done.stdout)["best_f"] == jemto.Result.load(tmp_path / "r.npz").best_f.tolist()
+    cached = set(os.listdir(tmp_path / "cache"))
+    again = command("run", *SMALL, "--seed", 7, env={"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")})
+    assert cached and set(os.listdir(tmp_path / "cache")) == cached
+    assert "of 100 tasks" in again.stdout and len(again.stdout.splitlines()) < 15 and "100%" in again.stderr
+
+
+def test_run_a_users_file(jemto_command, tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "import jemto, jax.numpy as jnp\n"
+        "def build(size=2):\n"
+        "    first = jemto.Task(jnp.sum, [0] * size, 1, name='[bold]a')\n"
+        "    return jemto.Problem([first, jemto.Task(lambda x: jnp.nan, 0, 1)])\n"
+    )
+    status, out, err = jemto_command("run", "mine.py:build", "--option", "size=3", "-a", "de", "--budget", 200)
+    assert status == 0 and "[bold]a" in out and "no finite value" in out
+
+
+def test_list_and_data(jemto_command, monkeypatch):
+    content = json.loads(jemto_command("list", "--json")[1])
+    assert len(content["algorithms"]) == 25 and "matea" in content["studies"]
+    assert "cec17-mtso/1…9" in jemto_command("list")[1] and "das_rate" in jemto_command("list", "mfea")[1]
+    monkeypatch.setenv("JEMTO_DATA", "empty")
+    assert json.loads(jemto_command("data", "--json")[1])["suites"]["cec17-mtso"] == {"files": 9, "lacking": 9}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("run mato1", 'did you mean "mato10"'),
+        ("run pv -a gaa", 'did you mean "ga"'),
+        ("run pv --set population", "name=value"),
+        ("run pv -a mfea --set rmp=2", "between 0 and 1"),
+        ("run pv -a ga --budget 5", "under one population"),
+        ("run pv --out .", "is a folder"),
+        ("run pv --processes 2 --coordinator 127.0.0.1:1", "together"),
+        ("run cec17-mtso/1", "jemto data fetch cec17-mtso"),
+        ("run absent.py:p", "cannot read"),
+        ("data fetch cec17", 'did you mean "cec17-mtso"'),
+        ("plot absent.npz", "cannot read"),
+        ("report .", "not a study's folder"),
+        ("study matae --out s", 'did you mean "matea"'),
+    ],
+)
+def test_bad_input_gives_one_message_and_status_1(jemto_command, monkeypatch, arguments, message, no_compiling):
+    monkeypatch.setenv("JEMTO_DATA", "empty")
+    status, out, err = jemto_command(*arguments.split())
+    assert (status, out) == (1, "") and message in err and len(err.splitlines()) == 1
+
+
+def test_study_report_and_plot(jemto_command, tmp_path):
+    (tmp_path / "s.toml").write_text(
+        'seeds = 3\nbudget = 100\nproblems = [{name = "synthetic", dim = 3}]\n'
+        'methods = [{name = "ga", population = [10, 200], label = "ga"}]\n'
+    )
+    status, out, err = jemto_command("study", "s.toml", "--out", "s")
+    assert status == 1 and "failed: ga (population=200)" in err and "ga (population=10)" in out
+    assert jemto_command("report", "s")[0] == 0 and "under one population" in (tmp_path / "s/report.html").read_text()
+    assert jemto_command("plot", "s", "--out", "c.svg")[0] == 0 and "<svg" in (tmp_path / "c.svg").read_text()
+    assert "records nothing about pairs" in jemto_command("plot", "s", "--kind", "transfer")[2]

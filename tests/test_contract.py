@@ -1,0 +1,120 @@
+"""What every registered method promises."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jemto
+from jemto.algorithms import ALGORITHMS
+
+BUDGET, STEPS = 1203, 260
+KINDS = ["plain", "negative", "constant", "huge", "tiny", "holes", "void", "maximised", "late", "short"]
+AWKWARD = {name: k for k, name in enumerate(KINDS)}
+QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0}
+every_method = pytest.mark.parametrize("name", ALGORITHMS)
+
+
+def objective(x, kind):
+    value = jnp.sum((x - 0.3) ** 2)
+    holes = jnp.where(x[0] < -0.5, jnp.nan, jnp.where(x[1] > 0.9, -jnp.inf, jnp.where(x[1] < -0.7, jnp.inf, value)))
+    return jnp.stack([value, value - 5, 1.0, value * 1e30, value * 1e-30, holes, jnp.nan, -value, value, value])[kind]
+
+
+def awkward_problem():
+    extra = {"maximised": {"maximize": True}, "late": {"start": 300}, "short": {"budget": 610}}
+    dims = [2 if kind == "short" else 3 for kind in KINDS]
+    return jemto.Problem(
+        [jemto.Task(objective, [-1] * dims[k], 1, params=k, **extra.get(kind, {})) for k, kind in enumerate(KINDS)]
+    )
+
+
+def method(name):
+    # With DaS on where a method has it, so that its arithmetic meets the awkward values too.
+    algorithm = jemto.get_algorithm(name, population=20)
+    return algorithm.replace(das=True) if "das" in algorithm.settings and name != "sm-mfea" else algorithm
+
+
+def run(algorithm, problem, key):
+    def step(state, _):
+        batch, state = algorithm.ask(state)
+        values = problem.evaluate(batch.u)
+        # What is told for inactive rows must not matter, however good it looks.
+        state = algorithm.tell(state, batch, jnp.where(batch.active, values, -1e9 * state.tasks.sign[:, None]))
+        inside = ((batch.u >= 0) & (batch.u <= 1)).all()
+        return state, (batch.active.sum(1), inside, state.best_f)
+
+    state, trace = jax.lax.scan(step, algorithm.init(key, problem, BUDGET), length=STEPS)
+    at_best = problem.evaluate(state.best_u[:, None])[:, 0]
+    return state, trace, at_best, algorithm.report(state)
+
+
+@every_method
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_contract(name, dtype):
+    problem, algorithm = awkward_problem(), method(name)
+    with jax.enable_x64(dtype == "float64"):
+        keys = jax.vmap(jax.random.key)(jnp.array([0, 1, 0]))
+        state, (asked, inside, best), at_best, learned = jax.device_get(
+            jax.jit(jax.vmap(run, (None, None, 0)), compiler_options=QUICK_TO_COMPILE)(algorithm, problem, keys)
+        )
+    budgets = np.where(problem.budget > 0, problem.budget, BUDGET)
+    assert best.dtype == state.population.u.dtype == dtype
+    assert (asked.sum(1) == budgets).all() and (state.evaluations == budgets).all()
+    assert inside.all()
+
+    first_asked = (asked > 0).argmax(1)
+    for spent, first in zip(asked.cumsum(1), first_asked, strict=True):
+        assert spent[first[AWKWARD["late"]] - 1, AWKWARD["plain"]] >= 300
+
+    cost = np.nan_to_num(np.where(problem.maximize, -best, best), nan=np.inf, posinf=np.inf)
+    assert (cost[:, 1:] <= cost[:, :-1]).all()
+    np.testing.assert_allclose(best[:, -1], at_best, rtol=1e-3 if dtype == "float32" else 1e-6, atol=0, equal_nan=True)
+
+    np.testing.assert_array_equal(state.population.u[0], state.population.u[2])
+    assert not np.array_equal(state.population.u[0], state.population.u[1])
+
+    final = dict(zip(KINDS, cost[:, -1].T.astype(float), strict=True))
+    assert np.isnan(best[..., AWKWARD["void"]]).all() and (final["constant"] == 1).all()
+    errors = [final["negative"] + 5, final["huge"] / 1e30, final["tiny"] * 1e30]
+    errors += [final[kind] for kind in ("plain", "holes", "maximised", "late", "short")]
+    # The best of 1,203 random points is about 0.01 in the median.
+    assert np.max(np.min(errors, axis=1)) < 3e-3
+    assert all(np.isfinite(values).all() and len(values[0]) == len(KINDS) for values in learned.values())
+
+
+@every_method
+def test_lowers_for_accelerators_without_callbacks(name):
+    problem, algorithm = awkward_problem(), method(name)
+    exported = jax.export.export(jax.jit(lambda key: run(algorithm, problem, key)[2]), platforms=["cuda", "tpu"])
+    module = exported(jax.random.key(0)).mlir_module()
+    assert "stablehlo.while" in module and "callback" not in module and "lapack" not in module
+
+
+def limit(x):
+    return 0.5 - x[0]
+
+
+def parabola(x):
+    return jnp.sum(x**2)
+
+
+@every_method
+def test_one_constrained_task_of_one_variable(name):
+    problem = jemto.Problem([jemto.Task(parabola, [-1], [1], constraint=limit)])
+    result = jemto.minimize(problem, jemto.get_algorithm(name, population=12), budget=600, x0=[0.9])
+    assert result.violation == 0 and result.evaluations == 600
+    assert 0.5 <= result.best_x[0, 0] < 0.53
+    assert result.best_f[0] == pytest.approx(result.best_x[0, 0] ** 2)
+
+
+@every_method
+def test_a_task_can_be_added(name):
+    """Shapes only: `test_core` follows one such run to its end."""
+    algorithm, old = method(name), awkward_problem()
+    new = jemto.Problem.concatenate([old, jemto.Problem([jemto.Task(parabola, [-1] * 5, 1)])])
+
+    def extended(key):
+        return algorithm.step(algorithm.extend(key, algorithm.init(key, old, BUDGET), new, BUDGET), new)
+
+    assert jax.eval_shape(extended, jax.random.key(0)).best.u.shape == (len(KINDS) + 1, 1, 5)

@@ -1,0 +1,31 @@
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "docs/examples").glob("*.py")), ids=lambda path: path.name)
+def test_example_runs_and_its_own_checks_pass(path, capsys):
+    runpy.run_path(str(path))
+    assert capsys.readouterr().out
+
+
+def test_links_in_the_docs_lead_somewhere():
+    pages = [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]
+    links = [(page, link) for page in pages for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text())]
+    assert len(links) > 10
+    assert not [(page.name, link) for page, link in links if not (page.parent / link).exists()]
+
+
+def test_import_is_light_and_changes_no_setting():
+    code = (
+        "import sys, jemto; assert 'jax' not in sys.modules; jemto.minimize; import jax; "
+        "assert not jax.config.jax_enable_x64; "
+        "assert not {'pandas', 'matplotlib', 'optax', 'orbax', 'pooch'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)

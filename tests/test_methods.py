@@ -1,0 +1,138 @@
+"""The methods' own claims, on few seeds. The shipped studies run them in full."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import bowls
+
+import jemto
+from jemto import get_algorithm, get_problem, minimize
+from jemto.engine.job import Job
+from jemto.suites import functions
+
+HELPERS = {4: 0, 5: 1, 6: 2}  # T1 helps T5, T2 helps T6, and T3 helps T7.
+
+
+def favourites(weights):
+    """Each hard task's favourite among the three spheres."""
+    return {task: int(weights[task, :3].argmax()) for task in HELPERS}
+
+
+def test_das_solves_the_task_that_only_shares_half_its_optimum():
+    problem = get_problem("mato10")
+    result = minimize(problem, "sm-mfea-das", seeds=3)
+    solved = np.median(result.error, 0) < 1e-6
+    assert solved.sum() >= 9 and solved[9]
+    assert favourites(result.history.learned["smp"].mean((0, 1))) == HELPERS
+    np.testing.assert_allclose(result.history.matrix().sum(-1) + result.history.learned["mutation"][:, -1], 1)
+    # A rate of 0 keeps every gene, which is SM-MFEA in the same compiled program.
+    assert np.median(minimize(problem, get_algorithm("sm-mfea-das", das_rate=0), seeds=3).error[:, 9]) > 1
+
+
+def test_matde_finds_the_helpful_tasks():
+    result = minimize(get_problem("mato10"), "matde", seeds=2)
+    assert favourites(result.history.matrix("count").sum(0)) == HELPERS
+    assert (result.error[:, 4:7] < 0.1).all()
+
+
+VARIANTS = [
+    *[("matde", {switch: False}) for switch in ("adaptive", "similarity", "reward")],
+    *[("amtde-pd", {"transfer": kind}) for kind in ("none", "random", "elite")],
+    ("amtde-pd", {"kernel": "gaussian"}),
+    *[("mfea-oc", {"crossover": kind}) for kind in ("fixed", "random", "sbx")],
+    ("mfea-oc", {"switch_at": 50}),
+    ("mfea-oc", {"reading": "code"}),
+    ("imde", {"communication": 1.0}),
+    ("cma-es", {"covariance": "diagonal"}),
+]
+
+
+@pytest.mark.parametrize(("name", "settings"), VARIANTS, ids=str)
+def test_a_variant_works_and_differs_from_its_method(name, settings):
+    plain, varied = (
+        minimize(bowls(), get_algorithm(name, population=20, **own), budget=2000).best_f for own in ({}, settings)
+    )
+    assert varied.max() < 1e-2 and not np.array_equal(plain, varied)
+
+
+@pytest.mark.parametrize("name", ["sm-mfea-das", "matde", "portfolio"])
+def test_partner_lists_find_the_clusters(name):
+    problem = get_problem("synthetic", tasks=120, dim=10, clusters=10, similarity=1)
+    result = minimize(problem, get_algorithm(name, population=20, exact_up_to=50, partners=5), budget=3000)
+    source = result.history.learned["source"][-1]
+    assert source.shape == (120, 6)
+    assert (source[:, 1:] % 10 == np.arange(120)[:, None] % 10).mean() > 0.4  # Chance gives 0.1.
+
+
+@pytest.mark.parametrize("name", ["sm-mfea-das", "matde", "amtde-pd", "mfea", "mfea-oc", "imde", "portfolio"])
+def test_state_and_program_are_linear_in_the_number_of_tasks(name):
+    def measure(tasks):
+        job = Job(bowls(tasks), get_algorithm(name, population=20), 1000, None, None, np.dtype("float32"))
+        program = str(jax.make_jaxpr(job.inputs.algorithm.step)(job.run, job.inputs.problem))
+        assert f"{tasks},{tasks}" not in program
+        return job.bytes_needed(), program.count(" = ")
+
+    (small, short), (large, long) = measure(1001), measure(10_010)
+    assert large <= 10 * small and long == short
+
+
+@pytest.mark.parametrize(("base", "budget"), [("sphere", 4000), ("elliptic", 12_000), ("rosenbrock", 15_000)])
+def test_cma_es_needs_about_as_many_evaluations_as_the_cma_package(base, budget, x64):
+    import cma
+
+    problem = get_problem("synthetic", tasks=5, dim=8, functions=base, similarity=0, rotate=True)
+    ours = minimize(problem, get_algorithm("cma-es", population=12), budget=budget, target=1e-8).evaluations
+    evaluate, theirs = jax.jit(problem.evaluate), []
+    for task in range(5):
+        options = {
+            "bounds": [0, 1],
+            "popsize": 12,
+            "seed": task + 1,
+            "ftarget": 1e-8,
+            "tolx": 0,
+            "tolfun": 0,
+            "verbose": -9,
+            "maxfevals": budget,
+        }
+        search = cma.CMAEvolutionStrategy(np.random.default_rng(task).random(8), 0.3, options)
+        while not search.stop():
+            points = search.ask()
+            search.tell(points, np.asarray(evaluate(np.tile(points, (5, 1, 1))))[task].tolist())
+        theirs.append(search.countevals)
+    assert np.median(theirs) < budget and 0.7 < np.median(ours) / np.median(theirs) < 1.3
+
+
+def warped(x, p):
+    return p["scale"] * jnp.round(functions.rastrigin(5 * (x - p["centre"])) * 2**20) + p["offset"]
+
+
+def portfolio_run(centre, scale=1.0, offset=0.0, **settings):
+    params = {"centre": centre, "scale": np.full(len(centre), scale), "offset": np.full(len(centre), offset)}
+    return minimize(
+        jemto.Problem.family(warped, params, [-1] * 6, 1),
+        get_algorithm("portfolio", **settings),
+        budget=4000,
+        target=offset + scale * 100,
+    )
+
+
+def test_portfolio_ignores_the_scale_and_offset_of_an_objective():
+    centre = np.random.default_rng(0).uniform(-0.9, 0.9, (40, 6))
+    plain, moved = portfolio_run(centre), portfolio_run(centre, 2.0**-40, -64.0)
+    np.testing.assert_array_equal(plain.best_x, moved.best_x)
+
+
+def test_portfolio_is_as_quick_off_centre_and_transfer_is_safe_and_useful():
+    rng = np.random.default_rng(0)
+
+    def cost(centre, **settings):
+        return np.median(portfolio_run(centre, **settings).evaluations)
+
+    unrelated, related = (
+        rng.choice([-1, 1], (40, 6)) * rng.uniform(0.5, 0.9, (40, 6)),
+        np.tile(rng.uniform(-0.9, 0.9, (2, 6)), (20, 1)),
+    )
+    alone = cost(unrelated, transfer=False)
+    assert alone < 4000 and 0.75 < cost(np.zeros((40, 6)), transfer=False) / alone < 1.33
+    assert cost(unrelated) < 1.25 * alone and cost(related) < 0.5 * cost(related, transfer=False)

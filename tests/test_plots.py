@@ -1,0 +1,39 @@
+import io
+
+import numpy as np
+import pytest
+from helpers import bowls, two_bowls
+
+import jemto
+from jemto.study import plots
+
+
+def drawn(figure):
+    figure.savefig(io.BytesIO(), format="png", dpi=40)
+    assert max(figure.get_size_inches()) < 16
+    return figure
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("tasks", [2, 50, 2000])
+def test_plots_stay_small_and_show_exact_zeros(tasks):
+    method = jemto.get_algorithm("sm-mfea-das", population=8)
+    result = jemto.minimize(bowls(tasks), method, budget=80, seeds=2)
+    result.history.best_f[:, -2:] = 0
+    panel = drawn(plots.convergence(result)).axes[0]
+    assert panel.lines[0].get_ydata()[-1] == 0 and panel.get_ylim()[0] < 0 and 0 in panel.get_yticks()
+    image = drawn(plots.transfer(result)).axes[0].images[0].get_array()
+    assert image.shape == (min(tasks, 100),) * 2
+    if tasks == 2:
+        assert image[0, 1] == pytest.approx(result.history.learned["smp"][:, :, 0, 1].mean())
+    assert len(drawn(plots.smp(result)).axes) == min(tasks, 6)
+    pcd = drawn(plots.pcd(result, [1])).axes[0].images[0].get_array()
+    assert pcd.shape == (min(tasks, 12), 4) and np.all((pcd >= 0.25) & (pcd <= 1))
+
+
+def test_fronts():
+    problem = jemto.Problem.family(two_bowls, [[0.5, 0.0], [0.0, 0.5]], [-1, -1], 1)
+    result = jemto.minimize(problem, jemto.get_algorithm("mfea", population=30), budget=300)
+    np.testing.assert_array_equal(drawn(plots.front(result)).axes[1].collections[0].get_offsets(), result.front(1)[0])
+    with pytest.raises(jemto.JemtoError, match="plot their fronts"):
+        plots.convergence(result)

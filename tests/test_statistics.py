@@ -1,0 +1,76 @@
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import bowls
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import jemto
+from jemto.study import statistics
+
+RNG = np.random.default_rng(0)
+
+
+def frame(**losses):
+    """From a (tasks, seeds) array for each method."""
+    rows = [
+        ("p", method, task, f"T{task}", seed, "error", loss)
+        for method, own in losses.items()
+        for (task, seed), loss in np.ndenumerate(np.array(own, float))
+    ]
+    return pd.DataFrame(rows, columns=["problem", "method", "task", "task_name", "seed", "measure", "loss"])
+
+
+def test_summary():
+    row = statistics.summarise(frame(a=[[1, 2, 6]])).iloc[0]
+    assert (row.runs, row["mean"], row["std"], row["median"]) == (3, 3, pytest.approx(7**0.5), 2)
+    assert statistics.summarise(frame(a=[[np.inf, 1, 2]]))["mean"][0] == np.inf
+
+
+@pytest.mark.parametrize(("test", "reference"), [("rank-sum", stats.mannwhitneyu), ("signed-rank", stats.wilcoxon)])
+def test_tests_agree_with_scipy_and_handle_ties(test, reference):
+    a, b = RNG.random((2, 20))
+    control, other = (
+        [a, a, a, 0 * a, 1e-12 * a, a, a + np.inf],
+        [b - 1, b, b + 1, 0 * a, 1e-10 + 0 * a, a + np.inf, a + np.inf],
+    )
+    found = statistics.compare(frame(control=control, other=other), "control", test=test)
+    assert found.outcome.tolist() == ["better", "tie", "worse", "tie", "tie", "worse", "tie"]
+    assert found.p[1] == pytest.approx(reference(b, a).pvalue)
+    assert statistics.count_outcomes(found).loc["other"].tolist() == [1, 4, 2]
+
+
+def test_corrections():
+    assert statistics.adjust([0.04, 0.01, 0.03]) == pytest.approx([0.06, 0.03, 0.06])
+    assert statistics.adjust([0.04, 0.01, 0.5], "bonferroni") == pytest.approx([0.12, 0.03, 1])
+
+
+@given(st.lists(st.floats(0, 1), min_size=1, max_size=8))
+def test_holm_lies_between_no_correction_and_bonferroni(p):
+    assert (p <= statistics.adjust(p)).all() and (statistics.adjust(p) <= statistics.adjust(p, "bonferroni")).all()
+
+
+def test_friedman():
+    ranks, p = statistics.friedman(frame(a=[[1], [1], [0]], b=[[2], [3], [0]], c=[[3], [2], [5]]))
+    assert ranks.tolist() == pytest.approx([3.5 / 3, 6.5 / 3, 8 / 3])
+    assert p == pytest.approx(stats.friedmanchisquare([1, 1, 0], [2, 3, 0], [3, 2, 5]).pvalue)
+    ranks, p = statistics.friedman(frame(a=[[0]], b=[[0]], c=[[0]]))
+    assert ranks.tolist() == [2, 2, 2] and p == 1
+
+
+def test_multitask_score_is_equation_17():
+    losses = RNG.random((2, 3, 5))
+    expected = ((losses - losses.mean((0, 2), keepdims=True)) / losses.std((0, 2), ddof=1, keepdims=True)).sum((1, 2))
+    a, b = np.concatenate([losses, np.full((2, 1, 5), 0.1)], axis=1)
+    assert statistics.multitask_score(frame(a=a, b=b)).loc["p"].tolist() == pytest.approx(expected)
+    assert statistics.count_means(frame(a=[[1], [2], [1e-9]], b=[[2], [1], [0]]), "a", "b") == (1, 1, 1)
+
+
+def test_evaluations_to_target_agree_with_stopping_there():
+    method = jemto.get_algorithm("de", population=20)
+    read = statistics.evaluations_to_target(jemto.minimize(bowls(), method, budget=2000, seeds=2), [1e-2, 1e-3, -1])
+    stopped = jemto.minimize(bowls(), method, budget=2000, seeds=2, target=[1e-2, 1e-3, -1]).evaluations
+    assert (
+        np.isinf(read[:, 2]).all() and ((read - stopped)[:, :2] >= 0).all() and ((read - stopped)[:, :2] <= 120).all()
+    )
