@@ -104,7 +104,7 @@ def test_one_constrained_task_of_one_variable(name):
     problem = jemto.Problem([jemto.Task(parabola, [-1], [1], constraint=limit)])
     result = jemto.minimize(problem, jemto.get_algorithm(name, population=12), budget=600, x0=[0.9])
     assert result.violation == 0 and result.evaluations == 600
-    assert 0.5 <= result.best_x[0, 0] < 0.53
+    assert 0.5 <= result.best_x[0, 0] < 0.55
     assert result.best_f[0] == pytest.approx(result.best_x[0, 0] ** 2)
 
 

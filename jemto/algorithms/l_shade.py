@@ -54,7 +54,7 @@ class LSHADE(Shrinking):
 
     def update(self, key: Array, state: State, outcome: Outcome) -> tuple[Population, _Memory]:
         parents, offspring, memory = state.population, outcome.offspring, state.memory
-        wins = better(offspring, parents)
+        wins, (scale, rate) = better(offspring, parents), outcome.notes
         gain = jnp.abs(parents.cost / 2 - offspring.cost / 2)
         gain = jnp.where(wins & jnp.isfinite(gain), gain, 0)
         weights = gain / jnp.maximum(gain.max(1, keepdims=True), jnp.finfo(gain.dtype).tiny)
@@ -62,7 +62,7 @@ class LSHADE(Shrinking):
         archive, filled = differential.store(key, memory.archive, memory.filled, parents.u, wins, room[:, None])
         population = choose(outcome.bred & ~better(parents, offspring), offspring, parents)
         population = self.cull(state, take(population, selection.best_first(population)))
-        return population, _Memory(history.record(memory.history, *outcome.notes, weights), archive, filled)
+        return population, _Memory(history.record(memory.history, scale, rate, weights), archive, filled)
 
     def shrink(self, state: State, rows: int) -> State:
         memory = state.memory._replace(archive=state.memory.archive[:, : round(self.archive_ratio * rows)])

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jemto.algorithms.parts import Framework, Partnered, Solver, per_task
@@ -69,7 +68,7 @@ class MaTEA(Framework, Partnered):
         zeros = jnp.zeros(table.shape)
         links = _Links(table, zeros, zeros + 1, zeros, jnp.zeros_like(table))
         solver = self.solver.setup(solver_key, state, problem)
-        return _Memory(solver, archive, per_task(state, first.shape[1]), links, np.zeros(problem.distinct_dims))
+        return _Memory(solver, archive, per_task(state, first.shape[1]), links, jnp.zeros(problem.distinct_dims))
 
     def propose(self, key: Array, state: State) -> Proposal:
         u, links = state.population.u, state.memory.links

@@ -106,7 +106,7 @@ class PSO(Solver):
         """The next positions and velocities."""
         inertia = self.inertia + (self.final_inertia - self.inertia) * state.progress[:, None, None]
         pulls = [(self.acceleration, state.population.u), (self.acceleration, state.best.u), *extra_pulls]
-        return swarm.fly(key, *state.memory, inertia, pulls, self.speed_limit)
+        return swarm.fly(key, state.memory.position, state.memory.velocity, inertia, pulls, self.speed_limit)
 
     def propose(self, key: Array, state: State) -> Proposal:
         return Proposal(*self.fly(key, state))

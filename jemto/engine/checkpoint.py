@@ -84,7 +84,7 @@ class Checkpoint:
 
     def finished(self, seeds: list[int]) -> dict[int, Result]:
         """The stored results among `seeds`."""
-        results = {}
+        results: dict[int, Result] = {}
         for seed in seeds:
             path = self.folder / f"seed-{seed}.npz"
             try:
@@ -154,7 +154,8 @@ class Checkpoint:
         placement = {name: header[name] for name in self._placement()}
         if placement != self._placement():
             raise JemtoError(
-                f"{step} was written with {placement}, not {self._placement()}; resume with the same devices, shard and batch_size"
+                f"{step} was written with {placement}, not {self._placement()}; "
+                "resume with the same devices, shard and batch_size"
             )
         wave = Wave(programs, header["seeds"])
         wave.milestone, wave.rows, wave.seconds = header["milestone"], header["rows"], header["seconds"]

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jemto.engine import kernels
 from jemto.errors import JemtoError, whole
 
 _AXIS = "devices"
@@ -29,7 +30,8 @@ def select(devices: int | str | Sequence[Any] | None) -> tuple[Any, ...]:
     count = whole("devices", devices, 1)
     if count > jax.device_count():
         raise JemtoError(
-            f"devices={count}, but JAX has {jax.device_count()}; on a CPU, set JAX_NUM_CPU_DEVICES={count} before starting"
+            f"devices={count}, but JAX has {jax.device_count()}; "
+            f"on a CPU, set JAX_NUM_CPU_DEVICES={count} before starting"
         )
     return tuple(jax.devices()[:count])
 
@@ -123,13 +125,14 @@ def _compile(
     shared, before = jax.tree.unflatten(structure, shapes)
     shared = jax.tree.map(lambda leaf: leaf.update(sharding=everywhere), shared)
     traced = jax.jit(partial(kernel, *static))
-    after = jax.eval_shape(traced, shared, before)[0]
+    in_place = kernel is kernels.advance
+    after = before if in_place else jax.eval_shape(traced, shared, before)[0]
     # xla_cpu_prefer_vector_width=512 is faster, but makes JAX 0.10 compute a wrong arctan.
     return (
         jax.jit(
             layout._lift(traced, before, after),
             out_shardings=(jax.tree.map(lambda leaf: leaf.sharding, layout.stored(after)), everywhere),
-            donate_argnums=1 if after is not None and jax.tree.leaves(after) == jax.tree.leaves(before) else (),
+            donate_argnums=1 if in_place else (),
         )
         .lower(shared, layout.stored(before))
         .compile()

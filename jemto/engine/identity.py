@@ -2,11 +2,13 @@
 
 import ast
 import dataclasses
+import dis
 import hashlib
 import inspect
 import textwrap
 from collections.abc import Iterator
 from functools import partial
+from types import CodeType
 from typing import Any
 
 import jax
@@ -81,9 +83,12 @@ def _code(code: Any, seen: set[int], home: str | None) -> Iterator[bytes]:
         if inspect.isfunction(code):
             yield from _pieces((code.__code__.co_code, code.__code__.co_consts), seen, home)
     if inspect.isfunction(code):
-        scope = inspect.getclosurevars(code)
-        referred = {**scope.globals, **scope.nonlocals}
-        # Lists and dicts are left out: a simulator's call log would otherwise change the digest.
-        yield from _pieces(
-            ({k: v for k, v in referred.items() if not isinstance(v, list | dict)}, code.__defaults__), seen, home
-        )
+        referred = {name: code.__globals__[name] for name in _names(code.__code__) if name in code.__globals__}
+        referred |= inspect.getclosurevars(code).nonlocals
+        yield from _pieces((referred, code.__defaults__, code.__kwdefaults__), seen, home)
+
+
+def _names(code: CodeType) -> set[str]:
+    """Global names in a function, and in the functions and comprehensions inside it."""
+    own = {step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL"}
+    return own.union(*(_names(inner) for inner in code.co_consts if isinstance(inner, CodeType)))

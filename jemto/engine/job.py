@@ -121,7 +121,7 @@ class Job:
         if need > free:
             remedy = "reduce one of these, use dtype float32, or shard the tasks over more devices"
             if self.algorithm.quadratic:
-                remedy = f"{self.algorithm.name} is quadratic in the number of tasks, so use fewer, or a linear method such as sm-mfea-das"
+                remedy = f"{self.algorithm.name} is quadratic in the number of tasks; use fewer, or another method"
             raise JemtoError(
                 f"a run of {tasks:,} tasks × population {rows:,} × dimension {width:,} needs about "
                 f"{memory.readable(need)} a device, and {memory.readable(free)} is free; {remedy}"

@@ -9,7 +9,7 @@ from jemto.operators import random
 from jemto.operators.population import pick, where
 
 
-def distinct_rows(key: Array, shape: tuple[int, int], size: ArrayLike, count: int) -> list[Array]:
+def distinct_rows(key: Array, shape: random.Shape, size: ArrayLike, count: int) -> list[Array]:
     """`count` (at most 3) row indices (K, N) below `size`, distinct from each other and from their own row."""
     rows = [jnp.broadcast_to(jnp.arange(shape[1], dtype=jnp.int32), shape)]
     for part in random.split(key, count):

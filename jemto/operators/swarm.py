@@ -28,7 +28,7 @@ def fly(
     Returns:
         The new position, clipped to the cube, and velocity.
     """
-    velocity = inertia * velocity
+    velocity = velocity * inertia
     for part, (strength, attractor) in zip(random.split(key, len(pulls)), pulls, strict=True):
         velocity += strength * random.uniform(part, position.shape) * (attractor - position)
     velocity = jnp.clip(velocity, -jnp.asarray(limit), limit)

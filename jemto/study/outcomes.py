@@ -124,7 +124,7 @@ def to_frame(results: Result | Mapping[str, Result], problem: str | None = None)
     """
     labelled, frames = by_method(results), []
     first = next(iter(labelled.values()))
-    tasks = np.arange(len(first.names))
+    tasks = range(len(first.names))
     fronts = [] if first.front_f is None else [reference_front(labelled, task) for task in tasks]
     for label, result in labelled.items():
         runs, known = len(result.seeds), np.isfinite(result.optimum)
@@ -141,7 +141,7 @@ def to_frame(results: Result | Mapping[str, Result], problem: str | None = None)
             best, measure = (result.best_f, np.where(known, "error", np.where(result.maximize, "-value", "value")))
             loss = np.where(known, result.error, np.where(result.maximize, -best, best))
         loss = np.where(np.isnan(loss) | (violation > 0), np.inf, loss)
-        columns = [
+        columns: list[Any] = [
             problem or result.problem,
             label,
             tasks,

@@ -1,6 +1,7 @@
 """Figure layout and scales that the plots share."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -52,10 +53,10 @@ def grid(titles: Sequence[str], heading: str, x_label: str, y_label: str) -> tup
     return figure, axes
 
 
-def legend(figure: Figure, handles: dict[str, object]) -> None:
+def legend(figure: Figure, handles: dict[str, Any]) -> None:
     """One legend for all panels."""
     labels = [" " + plain(label) for label in handles]  # A leading underscore would hide an entry.
-    figure.legend(list(handles.values()), labels, loc="outside right center", frameon=False, fontsize=9)  # type: ignore[arg-type]
+    figure.legend(list(handles.values()), labels, loc="outside right center", frameon=False, fontsize=9)
 
 
 def log_scale(panel: Axes, values: np.ndarray) -> None:

@@ -127,7 +127,8 @@ class Study:
             raise JemtoError(f"{path} is not valid TOML: {error}") from None
         try:
             keys = _unique((lookup("key", key, _KEYS), value) for key, value in content.items())
-            return cls(**{"name": path.stem, "problems": [], "methods": [], "folder": path.parent} | keys | changes)
+            defaults: dict[str, Any] = {"name": path.stem, "problems": [], "methods": [], "folder": path.parent}
+            return cls(**defaults | keys | changes)
         except JemtoError as error:
             raise JemtoError(f"{path}: {error}") from error
 

@@ -196,7 +196,9 @@ def front(results: Result | Mapping[str, Result], tasks: Tasks = None) -> Figure
         for i, (label, result) in enumerate(labelled.items()):
             values = result.front(task)[0]
             if objectives == 2:
-                handles[label] = panel.scatter(*values.T, s=9, color=panels.colour(i), alpha=0.8, linewidth=0)
+                handles[label] = panel.scatter(
+                    values[:, 0], values[:, 1], s=9, color=panels.colour(i), alpha=0.8, linewidth=0
+                )
             elif len(values):
                 handles[label] = panel.plot(
                     range(1, objectives + 1), values.T, color=panels.colour(i), alpha=0.4, linewidth=0.7

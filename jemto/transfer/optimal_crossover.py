@@ -24,7 +24,7 @@ def optimal_weight(parent_gap: Array, best_gap: Array, alignment: Array, centre:
         best_gap: distance between the two tasks' best points; r in the paper.
     """
     apart = parent_gap > 0
-    return centre - jnp.where(apart, alignment * best_gap / (2 * jnp.where(apart, parent_gap, 1)), 0)
+    return jnp.asarray(centre) - jnp.where(apart, alignment * best_gap / (2 * jnp.where(apart, parent_gap, 1)), 0)
 
 
 def angle_entropy(points: Array, counted: Array) -> Array:

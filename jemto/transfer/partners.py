@@ -7,6 +7,7 @@ pairs of tasks is stored (K, L) beside it.
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jemto.operators import random
 from jemto.operators.fastmath import total
@@ -20,14 +21,14 @@ def own_task(tasks: int) -> Array:
     return jnp.arange(tasks, dtype=jnp.int32)[:, None]
 
 
-def any_other(key: Array, shape: tuple[int, int], started: Array) -> Array:
+def any_other(key: Array, shape: random.Shape, started: Array) -> Array:
     """(K, n) other tasks drawn uniformly. A task that has not `started` is replaced by the drawing one."""
     own = own_task(shape[0])
     other = random.other_than(key, shape, shape[0], own)
     return jnp.where(started[other], other, own)
 
 
-def initial(key: Array, tasks: int, length: int, neighbours: Array | None = None) -> Array:
+def initial(key: Array, tasks: int, length: int, neighbours: ArrayLike | None = None) -> Array:
     """All tasks in order if `length` reaches `tasks`; else the own task, its `neighbours` and random others."""
     if length >= tasks:
         return jnp.tile(jnp.arange(tasks, dtype=jnp.int32), (tasks, 1))
@@ -35,7 +36,7 @@ def initial(key: Array, tasks: int, length: int, neighbours: Array | None = None
     offsets = 1 + stride * jnp.arange(length - 1, dtype=jnp.int32) + random.integers(key, (tasks, length - 1), stride)
     others = (own_task(tasks) + offsets) % tasks
     if neighbours is not None:
-        others = jnp.concatenate([neighbours, others], axis=1)[:, : length - 1]
+        others = jnp.concatenate([jnp.asarray(neighbours), others], axis=1)[:, : length - 1]
     return jnp.concatenate([own_task(tasks), others], axis=1)
 
 
