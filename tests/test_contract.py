@@ -1,5 +1,7 @@
 """What every registered method promises."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -88,7 +90,9 @@ def test_lowers_for_accelerators_without_callbacks(name):
     problem, algorithm = awkward_problem(), method(name)
     exported = jax.export.export(jax.jit(lambda key: run(algorithm, problem, key)[2]), platforms=["cuda", "tpu"])
     module = exported(jax.random.key(0)).mlir_module()
-    assert "stablehlo.while" in module and "callback" not in module and "lapack" not in module
+    calls = " ".join(re.findall(r"custom_call @(\w+)", module))
+    assert "stablehlo.while" in module and "callback" not in calls and "lapack" not in calls
+    assert "stablehlo.send" not in module
 
 
 def limit(x):

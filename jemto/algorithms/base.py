@@ -163,7 +163,8 @@ class Algorithm(Settings):
         after their `start` counted from now.
         """
         old = len(state.evaluations)
-        if problem.num_tasks <= old or not jnp.array_equal(problem.dims[:old], state.tasks.dims):
+        dims = problem.dims[:old], state.tasks.dims
+        if problem.num_tasks <= old or not (start.is_traced(dims) or jnp.array_equal(*dims)):
             raise JemtoError(f"extend needs a problem that begins with the state's {old} tasks and has more after them")
         self.check(problem)
         u = state.population.u

@@ -64,6 +64,8 @@ class Checkpoint:
                     f"{self.folder} holds a run with another {', '.join(changed)}; use a new checkpoint folder"
                 )
             self.layout.agree(0)
+            for leftover in self.folder.glob(".*.part") if self._leader else []:
+                leftover.unlink()
             for path in paths if stored is None and self._leader else []:
                 archive.write(path, "checkpoint", {"job": header}, {})
             yield

@@ -132,4 +132,4 @@ def _run(
                 break
             if store:
                 store.keep(result)
-    return stop
+    return stop or layout.agree(max(signals, default=0))[0]
