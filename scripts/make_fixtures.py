@@ -51,6 +51,8 @@ def main(folder: Path) -> None:
     (folder / "states.json").write_text(json.dumps(state_layouts(), indent=0))
     for lock in folder.rglob(".lock"):
         lock.unlink()
+    for marker in folder.rglob("commit_success.txt"):
+        marker.write_text("committed\n")  # Orbax writes an absolute path there.
 
 
 if __name__ == "__main__":

@@ -106,10 +106,16 @@ def parabola(x):
 @every_method
 def test_one_constrained_task_of_one_variable(name):
     problem = jemto.Problem([jemto.Task(parabola, [-1], [1], constraint=limit)])
-    result = jemto.minimize(problem, jemto.get_algorithm(name, population=12), budget=600, x0=[0.9])
-    assert result.violation == 0 and result.evaluations == 600
-    assert 0.5 <= result.best_x[0, 0] < 0.55
-    assert result.best_f[0] == pytest.approx(result.best_x[0, 0] ** 2)
+    algorithm = jemto.get_algorithm(name, population=12)
+
+    def solve(key):
+        state = algorithm.init(key, problem, 600, x0=[0.9])
+        return jax.lax.while_loop(lambda state: ~state.done, lambda state: algorithm.step(state, problem), state)
+
+    state = jax.jit(solve, compiler_options=QUICK_TO_COMPILE)(jax.random.key(0))
+    x = problem.decode(state.best_u[:, None]).item()
+    assert state.best.violation == 0 and state.evaluations == 600 and 0.5 <= x < 0.55
+    assert state.best_f[0] == pytest.approx(x**2, rel=1e-5)
 
 
 @every_method

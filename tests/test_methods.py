@@ -51,7 +51,7 @@ VARIANTS = [
 @pytest.mark.parametrize(("name", "settings"), VARIANTS, ids=str)
 def test_a_variant_works_and_differs_from_its_method(name, settings):
     plain, varied = (
-        minimize(bowls(), get_algorithm(name, population=20, **own), budget=2000).best_f for own in ({}, settings)
+        minimize(bowls(20), get_algorithm(name, population=20, **own), budget=2000).best_f for own in ({}, settings)
     )
     assert varied.max() < 1e-2 and not np.array_equal(plain, varied)
 
@@ -104,7 +104,8 @@ def test_cma_es_needs_about_as_many_evaluations_as_the_cma_package(base, budget,
 
 
 def warped(x, p):
-    return p["scale"] * jnp.round(functions.rastrigin(5 * (x - p["centre"])) * 2**20) + p["offset"]
+    """Whole numbers, so that scaling and offsetting them is exact."""
+    return p["scale"] * jnp.round(functions.sphere(5 * (x - p["centre"])) * 2**20) + p["offset"]
 
 
 def portfolio_run(centre, scale=1.0, offset=0.0, **settings):

@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from jemto.algorithms import Algorithm
 from jemto.algorithms.start import float_type
@@ -78,7 +79,10 @@ def minimize(
             show = progress if callable(progress) else stack.enter_context(progress_bar(job.algorithm.name, progress))
             began = time.perf_counter()
             programs = Programs(job, layout, stack.enter_context(ThreadPoolExecutor(max(lanes, memory.cores()))))
-            stop = _run(programs, time.perf_counter() - began, lanes, wanted, results, store, every, show)
+            compiling = time.perf_counter() - began
+            # BLAS threads gain nothing on these small factorisations, and spin when cores are shared.
+            stack.enter_context(threadpool_limits(1, "blas"))
+            stop = _run(programs, compiling, lanes, wanted, results, store, every, show)
 
     runs = [results[seed] for seed in wanted if seed in results]
     result = runs[0] if seeds is None and runs else Result.stack(runs or list(results.values()))

@@ -15,7 +15,7 @@ def progress_bar(label: str, shown: bool = True, waiting: str = "compiling") -> 
 
     columns = (
         progress.TextColumn("{task.description}", markup=False),
-        progress.BarColumn(),
+        progress.BarColumn(30),
         progress.TaskProgressColumn(),
         progress.TimeElapsedColumn(),
         progress.TimeRemainingColumn(),

@@ -71,7 +71,7 @@ def study_tables(study: StudyResults, **test: Any) -> dict[str, pd.DataFrame]:
             "Friedman p": p_value,
         }
         tables["ranking"] = pd.DataFrame(columns).dropna(axis=1, how="all")
-        scores = statistics.multitask_score(study.frame, study.resolution).round(2)
+        scores = statistics.multitask_score(study.frame, study.resolution).round(2) + 0.0
         tables["score"] = scores.rename_axis(index="problem", columns=None).reset_index(allow_duplicates=True)
     tables |= {"published": published.rows(study), "published-counts": published.counts(study)}
     return {name: table for name, table in tables.items() if len(table)}
