@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import bowls
+from helpers import assert_same_runs, bowls
 
 import jemto
 from jemto import get_algorithm, get_problem, minimize
@@ -51,9 +51,11 @@ VARIANTS = [
 @pytest.mark.parametrize(("name", "settings"), VARIANTS, ids=str)
 def test_a_variant_works_and_differs_from_its_method(name, settings):
     plain, varied = (
-        minimize(bowls(20), get_algorithm(name, population=20, **own), budget=2000).best_f for own in ({}, settings)
+        minimize(bowls(20), get_algorithm(name, population=20, **own), budget=2000) for own in ({}, settings)
     )
-    assert varied.max() < 1e-2 and not np.array_equal(plain, varied)
+    assert varied.best_f.max() < 1e-2
+    with pytest.raises(AssertionError):
+        assert_same_runs(plain, varied)
 
 
 @pytest.mark.parametrize("name", ["sm-mfea-das", "matde", "portfolio"])
