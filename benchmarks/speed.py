@@ -62,8 +62,8 @@ def main(peer_python: str) -> None:
             if name == "spheres"
             else jemto.get_problem(name)
         )
-        rate, compiling = timed(problem, method, budget)
-        both = timed(problem, method, budget, 2, seeds=2)[0]
+        rate, compiling = timed(problem, method, budget, 7)
+        both = timed(problem, method, budget, 3, seeds=2)[0]
         theirs = peer_rate(peer)
         ratios = f"{rate / theirs:.1f}×", f"{both / theirs:.1f}×"
         rows.append(

@@ -65,12 +65,13 @@ class Job:
         budgets, starts = self.inputs.budget, np.asarray(problem.start)
         horizon = int((budgets + starts).max())
         generations = horizon // sized.population
-        curve_size = memory.size_of(jax.eval_shape(kernels.curves, self.run))
+        readings = jax.eval_shape(kernels.observe, self.inputs, self.run)
+        learned_size = memory.size_of([shape for name, shape in readings.items() if name.startswith("learned.")])
+        curve_size = memory.size_of(readings) - learned_size
         records = max(min(_RECORDS, _CURVE_BYTES // curve_size, max(generations // 5, min(generations, 10))), 2)
         self.milestones = [1, *(-(-horizon * i // (records - 1)) for i in range(1, records))]
         passed = (np.clip((clock - starts) / budgets, 0, 1).min() for clock in [0, *self.milestones[:-1]])
         self.rows = [sized.capacity(float(share)) for share in passed]
-        learned_size = memory.size_of(jax.eval_shape(kernels.learned, self.inputs, self.run))
         self.learned_at = range(records - 1, -1, -max(-(-records * learned_size // _LEARNED_BYTES), 1))[::-1]
         self.result_bytes = (
             records * curve_size + len(self.learned_at) * learned_size + 2 * memory.size_of(self.run.best)

@@ -41,25 +41,20 @@ def advance(shared: tuple[Inputs, Array], state: State) -> tuple[State, Readings
         lambda state: inputs.algorithm.step(state, inputs.problem),
         state,
     )
-    return state, curves(state)
+    return state, observe(inputs, state)
 
 
-def curves(state: State) -> Readings:
-    """The cheap readings, taken after every chunk."""
-    readings = {"clock": state.clock, "evaluations": state.evaluations, "best_f": state.best_f}
+def observe(inputs: Inputs, state: State) -> Readings:
+    """The clock, and everything that the history may record, under its stored name."""
+    readings = {"clock": state.clock, "history.evaluations": state.evaluations, "history.best_f": state.best_f}
     if state.best.violation is not None:
-        readings["violation"] = state.best.violation[:, 0]
-    return readings
+        readings["history.violation"] = state.best.violation[:, 0]
+    return readings | {f"learned.{name}": values for name, values in inputs.algorithm.report(state).items()}
 
 
 def shrink(rows: int, inputs: Inputs, state: State) -> tuple[State, Readings]:
     """Drop the population's unused rows."""
     return inputs.algorithm.shrink(state, rows), {}
-
-
-def learned(inputs: Inputs, state: State) -> tuple[None, Readings]:
-    """What the method has learned."""
-    return None, inputs.algorithm.report(state)
 
 
 def finish(inputs: Inputs, state: State) -> tuple[None, Readings]:

@@ -37,7 +37,6 @@ class Programs:
                 run = self.shapes[rows] = jax.eval_shape(partial(kernels.shrink, rows), job.inputs, run)[0]
             if not job.problem.on_host:
                 orders["advance", rows] = (kernels.advance, (), (job.inputs, np.zeros(2, np.int32)), run)
-            orders["learned", rows] = (kernels.learned, (), job.inputs, run)
         orders["finish", job.rows[-1]] = (kernels.finish, (), job.inputs, run)
         if type(job.algorithm).__module__.partition(".")[0] != "jemto":
             _check_method(job)
@@ -92,8 +91,8 @@ class Wave:
         self.rows = self.job.rows[0]
         self.lanes: list[Any] = []
         self.records: dict[str, list[np.ndarray]] = {}
-        self.latest: Arrays = {}
-        self._steps = 1
+        self._readings: list[Any] = []
+        self._clock, self._steps = 0, 1
 
     def start(self) -> None:
         """Draw the first populations."""
@@ -110,16 +109,20 @@ class Wave:
     @property
     def progress(self) -> float:
         """The share of the way that the slowest run has come."""
-        return min(float(self.latest["clock"].min()) / self.job.milestones[-1], 1) if self.latest else 0
+        return min(self._clock / self.job.milestones[-1], 1)
 
-    def _call(self, kernel: Callable[..., Any], shared: Any) -> Arrays:
+    def _call(self, kernel: Callable[..., Any], shared: Any) -> None:
+        """Apply a kernel to every lane. Its readings stay on the devices until they are read."""
+
         def call(lane: Any) -> Any:
             new, readings = kernel(shared, lane)
-            return lane if new is None else new, {name: np.asarray(values) for name, values in readings.items()}
+            return lane if new is None else new, jax.block_until_ready(readings)
 
-        lanes, readings = zip(*self.programs.map(call, self.lanes), strict=True)
-        self.lanes = list(lanes)
-        return {name: np.concatenate([own[name] for own in readings]) for name in readings[0]}
+        self.lanes, self._readings = map(list, zip(*self.programs.map(call, self.lanes), strict=True))
+
+    def _read(self, prefix: str | tuple[str, ...] = "") -> Arrays:
+        names = (name for name in self._readings[0] if name.startswith(prefix))
+        return {name: np.concatenate([np.asarray(own[name]) for own in self._readings]) for name in names}
 
     def advance(self) -> None:
         """Run one chunk. Its length adapts to the machine's speed and never affects the result."""
@@ -129,31 +132,29 @@ class Wave:
             self.rows = job.rows[self.milestone]
             self._call(programs["shrink", self.rows], programs.inputs)
         if job.problem.on_host:
-            self.latest = self._call(self._step_on_host, until)
+            self._call(self._step_on_host, until)
         else:
             limits = np.array([until, self._steps], np.int32)
             if programs.layout.spans_processes:
                 limits = jax.device_put(limits, programs.layout.sharding())
-            self.latest = self._call(programs["advance", self.rows], (programs.inputs, limits))
+            self._call(programs["advance", self.rows], (programs.inputs, limits))
         elapsed = time.perf_counter() - began
-        if self.latest["clock"].min() >= until:
+        self._clock = int(self._read("clock")["clock"].min())
+        if self._clock >= until:
             self._record()
         else:
             (self._steps,) = programs.layout.agree(max(int(self._steps * min(_CHUNK_SECONDS / elapsed, 16)), 1))
         self.seconds += time.perf_counter() - began
 
     def _step_on_host(self, until: int, lane: Any) -> tuple[Any, Any]:
-        state = _first(lane)
-        if _curves(state)["clock"] < until:
-            state = self.programs.inputs.algorithm.step(state, self.job.problem)
-        return _as_lane((state, _curves(state)))
+        state, inputs = _first(lane), self.programs.inputs
+        if _observe(inputs, state)["clock"] < until:
+            state = inputs.algorithm.step(state, self.job.problem)
+        return _as_lane((state, _observe(inputs, state)))
 
     def _record(self) -> None:
-        readings = {f"history.{name}": values for name, values in self.latest.items() if name != "clock"}
-        if self.milestone in self.job.learned_at:
-            learned = self._call(self.programs["learned", self.rows], self.programs.inputs)
-            readings |= {f"learned.{name}": values for name, values in learned.items()}
-        for name, values in readings.items():
+        wanted = ("history.", "learned.") if self.milestone in self.job.learned_at else "history."
+        for name, values in self._read(wanted).items():
             self.records.setdefault(name, []).append(values)
         self.milestone += 1
 
@@ -163,7 +164,8 @@ class Wave:
         while not self.done:
             self._record()
         arrays = {name: np.stack(values, axis=1) for name, values in self.records.items()}
-        arrays |= self._call(self.programs["finish", self.rows], self.programs.inputs)
+        self._call(self.programs["finish", self.rows], self.programs.inputs)
+        arrays |= self._read()
         return self.job.result(
             self.seeds, arrays, seconds=self.seconds, compile_seconds=compile_seconds, complete=complete
         )
@@ -171,4 +173,4 @@ class Wave:
 
 _first = jax.jit(partial(jax.tree.map, lambda values: values[0]))
 _as_lane = jax.jit(partial(jax.tree.map, lambda values: jnp.expand_dims(values, 0)))
-_curves = jax.jit(kernels.curves)
+_observe = jax.jit(kernels.observe)
