@@ -28,8 +28,7 @@ def measure(method: str, tasks: int, population: int, dim: int, dtype: str, gene
         jemto.get_problem("synthetic", tasks=tasks, dim=dim),
         jemto.get_algorithm(method, population=population),
     )
-    repeats = 1 if tasks > 1000 else 3
-    rate, compiling = timed(problem, algorithm, generations * population, repeats, dtype=dtype)
+    rate, compiling = timed(problem, algorithm, generations * population, 2, dtype=dtype)
     resident = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     peak = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", resident)
     return {

@@ -18,7 +18,7 @@ from jemto.engine.job import SEED, Job
 from jemto.engine.result import Result
 from jemto.errors import JemtoError
 
-_CHUNK_SECONDS = 2.0
+_CHUNK_SECONDS = 4.0
 Arrays = dict[str, np.ndarray]
 
 
