@@ -59,6 +59,14 @@ class Layout:
         """A sharding over this layout's mesh; replicated without arguments."""
         return NamedSharding(Mesh(np.array(self.devices), (_AXIS,)), PartitionSpec(*spec))
 
+    def put(self, tree: Any, sharding: NamedSharding | None = None) -> Any:
+        """Place host arrays that every process holds, replicated by default.
+
+        `jax.device_put` would compare them between processes, and find NaN unequal to itself.
+        """
+        where = sharding or self.sharding()
+        return jax.tree.map(lambda array: jax.make_array_from_callback(array.shape, where, array.__getitem__), tree)
+
     def _by_task(self, leaf: Any) -> bool:
         return self.shard == "tasks" and leaf.shape[:1] == (self.tasks,)
 

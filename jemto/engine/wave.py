@@ -27,7 +27,7 @@ class Programs:
 
     def __init__(self, job: Job, layout: Layout, pool: ThreadPoolExecutor) -> None:
         self.job, self.layout, self._pool = job, layout, pool
-        self.inputs = jax.device_put(job.inputs, layout.sharding())
+        self.inputs = layout.put(job.inputs)
         self.shapes = {job.rows[0]: job.run}
         orders: dict[Any, Any] = {"start": (kernels.start, (job.dtype,), job.inputs, SEED)}
         run = job.run
@@ -98,7 +98,7 @@ class Wave:
         """Draw the first populations."""
         layout = self.programs.layout
         padded = np.pad(np.array(self.seeds, np.uint32), (0, -len(self.seeds) % layout.width), mode="edge")
-        seeds = [jax.device_put(own, layout.stored(SEED).sharding) for own in padded.reshape(-1, layout.width)]
+        seeds = [layout.put(own, layout.stored(SEED).sharding) for own in padded.reshape(-1, layout.width)]
         self.lanes = [self.programs["start"](self.programs.inputs, own)[0] for own in seeds]
 
     @property
@@ -136,7 +136,7 @@ class Wave:
         else:
             limits = np.array([until, self._steps], np.int32)
             if programs.layout.spans_processes:
-                limits = jax.device_put(limits, programs.layout.sharding())
+                limits = programs.layout.put(limits)
             self._call(programs["advance", self.rows], (programs.inputs, limits))
         elapsed = time.perf_counter() - began
         self._clock = int(self._read("clock")["clock"].min())
