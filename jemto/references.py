@@ -10,6 +10,7 @@ from typing import Any
 
 from jemto.algorithms import Algorithm, get_algorithm
 from jemto.errors import JemtoError, lookup
+from jemto.files import read_bytes
 from jemto.problem import Problem
 from jemto.suites import get_problem
 
@@ -43,10 +44,7 @@ def _build(reference: str, folder: Path, kind: type, options: dict[str, Any]) ->
     if not file.lower().endswith(".py"):
         raise JemtoError(f"say which object in {reference} to use, as in {reference}:name")
     path = (folder / file).resolve()
-    try:
-        members = vars(_module(path, path.read_bytes()))
-    except OSError as error:
-        raise JemtoError(f"cannot read {path}: {error.strerror}") from None
+    members = vars(_module(path, read_bytes(path)))
     found = members[lookup(f"name in {file}:", name, (n for n in members if not n.startswith("__")))]
     if callable(found):
         try:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jemto.errors import JemtoError
-from jemto.files import write_atomically
+from jemto.files import read_bytes, write_atomically
 
 VERSIONS = {"result": 1, "checkpoint": 1, "study": 1}
 
@@ -46,10 +46,7 @@ def write(path: Path, kind: str, header: dict[str, Any], arrays: dict[str, Any])
 
 def read(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The header and the arrays. The zip format's checksums expose damage."""
-    try:
-        content = path.read_bytes()
-    except OSError as error:
-        raise JemtoError(f"cannot read {path}: {error.strerror}") from None
+    content = read_bytes(path)
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as file:
             members = {name.removesuffix(".npy"): io.BytesIO(file.read(name)) for name in file.namelist()}

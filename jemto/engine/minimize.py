@@ -85,7 +85,7 @@ def minimize(
             stop = _run(programs, compiling, lanes, wanted, results, store, every, show)
 
     runs = [results[seed] for seed in wanted if seed in results]
-    result = runs[0] if seeds is None and runs else Result.stack(runs or list(results.values()))
+    result = runs[0] if seeds is None else Result.stack(runs)
     if stop:
         raise Interrupted(result, stop)
     lost = np.flatnonzero(~result.found.reshape(-1, problem.num_tasks).all(0))

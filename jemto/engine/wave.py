@@ -6,7 +6,6 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -63,6 +62,7 @@ class Programs:
 
 def _check_method(job: Job) -> None:
     """Name the fault in a user's method, which would otherwise surface deep inside the loop."""
+    import chex
 
     def step(inputs: kernels.Inputs, state: State) -> State:
         batch, state = inputs.algorithm.ask(state)

@@ -69,11 +69,6 @@ def normal(key: Array, shape: Shape) -> Array:
     return 2.0**0.5 * lax.erf_inv(2 * uniform(key, shape) - 1)
 
 
-def cauchy(key: Array, shape: Shape) -> Array:
-    """Float32 standard Cauchy values."""
-    return jnp.tan(np.float32(np.pi) * (uniform(key, shape) - 0.5))
-
-
 def integers(key: Array, shape: Shape, high: ArrayLike) -> Array:
     """Int32 values in [0, high). `high` broadcasts against `shape`, and is treated as 1 if below."""
     limit = jnp.maximum(jnp.asarray(high, jnp.int32), 1)
