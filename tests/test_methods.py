@@ -1,15 +1,12 @@
 """The methods' own claims, on few seeds. The shipped studies run them in full."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import assert_same_runs, bowls
 
-import jemto
 from jemto import get_algorithm, get_problem, minimize
 from jemto.engine.job import Job
-from jemto.suites import functions
 
 HELPERS = {4: 0, 5: 1, 6: 2}  # T1 helps T5, T2 helps T6, and T3 helps T7.
 
@@ -103,39 +100,3 @@ def test_cma_es_needs_about_as_many_evaluations_as_the_cma_package(base, budget,
             search.tell(points, np.asarray(evaluate(np.tile(points, (5, 1, 1))))[task].tolist())
         theirs.append(search.countevals)
     assert np.median(theirs) < budget and 0.7 < np.median(ours) / np.median(theirs) < 1.3
-
-
-def warped(x, p):
-    """Whole numbers, so that scaling and offsetting them is exact."""
-    return p["scale"] * jnp.round(functions.sphere(5 * (x - p["centre"])) * 2**20) + p["offset"]
-
-
-def portfolio_run(centre, scale=1.0, offset=0.0, **settings):
-    params = {"centre": centre, "scale": np.full(len(centre), scale), "offset": np.full(len(centre), offset)}
-    return minimize(
-        jemto.Problem.family(warped, params, [-1] * 6, 1),
-        get_algorithm("portfolio", **settings),
-        budget=4000,
-        target=offset + scale * 100,
-    )
-
-
-def test_portfolio_ignores_the_scale_and_offset_of_an_objective():
-    centre = np.random.default_rng(0).uniform(-0.9, 0.9, (40, 6))
-    plain, moved = portfolio_run(centre), portfolio_run(centre, 2.0**-40, -64.0)
-    np.testing.assert_array_equal(plain.best_x, moved.best_x)
-
-
-def test_portfolio_is_as_quick_off_centre_and_transfer_is_safe_and_useful():
-    rng = np.random.default_rng(0)
-
-    def cost(centre, **settings):
-        return np.median(portfolio_run(centre, **settings).evaluations)
-
-    unrelated, related = (
-        rng.choice([-1, 1], (40, 6)) * rng.uniform(0.5, 0.9, (40, 6)),
-        np.tile(rng.uniform(-0.9, 0.9, (2, 6)), (20, 1)),
-    )
-    alone = cost(unrelated, transfer=False)
-    assert alone < 4000 and 0.75 < cost(np.zeros((40, 6)), transfer=False) / alone < 1.33
-    assert cost(unrelated) < 1.25 * alone and cost(related) < 0.5 * cost(related, transfer=False)

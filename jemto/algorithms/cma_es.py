@@ -54,7 +54,7 @@ class CMAES(Algorithm):
         search = covariance.adapt(search, outcome.notes, ranks(order), count, dims)
         watch, stuck = stagnation.observe(watch, outcome.offspring, order, count, 100 + 30 * dims // samples)
 
-        again = (count >= 4) & (stuck | covariance.collapsed(search))
+        again = (count >= covariance.FEWEST_SAMPLES) & (stuck | covariance.collapsed(search))
         # The first search starts from the best of the first population, later ones anywhere.
         first = (count == 0) & (restarts == 0) & (search.age == 0)
         best = leader(state.population).u[:, 0]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jemto.operators import random
-from jemto.operators.population import pick
+from jemto.operators.population import pick, used_genes
 
 
 def propose(key: Array, point: Array, step: Array, rows: int, dims: Array) -> tuple[Array, Array]:
@@ -40,3 +40,8 @@ def adapt_step(step: Array, point: Array, found: Array, tries: Array) -> Array:
     """(K, D) next steps: the length of a success, else shorter with each of the `tries`, and in the end long again."""
     step = jnp.where(jnp.isnan(found), step * 0.8**tries, jnp.abs(found - point))
     return jnp.where(step < jnp.finfo(step.dtype).eps, 0.01, step)
+
+
+def typical_step(step: Array, dims: Array) -> Array:
+    """(K,) the geometric mean of each task's (K, D) steps, kept to sizes at which a local search can start."""
+    return jnp.clip(jnp.exp((jnp.log(step) * used_genes(dims, step.shape[1])).sum(1) / dims), 1e-6, 0.03)

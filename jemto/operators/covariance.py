@@ -4,6 +4,7 @@ It includes the active update, and samples with a Cholesky factor (Krause et al.
 eigendecomposition is needed. Each task has its own dimension and number of samples.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,7 +16,8 @@ from jemto.operators import gaussian, random
 from jemto.operators.fastmath import matmul, total
 from jemto.operators.population import used_genes, where
 
-_MARGIN = 0.02
+FEWEST_SAMPLES = 4
+_MARGIN = 0.002  # A wider bend curves the narrow valleys that reach a bound, and searches stall in them.
 
 
 class Search(NamedTuple):
@@ -38,11 +40,16 @@ class Search(NamedTuple):
     age: Array
 
 
-def fold(x: Array) -> Array:
-    """Map the real line smoothly onto [0, 1]: the identity inside, bending near the bounds, mirrored beyond."""
+def _reflect(x: Array) -> tuple[Array, Array]:
+    """The image of x within the margin of the cube, and whether it is a mirror image."""
     period = 2 + 4 * _MARGIN
     x = x - period * jnp.round((x + _MARGIN) / period)
-    x = jnp.where(x < -_MARGIN, -2 * _MARGIN - x, x)
+    return jnp.where(x < -_MARGIN, -2 * _MARGIN - x, x), x < -_MARGIN
+
+
+def fold(x: Array) -> Array:
+    """Map the real line smoothly onto [0, 1]: the identity inside, bending near the bounds, mirrored beyond."""
+    x = _reflect(x)[0]
     low, high = (x + _MARGIN) ** 2 / (4 * _MARGIN), 1 - (1 + _MARGIN - x) ** 2 / (4 * _MARGIN)
     return jnp.clip(jnp.where(x < _MARGIN, low, jnp.where(x > 1 - _MARGIN, high, x)), 0, 1)
 
@@ -75,6 +82,19 @@ def like(diagonal: Search, other: Search) -> Search:
     return diagonal._replace(covariance=diagonal.covariance[:, None] * identity, root=diagonal.root[:, None] * identity)
 
 
+def flip(shape: Array, signs: Array) -> Array:
+    """A (K, D, D) matrix after the axes are multiplied by (K, D) `signs`. A (K, D) diagonal does not change."""
+    return shape if shape.ndim == 2 else shape * signs[:, :, None] * signs[:, None]
+
+
+def unmirror(search: Search) -> tuple[Search, Array]:
+    """The distribution that folds to the same points from a mean next to the cube, and its (K, D) axes' signs."""
+    mean, mirrored = _reflect(search.mean)
+    signs = jnp.where(mirrored, -1, 1).astype(mean.dtype)
+    shape = flip(search.covariance, signs), flip(search.root, signs)
+    return Search(mean, search.step, *shape, search.step_path * signs, search.shape_path * signs, search.age), signs
+
+
 def draw(key: Array, search: Search, rows: int, dims: Array) -> tuple[Array, Array]:
     """(K, rows, D) white noise, and the same noise shaped by the covariance."""
     tasks, width = search.mean.shape
@@ -87,17 +107,29 @@ def locate(search: Search, shaped: Array) -> Array:
     return search.mean[:, None] + search.step[:, None, None] * shaped
 
 
-def adapt(search: Search, noise: tuple[Array, Array], rank: Array, count: Array, dims: Array) -> Search:
-    """One update. A task with fewer than four samples is left as it is.
+def adapt(
+    search: Search,
+    noise: tuple[Array, Array],
+    rank: Array,
+    count: Array,
+    dims: Array,
+    *,
+    shape_pace: Array | None = None,
+    step_pace: ArrayLike = 1,
+    pool: Callable[[Array], Array] | None = None,
+) -> Search:
+    """One update; Hansen's unless a keyword is given. A task with under `FEWEST_SAMPLES` is left as it is.
 
     Args:
         noise: from `draw`.
         rank: (K, rows) places of the samples, 0 for the best. Those from `count` (K,) on are ignored.
+        shape_pace, step_pace: (K,) factors, of at least 1, on the rates at which the covariance and the step change.
+        pool: applied to the new covariances, before they are factorised.
     """
     white, shaped = noise
     dtype, diagonal = white.dtype, search.root.ndim == 2
     n, used = dims.astype(dtype), used_genes(dims, white.shape[2])
-    size = jnp.maximum(count, 4).astype(dtype)[:, None]
+    size = jnp.maximum(count, FEWEST_SAMPLES).astype(dtype)[:, None]
     raw = jnp.where(rank < size, jnp.log((size + 1) / (2 * rank + 2)), 0)
     good, bad = (part / part.sum(1, keepdims=True) for part in (jnp.maximum(raw, 0), jnp.maximum(-raw, 0)))
     mass, bad_mass = 1 / (good**2).sum(1), 1 / (bad**2).sum(1)
@@ -105,11 +137,19 @@ def adapt(search: Search, noise: tuple[Array, Array], rank: Array, count: Array,
     c_step = (mass + 2) / (n + mass + 5)
     damping = 1 + 2 * jnp.maximum(jnp.sqrt((mass - 1) / (n + 1)) - 1, 0) + c_step
     c_path = (4 + mass / n) / (n + 4 + 2 * mass / n)
-    faster = jnp.maximum((n + 2) / 3, 1) if diagonal else 1  # Ros and Hansen (2008)
+    pace = 1 if shape_pace is None else shape_pace
+    faster = pace * (jnp.maximum((n + 2) / 3, 1) if diagonal else 1)  # Ros and Hansen (2008)
     c_one = faster * 2 / ((n + 1.3) ** 2 + mass)
     c_many = jnp.minimum(1 - c_one, faster * 2 * (mass - 1.75 + 1 / mass) / ((n + 2) ** 2 + mass))
+    # Bad samples may not cancel a variance. Hansen's bound lets all of them point one way; at a
+    # higher pace that would leave them no weight, so the bound nears their likely overlap.
+    overlap = n
+    if shape_pace is not None:
+        c_one = jnp.minimum(c_one, 0.35)
+        c_many = jnp.minimum(c_many, 0.7 - c_one)
+        overlap = jnp.clip(3 + n * jnp.sqrt(1 / bad_mass + 1 / n), n / shape_pace, n)
     bad_total = jnp.minimum(
-        1 + jnp.minimum(c_one / c_many, 2 * bad_mass / (mass + 2)), (1 - c_one - c_many) / (n * c_many)
+        1 + jnp.minimum(c_one / c_many, 2 * bad_mass / (mass + 2)), (1 - c_one - c_many) / (overlap * c_many)
     )
 
     def follow(path: Array, rate: Array, move: Array) -> Array:
@@ -129,11 +169,11 @@ def adapt(search: Search, noise: tuple[Array, Array], rank: Array, count: Array,
             + c_one[:, None] * shape_path**2
             + matmul(weights[:, None], shaped**2)[:, 0]
         )
-        variance = covariance
     else:
         covariance = kept[:, None, None] * search.covariance + matmul((weights[..., None] * shaped).mT, shaped)
         covariance += c_one[:, None, None] * shape_path[:, :, None] * shape_path[:, None]
-        variance = jnp.diagonal(covariance, axis1=1, axis2=2)
+    covariance = covariance if pool is None else pool(covariance)
+    variance = covariance if diagonal else jnp.diagonal(covariance, axis1=1, axis2=2)
 
     # The overall scale moves into the step, so neither can drift out of range.
     scale = (variance * used).sum(1) / n
@@ -143,12 +183,12 @@ def adapt(search: Search, noise: tuple[Array, Array], rank: Array, count: Array,
     else:
         covariance = jnp.where(jnp.eye(used.shape[1], dtype=bool), variance[:, None], covariance / scale[:, None, None])
         root = gaussian.cholesky(covariance)
-    step = search.step * jnp.sqrt(scale) * jnp.exp(jnp.minimum(c_step / damping * (length - 1), 1))
+    step = search.step * jnp.sqrt(scale) * jnp.exp(jnp.minimum(step_pace * c_step / damping * (length - 1), 1))
     mean = search.mean + search.step[:, None] * move
     new = Search(
         mean, jnp.minimum(step, 0.5), covariance, root, step_path, shape_path / jnp.sqrt(scale)[:, None], search.age + 1
     )
-    return jax.tree.map(lambda a, b: where(count >= 4, a, b), new, search)
+    return jax.tree.map(lambda a, b: where(count >= FEWEST_SAMPLES, a, b), new, search)
 
 
 def collapsed(search: Search) -> Array:

@@ -33,12 +33,15 @@ def cholesky(covariance: Array) -> Array:
     return _each_matrix(partial(lax.linalg.cholesky, symmetrize_input=False), covariance)
 
 
+def invert_lower(factor: Array) -> Array:
+    """The inverses of (K, D, D) lower triangular matrices."""
+    identity = jnp.eye(factor.shape[-1], dtype=factor.dtype)
+    return _each_matrix(partial(lax.linalg.triangular_solve, b=identity, left_side=True, lower=True), factor)
+
+
 def whitener(covariance: Array) -> Array:
     """For (K, D, D) covariances, the lower triangular W with W'W equal to the inverse."""
-    identity = jnp.eye(covariance.shape[-1], dtype=covariance.dtype)
-    return _each_matrix(
-        partial(lax.linalg.triangular_solve, b=identity, left_side=True, lower=True), cholesky(covariance)
-    )
+    return invert_lower(cholesky(covariance))
 
 
 def log_density(u: Array, mean: Array, variance: Array) -> Array:

@@ -13,7 +13,7 @@ def neighbourhood_means(
     """(K, S, D) averages of the centres of each task's nearest partners, for S neighbourhood `sizes`.
 
     Tasks with one optimum err independently, so the mean of m centres is about sqrt(m) times closer.
-    The task's own centre joins every average of more than one, and fills in genes that nobody reads.
+    The task's own centre joins the average for every size above 1, and fills in genes that nobody reads.
 
     Args:
         nearness: (K, L) ranks of the partners in `table`, 0 for the nearest.
@@ -22,7 +22,7 @@ def neighbourhood_means(
     """
     member = ((nearness[:, None] < sizes[..., None]) & usable[:, None]).astype(centre.dtype)
     read = (jnp.arange(centre.shape[1]) < dims[table][..., None]).astype(centre.dtype)
-    count = matmul(member, read) + (member.sum(-1, keepdims=True) > 1)
+    count = matmul(member, read) + (sizes[..., None] > 1)
     return centre[:, None] + matmul(member, read * (centre[table] - centre[:, None])) / jnp.maximum(count, 1)
 
 

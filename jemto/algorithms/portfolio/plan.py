@@ -23,6 +23,15 @@ class Move(IntEnum):
     BORROW = 7
 
 
+class Centre(IntEnum):
+    """The rows of the CENTRES block: own, the nearest partner's, the average of several, and a point beyond it."""
+
+    OWN = 0
+    NEAREST = 1
+    AVERAGE = 2
+    AHEAD = 3
+
+
 class Plan(NamedTuple):
     """(K, moves) rows of each block and where it starts, and (K, rows) the move of each row."""
 
