@@ -14,7 +14,7 @@ from jemto.algorithms import ALGORITHMS
 def main(names: list[str]) -> None:
     two, fifty = jemto.get_problem("cec17-mtso/1"), jemto.get_problem("cec19-matso/3")
     rates = {
-        name: (timed(two, name, 50_000, 2)[0], timed(fifty, name, 40_000 if name == "portfolio" else 10_000, 2)[0])
+        name: (timed(two, name, 50_000, 2)[0], timed(fifty, name, 48_000 if name == "portfolio" else 10_000, 2)[0])
         for name in ["mfea", *names]
     }
     print(machine())

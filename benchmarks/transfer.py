@@ -4,12 +4,16 @@ python benchmarks/transfer.py [scale] [lists] [safety] [related]
 """
 
 import sys
+from typing import Any
 
 import numpy as np
 from common import show
+from jax import Array
 
-from jemto import get_algorithm, get_problem, minimize
+from jemto import Problem, get_algorithm, get_problem, minimize
 from jemto.study.statistics import evaluations_to_target
+from jemto.suites import functions
+from jemto.suites.shifted import random_rotation
 
 CLUSTERED = {"dim": 10, "clusters": 20, "similarity": 0.99}
 
@@ -65,20 +69,44 @@ def related() -> None:
     show(["method", "median errors", "without transfer"], rows)
 
 
+def _turned(x: Array, p: dict[str, Array]) -> Array:
+    return functions.elliptic(100 * (x - p["optimum"]) @ p["turn"])
+
+
+def _unlike_valleys() -> Problem:
+    """Elliptic tasks that share neither their optimum nor, as those of `synthetic` do, their rotation."""
+    rng = np.random.default_rng(0)
+    turns = np.array([random_rotation(rng, 20) for _ in range(20)])
+    return Problem.family(_turned, {"optimum": rng.uniform(-0.8, 0.8, (20, 20)), "turn": turns}, [-1] * 20, 1)
+
+
 def safety() -> None:
     """The portfolio's median evaluations to reach an error, over those of transfer=False."""
+
+    def synthetic(similarity: float, **options: Any) -> Problem:
+        return get_problem("synthetic", **{"tasks": 20, "clusters": 2, "dim": 20} | options, similarity=similarity)
+
+    cases = [
+        *((f"spheres, similarity {own}", synthetic(own), 8000) for own in (0, 0.95, 0.99, 1)),
+        *((f"the same, budget 100,000, similarity {own}", synthetic(own), 100_000) for own in (0, 0.99, 1)),
+        *((f"two spheres, similarity {own}", synthetic(own, tasks=2, clusters=1), 8000) for own in (0, 1)),
+        ("elliptic, unlike in every way", _unlike_valleys(), 20_000),
+        *(
+            (f"elliptic, one rotation, similarity {own}", synthetic(own, functions="elliptic", rotate=True), 20_000)
+            for own in (0, 0.99)
+        ),
+    ]
     targets, rows = [100, 1, 1e-2, 1e-6], []
-    for similarity in (0, 0.95, 0.99, 0.999, 1):
-        problem = get_problem("synthetic", tasks=20, clusters=2, dim=20, similarity=similarity)
+    for name, problem, budget in cases:
         results = [
-            minimize(problem, get_algorithm("portfolio", transfer=on), budget=8000, seeds=20, target=1e-6)
+            minimize(problem, get_algorithm("portfolio", transfer=on), budget=budget, seeds=20, target=1e-6)
             for on in (True, False)
         ]
         spent = np.array(
             [[np.median(evaluations_to_target(result, target)) for target in targets] for result in results]
         )
-        rows.append([similarity, *(f"{ratio:.2f}" for ratio in spent[0] / spent[1])])
-    show(["similarity", *(f"error {target:g}" for target in targets)], rows)
+        rows.append([name, *(f"{ratio:.2f}" for ratio in spent[0] / spent[1])])
+    show(["tasks", *(f"error {target:g}" for target in targets)], rows)
 
 
 if __name__ == "__main__":
