@@ -12,14 +12,13 @@ from common import show
 
 from jemto import Algorithm, Problem, get_algorithm
 
-INSTANCES = 5
+INSTANCES = 3
 TARGETS = np.logspace(2, -8, 51)
 CASES = [(5, 200), (5, 2000), (20, 200), (20, 2000)]  # D, and evaluations a variable.
 METHODS = {
     "portfolio": get_algorithm("portfolio"),
-    "portfolio, transfer=false": get_algorithm("portfolio", transfer=False),
     "cma-es, first_population=12": get_algorithm("cma-es", first_population=12),
-    **{name: get_algorithm(name) for name in ("cma-es", "l-shade", "amtde-pd", "sm-mfea-das")},
+    **{name: get_algorithm(name) for name in ("cma-es", "l-shade")},
 }
 
 
