@@ -11,11 +11,11 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from jemto.algorithms import Algorithm, get_algorithm
     from jemto.engine.minimize import minimize
-    from jemto.engine.result import Result
     from jemto.errors import Interrupted, JemtoError
     from jemto.problem import Problem
+    from jemto.problem.task import Task
+    from jemto.storage.result import Result
     from jemto.suites import get_problem
-    from jemto.task import Task
 
 __all__ = [
     "Algorithm",
@@ -34,8 +34,8 @@ _HOMES = {
     "Interrupted": "errors",
     "JemtoError": "errors",
     "Problem": "problem",
-    "Result": "engine.result",
-    "Task": "task",
+    "Result": "storage.result",
+    "Task": "problem",
     "get_algorithm": "algorithms",
     "get_problem": "suites",
     "minimize": "engine.minimize",

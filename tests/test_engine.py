@@ -18,9 +18,11 @@ from hypothesis import strategies as st
 import jemto
 from jemto import Result, minimize
 from jemto.algorithms import SMMFEADaS
-from jemto.engine import archive, identity, memory, wave
+from jemto.engine import memory, wave
 from jemto.engine.devices import Layout
 from jemto.engine.job import Job
+from jemto.storage import archive
+from jemto.storage import source as identity
 
 METHOD = SMMFEADaS(population=12, final_population=10)
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jemto.algorithms.base import Algorithm
 from jemto.algorithms.parts import DimensionAware, per_task
-from jemto.algorithms.settings import setting
-from jemto.algorithms.state import Outcome, Proposal, State
+from jemto.core.base import Algorithm
+from jemto.core.settings import setting
+from jemto.core.state import Outcome, Proposal, State
 from jemto.errors import JemtoError
 from jemto.operators import differential, random, selection
 from jemto.operators.fastmath import matmul

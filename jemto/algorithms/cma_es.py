@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jemto.algorithms.base import Algorithm
 from jemto.algorithms.parts import per_task
-from jemto.algorithms.settings import setting
-from jemto.algorithms.state import Outcome, Proposal, State
+from jemto.core.base import Algorithm
+from jemto.core.settings import setting
+from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import covariance, random, selection, stagnation
 from jemto.operators.population import Population, choose, leader, ranks, where
 from jemto.problem import Problem

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jemto.algorithms.parts import Framework, Solver, per_task
-from jemto.algorithms.settings import setting
 from jemto.algorithms.solvers import ABC, DE, GA, PSO
-from jemto.algorithms.state import Outcome, Proposal, State
+from jemto.core.settings import setting
+from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import genetic, random, selection
 from jemto.operators.control import when
 from jemto.operators.population import Population, argsort, better, choose, discard, head, pick, ranks, take, where

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jemto.algorithms.parts import Shrinking, per_task
-from jemto.algorithms.settings import setting
-from jemto.algorithms.state import Outcome, Proposal, State
+from jemto.core.settings import setting
+from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import differential, history, random, selection
 from jemto.operators.population import Population, better, choose, pick, take
 from jemto.problem import Problem

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jemto.algorithms.parts import Framework, Partnered, Solver, per_task
-from jemto.algorithms.settings import setting
 from jemto.algorithms.solvers import DE, GA
-from jemto.algorithms.state import Outcome, Proposal, State
+from jemto.core.settings import setting
+from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import differential, gaussian, random, selection
 from jemto.operators.control import when
 from jemto.operators.population import Population, pick, where

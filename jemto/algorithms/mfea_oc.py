@@ -5,8 +5,8 @@ from jax import Array
 
 from jemto.algorithms.multifactorial import Multifactorial, Pairing, pair_up, stay_home
 from jemto.algorithms.parts import per_task
-from jemto.algorithms.settings import setting
-from jemto.algorithms.state import Outcome, Proposal, State
+from jemto.core.settings import setting
+from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import genetic, random, selection
 from jemto.operators.fastmath import total
 from jemto.operators.population import Population, argsort, pick, where

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jemto.algorithms.base import Algorithm
 from jemto.algorithms.parts import DimensionAware
-from jemto.algorithms.settings import setting
 from jemto.algorithms.solvers import PSO
-from jemto.algorithms.state import Outcome, Proposal, State
+from jemto.core.base import Algorithm
+from jemto.core.settings import setting
+from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import differential, gaussian, genetic, random, selection
 from jemto.operators.population import Population, moments, pick, where
 from jemto.problem import Problem

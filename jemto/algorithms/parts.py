@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jemto.algorithms.base import Algorithm
-from jemto.algorithms.settings import Settings, setting
-from jemto.algorithms.state import Outcome, Proposal, State
+from jemto.core.base import Algorithm
+from jemto.core.settings import Settings, setting
+from jemto.core.state import Outcome, Proposal, State
 from jemto.errors import JemtoError
 from jemto.operators.population import Population, discard, moments
 from jemto.operators.selection import shrunk_size

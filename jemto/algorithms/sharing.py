@@ -8,9 +8,9 @@ from jax import Array, lax
 
 from jemto.algorithms.matea import PAPER_DE
 from jemto.algorithms.parts import Framework, Solver, per_task
-from jemto.algorithms.settings import setting
 from jemto.algorithms.solvers import GA
-from jemto.algorithms.state import Outcome, Proposal, State
+from jemto.core.settings import setting
+from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import random, selection
 from jemto.operators.population import Population, argsort, better, pick, ranks, where
 from jemto.problem import Problem

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jemto.algorithms.parts import DimensionAware, Partnered, Shrinking
-from jemto.algorithms.settings import setting
-from jemto.algorithms.state import Outcome, Proposal, State
+from jemto.core.settings import setting
+from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import genetic, random, selection
 from jemto.operators.population import Population, moments, pick, take, where
 from jemto.problem import Problem

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jemto.algorithms.parts import Solver, per_task
-from jemto.algorithms.settings import setting
-from jemto.algorithms.state import Outcome, Proposal, State
+from jemto.core.settings import setting
+from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import differential, genetic, random, selection, swarm
 from jemto.operators.population import Population, better, choose, pick, ranks, take, where
 from jemto.problem import Problem

@@ -91,7 +91,7 @@ def plot(
     task: Annotated[list[int] | None, Option(help="A task to draw, from 0. Repeat for more.")] = None,
 ) -> None:
     """Draw a result."""
-    from jemto.engine.result import Result
+    from jemto.storage.result import Result
     from jemto.study import load_study, plots
 
     def one(what: str, name: str | None, known: list[str]) -> str:

@@ -12,7 +12,7 @@ from jemto.errors import Interrupted, JemtoError, whole
 from jemto.files import check_writable
 
 if TYPE_CHECKING:
-    from jemto.engine.result import Result
+    from jemto.storage.result import Result
 
 _MAX_ROWS = 50
 

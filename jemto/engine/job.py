@@ -11,9 +11,9 @@ import numpy as np
 import jemto
 from jemto.algorithms import Algorithm, get_algorithm
 from jemto.engine import devices, kernels, memory
-from jemto.engine.result import Result
 from jemto.errors import JemtoError, lookup, whole
 from jemto.problem import Problem
+from jemto.storage.result import Result
 
 _MAX_SEEDS = 100_000
 _RECORDS = 100

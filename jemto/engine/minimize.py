@@ -14,16 +14,16 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from jemto.algorithms import Algorithm
-from jemto.algorithms.start import float_type
+from jemto.core.start import float_type
 from jemto.engine import memory
-from jemto.engine.checkpoint import Checkpoint
 from jemto.engine.job import Job, seed_list
 from jemto.engine.progress import progress_bar
-from jemto.engine.result import Result
 from jemto.engine.signals import deferred_stop
 from jemto.engine.wave import Programs, Wave
 from jemto.errors import Interrupted, JemtoError, real
 from jemto.problem import Problem
+from jemto.storage.checkpoint import Checkpoint
+from jemto.storage.result import Result
 
 
 def minimize(

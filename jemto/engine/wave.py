@@ -14,8 +14,8 @@ from jemto.algorithms import State
 from jemto.engine import kernels
 from jemto.engine.devices import Layout
 from jemto.engine.job import SEED, Job
-from jemto.engine.result import Result
 from jemto.errors import JemtoError
+from jemto.storage.result import Result
 
 _CHUNK_SECONDS = 4.0
 Arrays = dict[str, np.ndarray]

@@ -10,9 +10,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from jemto.engine import archive
 from jemto.errors import JemtoError
 from jemto.files import write_atomically
+from jemto.storage import archive
 from jemto.study.plan import Study
 
 

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jemto.engine.archive import DamagedFile
-from jemto.engine.result import Result
 from jemto.operators.pareto import igd
+from jemto.storage.archive import DamagedFile
+from jemto.storage.result import Result
 from jemto.study import manifest
 from jemto.suites.published import zdt4_front
 

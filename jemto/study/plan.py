@@ -12,12 +12,12 @@ from typing import Any, Self
 
 from jemto import references, suites
 from jemto.algorithms import ALGORITHMS, Algorithm
-from jemto.algorithms.start import float_type
-from jemto.engine import identity
+from jemto.core.start import float_type
 from jemto.engine.job import seed_list
 from jemto.errors import JemtoError, lookup, real, whole
 from jemto.files import read_text
 from jemto.problem import Problem
+from jemto.storage import source as identity
 from jemto.study import published as published_rows
 from jemto.study.labels import as_list, select
 

@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 from scipy import sparse
 
-from jemto.engine.result import Result
 from jemto.errors import JemtoError
+from jemto.storage.result import Result
 from jemto.study import panels
 from jemto.study.outcomes import by_method
 from jemto.transfer.das import crossover_probability

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from jemto.engine.checkpoint import Busy
 from jemto.engine.minimize import minimize
 from jemto.engine.progress import progress_bar
+from jemto.storage.checkpoint import Busy
 from jemto.study import manifest
 from jemto.study.outcomes import StudyResults, load_study
 from jemto.study.plan import Cell, Study

@@ -10,8 +10,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import stats
 
-from jemto.engine.result import Result
 from jemto.errors import JemtoError, lookup
+from jemto.storage.result import Result
 
 _TASK = ["problem", "task"]
 TESTS = ("rank-sum", "signed-rank")

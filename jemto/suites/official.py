@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 
 from jemto.problem import Problem
+from jemto.problem.task import Task
 from jemto.suites import data
 from jemto.suites import functions as f
 from jemto.suites.shifted import Base, objective, shifted_task
-from jemto.task import Task
 
 _CLASSIC = (f.sphere, f.rosenbrock, f.ackley, f.rastrigin, f.griewank, f.weierstrass, f.schwefel)
 

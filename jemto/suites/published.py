@@ -10,9 +10,9 @@ from jax import Array
 from jemto.errors import whole
 from jemto.operators.fastmath import matmul
 from jemto.problem import Problem
+from jemto.problem.task import Task
 from jemto.suites import functions as f
 from jemto.suites.shifted import Base, random_rotation, shifted_task
-from jemto.task import Task
 
 
 def mato10(dim: int = 50) -> Problem:

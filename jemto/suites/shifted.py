@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from jemto.operators.fastmath import matmul
+from jemto.problem.task import Task
 from jemto.suites import functions
-from jemto.task import Task
 
 Base = Callable[[Array], Array]
 

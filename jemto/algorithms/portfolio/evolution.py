@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jemto.algorithms.portfolio.plan import Move, Plan
-from jemto.algorithms.state import State
+from jemto.core.state import State
 from jemto.operators import differential, genetic, history, random, selection
 from jemto.operators.population import Population, better, choose, pick, take, where
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jemto.algorithms.portfolio.plan import within
-from jemto.algorithms.state import State
+from jemto.core.state import State
 from jemto.operators import covariance, random, stagnation, trend
 from jemto.operators.population import Population, better, choose, discard, leader, where
 from jemto.transfer import shapes

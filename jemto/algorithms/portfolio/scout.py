@@ -11,7 +11,7 @@ from jax import Array
 
 from jemto.algorithms.portfolio import gaussian
 from jemto.algorithms.portfolio.plan import Move, Plan, within
-from jemto.algorithms.state import State
+from jemto.core.state import State
 from jemto.operators import covariance, stagnation
 from jemto.operators.population import Population, better, choose, discard, leader, where
 

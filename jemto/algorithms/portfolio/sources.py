@@ -7,7 +7,7 @@ from jax import Array
 
 from jemto.algorithms.portfolio.gaussian import Gaussian
 from jemto.algorithms.portfolio.plan import Centre, Move, Plan
-from jemto.algorithms.state import State
+from jemto.core.state import State
 from jemto.operators import random, selection
 from jemto.operators.population import Population, argsort, better, discard, pick, ranks, take, where
 from jemto.transfer import consensus, partners

@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jemto import checks
 from jemto.errors import JemtoError, real, whole
-from jemto.groups import Group
-from jemto.task import Task
+from jemto.problem import checks
+from jemto.problem.groups import Group
+from jemto.problem.task import Task
 
 
 class Constrained(NamedTuple):

@@ -7,10 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jemto import checks
-from jemto.algorithms.state import Tasks
+from jemto.core.state import Tasks
 from jemto.errors import MAX_COUNT, JemtoError
-from jemto.problem import Problem
+from jemto.problem import Problem, checks
 
 
 def is_traced(*values: Any) -> bool:

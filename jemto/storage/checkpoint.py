@@ -18,12 +18,13 @@ import filelock
 import jax
 import numpy as np
 
-from jemto.engine import archive, identity
 from jemto.engine.devices import Layout
 from jemto.engine.job import Job
-from jemto.engine.result import Result
 from jemto.engine.wave import Programs, Wave
 from jemto.errors import JemtoError
+from jemto.storage import archive
+from jemto.storage import source as identity
+from jemto.storage.result import Result
 
 
 class Busy(JemtoError):

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jemto.errors import MAX_COUNT, JemtoError, whole
-from jemto.groups import Group
+from jemto.problem.groups import Group
 
 _NEIGHBOURS = 16
 

@@ -1,0 +1,221 @@
+"""init, ask and tell: the bookkeeping that every method shares."""
+
+from functools import partial
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jemto.core import start
+from jemto.core.settings import Settings, setting
+from jemto.core.state import Batch, Outcome, Proposal, State
+from jemto.errors import JemtoError
+from jemto.operators import random
+from jemto.operators.population import Population, choose, discard, head, join, leader, take, where
+from jemto.problem import Constrained, Problem
+
+
+class Algorithm(Settings):
+    """A method and its settings. `init`, `ask` and `tell` are pure, so they go under jit, vmap and scan.
+
+    This class keeps the budget, the start times and the best points. A method supplies `propose`
+    and `update`, and if it needs them `setup` and `report`.
+
+    Args:
+        population: individuals a task; N.
+    """
+
+    name: ClassVar[str] = "custom"
+    multiobjective: ClassVar[bool] = False
+    quadratic: ClassVar[bool] = False
+    """Whether time and memory grow with the square of the number of tasks."""
+
+    population: int = setting(100, 4, 2**20)
+
+    def setup(self, key: Array, state: State, problem: Problem) -> Any:
+        """The method's first memory. `state.population` is drawn, but not yet evaluated."""
+        return None
+
+    def propose(self, key: Array, state: State) -> Proposal:
+        """Breed children for every task."""
+        raise NotImplementedError
+
+    def update(self, key: Array, state: State, outcome: Outcome) -> tuple[Population, Any]:
+        """The next population and memory. `state` counts the new evaluations, and has the old best."""
+        raise NotImplementedError
+
+    def report(self, state: State) -> dict[str, Array]:
+        """What has been learned, for the history: arrays (K,), or (K, L) beside the tasks in "source"."""
+        return {}
+
+    def capacity(self, progress: float) -> int:
+        """Rows that the population still needs once every task has spent this share of its budget."""
+        return self.population
+
+    def shrink(self, state: State, rows: int) -> State:
+        """Drop the rows beyond a `capacity`."""
+        return state._replace(population=head(state.population, rows))
+
+    def check(self, problem: Problem) -> None:
+        """Raise if this method cannot take the problem."""
+        if problem.objectives > 1 and not self.multiobjective:
+            raise JemtoError(
+                f"{self.name} takes tasks with one objective, and these have {problem.objectives}; "
+                "use matde, ebs-de or mfea"
+            )
+
+    def init(
+        self, key: Array, problem: Problem, budget: Any = None, *, x0: Any = None, target: Any = None, dtype: Any = None
+    ) -> State:
+        """Start a run. The first `ask` returns the first population.
+
+        Args:
+            key: a JAX key.
+            budget: evaluations a task, the first population included; one value or (K,).
+            x0: points to start from, in the tasks' units: one for all tasks, or for each task a
+                point, several points or None.
+            target: a task stops once its best value is this good; one value or (K,).
+            dtype: float64 if JAX has it enabled and float32 otherwise, unless given.
+        """
+        dtype = start.float_type(jnp.result_type(float) if dtype is None else dtype)
+        if dtype != jax.dtypes.canonicalize_dtype(dtype):
+            raise JemtoError("float64 is switched off in JAX; work inside `with jax.enable_x64(True):`")
+        sized, *arguments = self._prepare(problem, budget, x0, target)
+        return sized._init(key, problem, *arguments, dtype)
+
+    def _prepare(self, problem: Problem, budget: Any, x0: Any, target: Any) -> tuple[Self, Any, Any, Any]:
+        """Check the arguments of `init`, and turn them into arrays."""
+        self.check(problem)
+        x0 = start.points(problem, x0, self.population)
+        smallest = start.smallest_budget(problem, budget)
+        sized = self if smallest is None else self._sized(problem, smallest, x0.shape[1])
+        return sized, start.budgets(problem, budget, sized.population), x0, start.targets(problem, target)
+
+    def _sized(self, problem: Problem, budget: int, least: int) -> Self:
+        """This method with the population, of at least `least`, that it wants for a budget."""
+        return self
+
+    @partial(jax.jit, static_argnames="dtype")
+    def _init(self, key: Array, problem: Problem, budget: Any, x0: Any, target: Any, dtype: Any) -> State:
+        chain, point_key, setup_key = random.split(random.from_jax(key), 3)
+        shape = (problem.num_tasks, self.population)
+        u = start.place(random.uniform(point_key, (*shape, problem.dim)).astype(dtype), problem, x0)
+        cost = jnp.full(shape + (problem.objectives,) * (problem.objectives > 1), jnp.inf, dtype)
+        population = Population(u, cost, jnp.full(shape, jnp.inf, dtype) if problem.constrained else None)
+        best = take(population, jnp.zeros((shape[0], problem.objectives), jnp.int32))
+        tasks = start.describe(problem, budget, target, dtype)
+        state = State(chain, jnp.int32(0), tasks, jnp.zeros(shape[0], jnp.int32), population, best, None)
+        memory = self._as(dtype).setup(setup_key, state, problem)
+        return state._replace(memory=_strongly_typed(memory, dtype))
+
+    @jax.jit
+    def ask(self, state: State) -> tuple[Batch, State]:
+        """The next points to evaluate. A task that is waiting or has finished has no active rows."""
+        first = state.population.u
+        breed_key, _, noise_key = random.split(state.key, 3)
+        u, notes, count = self._as(first.dtype).propose(breed_key, state)
+        size, rows = first.shape[1], u.shape[1]
+        u = where(state.started, u.astype(first.dtype), jnp.pad(first, [(0, 0), (0, rows - size), (0, 0)]))
+        count = jnp.where(state.started, rows if count is None else count, size)
+        running = ~state.finished & (state.started | (state.tasks.start <= state.clock))
+        count = jnp.where(running, jnp.minimum(count, state.tasks.budget - state.evaluations), 0)
+        active = jnp.arange(rows) < count[:, None]
+        return Batch(u, active, jax.random.wrap_key_data(noise_key, impl="threefry2x32"), notes), state
+
+    @jax.jit
+    def tell(self, state: State, batch: Batch, values: Any) -> State:
+        """Learn from the batch's objective values, given as `Problem.evaluate` returns them."""
+        told = _costs(state, batch, values)
+        parents, size = state.population, state.population.u.shape[1]
+        # A new task has just been asked for its own population, which only lacks its costs.
+        parents = choose(state.started, parents, head(told, size))._replace(u=parents.u)
+        bred = batch.active & state.started[:, None]
+        evaluations = state.evaluations + batch.active.sum(1, dtype=jnp.int32)
+        population, memory = self._as(told.u.dtype).update(
+            random.split(state.key, 3)[1],
+            state._replace(population=parents, evaluations=evaluations),
+            Outcome(discard(told, bred), bred, batch.notes),
+        )
+        return state._replace(
+            key=random.advance(state.key, state.generation),
+            generation=state.generation + 1,
+            evaluations=evaluations,
+            population=population,
+            best=leader(join(state.best, leader(told))),
+            memory=jax.tree.map(lambda old, new: jnp.asarray(new, old.dtype), state.memory, memory),
+        )
+
+    def step(self, state: State, problem: Problem) -> State:
+        """One ask, evaluation and tell."""
+        batch, state = self.ask(state)
+        return self.tell(state, batch, problem.evaluate(batch.u, batch.key, batch.active))
+
+    def extend(
+        self, key: Array, state: State, problem: Problem, budget: Any = None, *, x0: Any = None, target: Any = None
+    ) -> State:
+        """Add tasks to a running or finished state. The old ones keep their budgets and what they learned.
+
+        Args:
+            problem: the old tasks in their order, then the new ones; see `Problem.concatenate`.
+
+        The other arguments are those of `init`, and apply to the new tasks. These join at once, or
+        after their `start` counted from now.
+        """
+        old = len(state.evaluations)
+        dims = problem.dims[:old], state.tasks.dims
+        if problem.num_tasks <= old or not (start.is_traced(dims) or jnp.array_equal(*dims)):
+            raise JemtoError(f"extend needs a problem that begins with the state's {old} tasks and has more after them")
+        self.check(problem)
+        u = state.population.u
+        arguments = (
+            start.budgets(problem, budget, u.shape[1]),
+            start.points(problem, x0, u.shape[1]),
+            start.targets(problem, target),
+        )
+        fresh = self.replace(population=u.shape[1])._init(key, problem, *arguments, u.dtype)
+        if fresh.best.cost.shape[1:] != state.best.cost.shape[1:]:
+            raise JemtoError("extend cannot change the number of objectives")
+        now = jnp.minimum(state.clock, (state.tasks.start + state.evaluations).max())
+        fresh = fresh._replace(tasks=fresh.tasks._replace(start=fresh.tasks.start + now))
+        if problem.constrained and state.best.violation is None:
+            population, best = (
+                part._replace(
+                    violation=jnp.where(jnp.isfinite(part.cost).reshape(*part.u.shape[:2], -1).all(-1), 0, jnp.inf)
+                )
+                for part in (state.population, state.best)
+            )
+            state = state._replace(population=population, best=best)
+        return jax.tree.map(_embed, fresh, state)
+
+    def _as(self, dtype: Any) -> Self:
+        return jax.tree.map(lambda value: jnp.asarray(value, dtype), self)
+
+
+def _strongly_typed(memory: Any, dtype: Any) -> Any:
+    """Arrays of the run's float type, and of int32, whatever JAX's defaults are."""
+    kinds = {"f": dtype, "i": jnp.int32}
+    return jax.tree.map(lambda x: jnp.asarray(x).astype(kinds.get(jnp.result_type(x).kind, jnp.result_type(x))), memory)
+
+
+def _embed(fresh: Array, old: Array) -> Array:
+    """`old` in the leading corner of `fresh`. A table that has shrunk to a partner list starts anew."""
+    if old.ndim != fresh.ndim or any(a > b for a, b in zip(old.shape, fresh.shape, strict=True)):
+        return fresh
+    return fresh.at[tuple(map(slice, old.shape))].set(old.astype(fresh.dtype))
+
+
+def _costs(state: State, batch: Batch, values: Any) -> Population:
+    """The batch as a population: signs applied, and the worst cost for inactive or non-finite rows."""
+    if (state.best.violation is not None) != isinstance(values, Constrained):
+        raise JemtoError("tell takes a Constrained(values, violation) pair if, and only if, a task has constraints")
+    values, violation = values if isinstance(values, Constrained) else (values, None)
+    values = jnp.asarray(values, batch.u.dtype)
+    shape = batch.active.shape + state.best.cost.shape[2:]
+    if values.shape != shape:
+        raise JemtoError(f"tell needs values of shape {shape}, not {values.shape}")
+    valid = batch.active & jnp.isfinite(values).reshape(*shape[:2], -1).all(-1)
+    if violation is not None:
+        violation = jnp.maximum(jnp.asarray(violation, batch.u.dtype), 0)
+        valid &= jnp.isfinite(violation)
+    return discard(Population(batch.u, where(state.tasks.sign < 0, -values, values), violation), valid)

@@ -1,0 +1,110 @@
+"""What passes between init, ask and tell."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jemto.errors import MAX_COUNT
+from jemto.operators.population import Population, where
+
+
+class Tasks(NamedTuple):
+    """What a method knows of its tasks; each field is (K,). Cost is sign · objective."""
+
+    dims: Array
+    sign: Array
+    start: Array
+    budget: Array
+    target: Array
+
+
+class State(NamedTuple):
+    """A run between two generations.
+
+    Attributes:
+        evaluations: (K,) spent so far.
+        best: the best point ever told, (K, 1, D); with M objectives, the best for each, (K, M, D).
+        memory: the method's own pytree.
+    """
+
+    key: Array
+    generation: Array
+    tasks: Tasks
+    evaluations: Array
+    population: Population
+    best: Population
+    memory: Any
+
+    @property
+    def best_f(self) -> Array:
+        """(K,) best objective values, or (K, M) of each objective alone; NaN until one is finite."""
+        cost = self.best.cost
+        cost = cost[:, 0] if cost.ndim == 2 else jnp.diagonal(cost, axis1=1, axis2=2)
+        return jnp.where(jnp.isfinite(cost), where(self.tasks.sign < 0, -cost, cost), jnp.nan)
+
+    @property
+    def best_u(self) -> Array:
+        """(K, D) the points of the unit cube that gave `best_f`, or (K, M, D)."""
+        return self.best.u[:, 0] if self.best.cost.ndim == 2 else self.best.u
+
+    @property
+    def started(self) -> Array:
+        """(K,) which tasks have an evaluated population, and so can be sources."""
+        return self.evaluations > 0
+
+    @property
+    def finished(self) -> Array:
+        """(K,) which tasks have spent their budget or reached their target."""
+        spent = self.evaluations >= self.tasks.budget
+        if self.best.cost.ndim == 3:
+            return spent
+        reached = self.best.cost[:, 0] <= self.tasks.target
+        return spent | (reached if self.best.violation is None else reached & (self.best.violation[:, 0] == 0))
+
+    @property
+    def done(self) -> Array:
+        """Whether every task has finished."""
+        return self.finished.all()
+
+    @property
+    def clock(self) -> Array:
+        """Time in evaluations: the least start + evaluations of any unfinished task."""
+        return jnp.where(self.finished, MAX_COUNT + 1, self.tasks.start + self.evaluations).min()
+
+    @property
+    def progress(self) -> Array:
+        """(K,) the share of its budget that each task has spent; 1 once it has finished."""
+        return jnp.where(self.finished, 1, self.evaluations / self.tasks.budget).astype(self.population.u.dtype)
+
+
+class Batch(NamedTuple):
+    """Points to evaluate. Hand it back to `tell` unchanged.
+
+    Attributes:
+        u: (K, P, D) in the unit cube.
+        active: (K, P) which rows count. The values told for the others are ignored.
+        key: a JAX key for noisy objectives.
+        notes: what the method needs to remember about these points.
+    """
+
+    u: Array
+    active: Array
+    key: Array
+    notes: Any
+
+
+class Proposal(NamedTuple):
+    """A method's (K, P, D) children, P ≥ N. Only each task's first `count` are evaluated; all by default."""
+
+    u: Array
+    notes: Any = None
+    count: Array | int | None = None  # type: ignore[assignment]
+
+
+class Outcome(NamedTuple):
+    """The evaluated proposal. Rows outside `bred` (K, P) were not evaluated and cost +inf."""
+
+    offspring: Population
+    bred: Array
+    notes: Any

@@ -1,0 +1,1 @@
+"""Stored work: results, checkpoints, what they belong to, and migrations from earlier formats."""
