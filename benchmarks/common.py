@@ -10,7 +10,7 @@ import jax
 import pandas as pd
 
 import jemto
-from jemto.engine.memory import cores
+from jemto.machine import cores
 from jemto.study.tables import to_markdown
 
 

@@ -38,7 +38,7 @@ def main() -> None:
         shared, row = (job.inputs, np.zeros(2, np.int32)), [name]
         for count in (8, 64):
             layout = Layout(tuple(jax.devices()[:count]), "tasks", 1, problem.num_tasks)
-            moved = collective_bytes(layout.compile(kernels.advance, (), shared, job.run).as_text())
+            moved = collective_bytes(layout.lower(kernels.advance, (), shared, job.run).compile().as_text())
             row.append(f"{moved / 1e6:.1f}")
         rows.append([*row, f"{moved / size_of(job.run.population.u):.2f}"])
     show(["method", "MB, 8 devices", "MB, 64 devices", "populations"], rows)

@@ -21,6 +21,9 @@ class Interrupted(KeyboardInterrupt):
         self.result = result
         self.signal = signal
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.result, self.signal), vars(self)
+
 
 def lookup(kind: str, name: object, known: Iterable[str]) -> str:
     """Return the known name that `name` spells, whatever its case and its choice of - or _."""
@@ -69,6 +72,8 @@ def flag(name: str, value: Any) -> bool:
 
 
 def _number(value: Any) -> float:
+    if isinstance(getattr(value, "shape", None), tuple) and value.shape and math.prod(value.shape) == 1:
+        value = value.item()
     scalar = isinstance(value, str | numbers.Real) or getattr(value, "shape", None) == ()
     try:
         return float(value) if scalar and not isinstance(value, bool) else math.nan

@@ -2,15 +2,22 @@ import os
 import signal
 import subprocess
 import sys
+import warnings
+from pathlib import Path
 
 import jax
 import pytest
 from hypothesis import settings
 
+from jemto.cli import analysis, main, run
 from jemto.suites import data
 
 # A shell starts background jobs with Ctrl-C ignored, and some tests send it.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+# Compiling takes most of the time, so a second run is much quicker. The folder can be deleted at any time.
+jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".pytest_cache" / "compiled"))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -39,23 +46,46 @@ def environment(tmp_path_factory):
 def command(environment, tmp_path):
     """Run `jemto ...` in a child process, in the test's folder."""
 
-    def run(*arguments, env=None, **options):
+    def call(*arguments, env=None, **options):
         line = [sys.executable, "-m", "jemto", *map(str, arguments)]
         options |= {"env": environment | (env or {}), "cwd": tmp_path, "timeout": 300}
         return subprocess.run(line, capture_output=True, text=True, **options)
 
-    return run
+    return call
 
 
 @pytest.fixture
-def no_compiling():
-    """Fail if anything is compiled during the test."""
+def jemto_command(monkeypatch, capsys, tmp_path):
+    """Run the command in this process; returns the status and both outputs."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)
+    for module in (run, analysis):
+        monkeypatch.setattr(module, "prepare_jax", lambda *_: None)
+
+    def call(*arguments):
+        monkeypatch.setattr(sys, "argv", ["jemto", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code, *capsys.readouterr()
+
+    return call
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows with each program that is compiled, or fetched from the cache on disk."""
     compiled = []
 
     def listen(event, duration, **_):
         compiled.extend([event] * event.endswith("backend_compile_duration"))
 
     jax.monitoring.register_event_duration_secs_listener(listen)
-    yield
+    yield compiled
     jax.monitoring.unregister_event_duration_listener(listen)
-    assert not compiled
+
+
+@pytest.fixture
+def no_compiling(compilations):
+    """Fail if anything is compiled during the test."""
+    yield
+    assert not compilations

@@ -1,3 +1,5 @@
+import signal
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -22,3 +24,13 @@ def assert_same_runs(a, b):
     assert first.keys() == second.keys()
     for name in first:
         np.testing.assert_array_equal(first[name], second[name], err_msg=name)
+
+
+def stop_at(share, number=signal.SIGINT):
+    sent = []
+
+    def progress(done):
+        if done > share and not sent:
+            sent.append(signal.raise_signal(number))
+
+    return progress

@@ -1,31 +1,12 @@
 import json
 import os
-import sys
-import warnings
 
 import pytest
 
 import jemto
-from jemto.cli import analysis, main, run
+from jemto.cli import cluster
 
 SMALL = ["synthetic", "--option", "dim=3", "-a", "GA", "--set", "population=10", "--budget", "1e2"]
-
-
-@pytest.fixture
-def jemto_command(monkeypatch, capsys, tmp_path):
-    """Run the command in this process; returns the status and both outputs."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)
-    for module in (run, analysis):
-        monkeypatch.setattr(module, "prepare_jax", lambda *_: None)
-
-    def call(*arguments):
-        monkeypatch.setattr(sys, "argv", ["jemto", *map(str, arguments)])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        return stop.value.code, *capsys.readouterr()
-
-    return call
 
 
 def test_run_saves_prints_json_and_keeps_a_compilation_cache(command, tmp_path):
@@ -99,3 +80,29 @@ def test_study_report_and_plot(jemto_command, tmp_path):
     assert jemto_command("report", "s")[0] == 0 and "under one population" in (tmp_path / "s/report.html").read_text()
     assert jemto_command("plot", "s", "--out", "c.svg")[0] == 0 and "<svg" in (tmp_path / "c.svg").read_text()
     assert "records nothing about pairs" in jemto_command("plot", "s", "--kind", "transfer")[2]
+
+
+def test_a_truncated_entry_of_the_compilation_cache_heals(command, tmp_path):
+    def run():
+        return command("run", *SMALL, env={"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")})
+
+    run()
+    victim = max((tmp_path / "cache").glob("*-cache"), key=lambda path: path.stat().st_size)
+    size = victim.stat().st_size
+    os.truncate(victim, size // 2)
+    again = run()
+    assert again.returncode == 0 and "warning" not in again.stderr and victim.stat().st_size > 0.9 * size
+
+
+def test_the_command_says_when_no_point_is_feasible(jemto_command, tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "import jemto\ntask = jemto.Task(sum, [0, 0], 1, constraint=lambda x: 3 - x[0])\n"
+    )
+    line = ["run", "mine.py:task", "-a", "de", "--budget", 200]
+    assert "no feasible point was found for 1 of 1" in jemto_command(*line)[1]
+    assert json.loads(jemto_command(*line, "--json")[1])["feasible"] == [False]
+
+
+def test_processes_that_share_a_machine_take_a_gpu_each():
+    machines = ["a", "b", "a", "c", "b", "a"]
+    assert [cluster.own_gpu(machines, process) for process in range(6)] == [0, 0, 1, None, 1, 2]

@@ -1,6 +1,5 @@
 """Tasks, problems and the functional core, as a library user meets them."""
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,7 +28,9 @@ def test_unlike_tasks_are_solved_in_their_own_units():
             Task(jnp.sum, [0, 7], [1, 7], constraint=lambda x: 2 - x[0]),
         ]
     )
-    result = minimize(problem, SMALL, budget=4000)
+    with pytest.warns(UserWarning, match="no feasible point was found for 1 task.*T5"):
+        result = minimize(problem, SMALL, budget=4000)
+    assert result.feasible.tolist() == [True] * 4 + [False]
     for task, expected in enumerate([[12, 35], [1, 1, 1], [-1, -1], [0.5], [1, 7]]):
         np.testing.assert_allclose(result.solution(task), expected, atol=0.02)
     assert result.best_f.dtype == np.float64 and not jax.config.jax_enable_x64
@@ -89,22 +90,13 @@ def test_minimize_is_the_functional_core_despite_its_shrinking_arrays(x64):
     np.testing.assert_allclose(minimize(problem, algorithm, budget=900, seed=3).best_f, state.best_f, rtol=1e-6)
 
 
-def test_new_seeds_rates_budgets_and_data_do_not_retrace():
-    chex.clear_trace_counter()
-
-    @chex.assert_max_traces(n=1)
-    def counted(x, centre):
-        return bowl(x, centre)
-
-    def objective(x, centre):
-        return (counted if armed else bowl)(x, centre)
-
-    armed = False
-    first, second = (Problem.family(objective, np.full((2, 3), centre), [0] * 3, 1) for centre in (0.2, 0.7))
-    armed = True
+def test_new_seeds_rates_budgets_and_data_do_not_recompile(compilations):
+    first, second = (Problem.family(bowl, np.full((2, 3), centre), [0] * 3, 1) for centre in (0.2, 0.7))
     minimize(first, MFEA(population=10), budget=200)
+    compilations.clear()
     result = minimize(second, MFEA(population=10, rmp=0.9), budget=3000, seed=5)
     np.testing.assert_allclose(result.best_x, 0.7, atol=0.05)
+    assert not compilations
 
 
 def test_a_sweep_is_a_vmap():

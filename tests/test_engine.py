@@ -11,7 +11,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from helpers import assert_same_runs, bowls
+from helpers import assert_same_runs, bowls, stop_at
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -21,8 +21,8 @@ from jemto.algorithms import SMMFEADaS
 from jemto.engine import memory, wave
 from jemto.engine.devices import Layout
 from jemto.engine.job import Job
+from jemto.engine.programs import Programs
 from jemto.storage import archive
-from jemto.storage import source as identity
 
 METHOD = SMMFEADaS(population=12, final_population=10)
 
@@ -36,16 +36,6 @@ def calm():
     return run()
 
 
-def stop_at(share, number=signal.SIGINT):
-    sent = []
-
-    def progress(done):
-        if done > share and not sent:
-            sent.append(signal.raise_signal(number))
-
-    return progress
-
-
 def test_chunk_length_never_changes_a_result(calm, monkeypatch):
     monkeypatch.setattr(wave, "_CHUNK_SECONDS", 0)
     assert_same_runs(run(), calm)
@@ -54,11 +44,11 @@ def test_chunk_length_never_changes_a_result(calm, monkeypatch):
 def test_the_vmapped_layout_of_accelerators_agrees(calm, x64):
     job = Job(bowls(), METHOD, 3000, None, None, np.dtype(float))
     with ThreadPoolExecutor(2) as pool:
-        batch = wave.Wave(wave.Programs(job, Layout((jax.devices()[0],), "seeds", 4, 3), pool), [0, 1, 2])
+        batch = wave.Wave(Programs(job, Layout((jax.devices()[0],), "seeds", 4, 3), pool), [0, 1, 2])
         batch.start()
         while not batch.done:
             batch.advance()
-        result = batch.finish(0)
+        result = batch.result(0)
     np.testing.assert_array_equal(result.history.evaluations, calm.history.evaluations)
     np.testing.assert_allclose(result.history.best_f[:, :10], calm.history.best_f[:, :10], rtol=1e-6)
 
@@ -157,19 +147,6 @@ def test_a_checkpoint_is_never_resumed_with_other_settings(tmp_path):
         minimize(bowls(), METHOD.replace(floor=0.2), budget=100, checkpoint=tmp_path)
     with pytest.raises(jemto.JemtoError, match="another problem"):
         minimize(bowls(maximize=True), METHOD, budget=100, checkpoint=tmp_path)
-
-
-def test_a_users_function_is_known_by_its_code_and_constants(tmp_path):
-    def digest(name, constant=1, operator="+", comment=""):
-        path = tmp_path / f"{name}.py"
-        path.write_text(
-            f"C = {constant}\ndef g(x):\n    return x {operator} C {comment}\n"
-            "def f(x):\n    return sum(g(v) for v in x)\n"
-        )
-        return identity.digest(runpy.run_path(str(path))["f"])
-
-    assert digest("a") == digest("b", comment="# a remark")
-    assert len({digest("c"), digest("d", constant=2), digest("e", operator="-")}) == 3
 
 
 @pytest.mark.parametrize("kind", ["run", "study"])

@@ -47,3 +47,52 @@ def test_every_methods_state_still_has_its_stored_layout(stored):
     layouts = runpy.run_path(str(HERE.parent / "scripts/make_fixtures.py"))["state_layouts"]()
     for name, layout in json.loads((stored / "states.json").read_text()).items():
         assert layouts[name] == layout, name
+
+
+@pytest.fixture
+def own(tmp_path):
+    """A user's folders of format 1, and the module with their problems."""
+    folder = shutil.copytree(HERE / "fixtures/v1/own", tmp_path / "own")
+    return folder, runpy.run_path(str(folder / "problems.py"))
+
+
+METHODS = {"traced": "portfolio", "limited": "portfolio", "host": jemto.get_algorithm("de", population=12)}
+
+
+@pytest.mark.filterwarnings("ignore:this result holds stored work")
+@pytest.mark.parametrize("name", METHODS)
+def test_a_users_run_of_format_1_continues_unless_its_data_has_changed(own, name):
+    folder, module = own
+
+    def resume(**options):
+        return jemto.minimize(module[name](), METHODS[name], budget=600, checkpoint=folder / name, **options)
+
+    module["config"].centre = 0.5  # Format 1's digest does not see this.
+    with pytest.raises(jemto.JemtoError, match="another problem"):
+        resume()
+    module["config"].centre, shares = 0.25, []
+    result, begun = resume(progress=shares.append), jemto.Result.load(folder / f"{name}.npz")
+    assert shares[0] > 0.5 and (result.evaluations == 600).all() and (result.best_f < begun.best_f).all()
+    np.testing.assert_array_equal(result.history.best_f[:5], begun.history.best_f[:5])
+    assert begun.history.learned.keys() <= result.history.learned.keys()
+    np.testing.assert_array_equal(resume().best_f, result.best_f)
+
+
+def test_format_1_takes_a_rewritten_function_but_no_other_bounds(own):
+    def resume(upper):
+        task = jemto.Task(lambda x: (x - 0.25) @ (x - 0.25), [-1] * 3, upper, host=True)
+        return jemto.minimize(task, METHODS["host"], budget=600, checkpoint=own[0] / "host")
+
+    with pytest.raises(jemto.JemtoError, match="another problem"):
+        resume(2)
+    assert resume(1).complete
+
+
+@pytest.mark.filterwarnings("ignore:this result holds stored work")
+def test_a_users_study_of_format_1_is_kept_until_its_data_changes(own):
+    folder, stored = own[0], load_study(own[0] / "study").frame
+    assert run_study(folder / "study.toml", folder / "study").frame.equals(stored)
+    source = folder / "problems.py"
+    source.write_text(source.read_text().replace("centre=0.25", "centre=-0.5"))
+    for result in run_study(folder / "study.toml", folder / "study").results.values():
+        assert result.best_x.max() < 0

@@ -196,3 +196,9 @@ def test_the_best_successful_value_of_each_gene_wins():
     gene, value = jnp.array([[0, 0, 2, 1]]), jnp.array([[0.1, 0.2, 0.3, 0.4]])
     found = coordinate.winners(gene, value, jnp.array([[1, 0, 2, 3]]), jnp.array([[True, True, True, False]]), 3)
     np.testing.assert_allclose(found[0], [0.2, np.nan, 0.3])
+
+
+def test_no_row_repeats_in_a_draw_for_very_many_tasks():
+    rows = np.asarray(random.bits(KEY, (100_000, 50, 2))).view(np.uint64)
+    assert len(np.unique(rows)) == rows.size
+    np.testing.assert_array_equal(random.bits(KEY, (200, 3, 2))[:60], random.bits(KEY, (60, 3, 2)))

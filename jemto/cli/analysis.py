@@ -7,7 +7,19 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
-from jemto.cli.terminal import Devices, Interval, Json, prepare_jax, print_json, print_table, say
+from jemto.cli.terminal import (
+    Devices,
+    Interval,
+    Json,
+    OnError,
+    TimeLimit,
+    Verify,
+    Workers,
+    prepare_jax,
+    print_json,
+    print_table,
+    say,
+)
 from jemto.errors import Interrupted, JemtoError, lookup
 from jemto.files import check_writable, write_atomically
 
@@ -22,6 +34,10 @@ def study(
     correction: Annotated[str, Option(help="holm, bonferroni or none.")] = "holm",
     devices: Devices = None,
     checkpoint_every: Interval = 60.0,
+    workers: Workers = None,
+    on_error: OnError = "raise",
+    time_limit: TimeLimit = None,
+    verify: Verify = True,
     as_json: Json = False,
 ) -> None:
     """Run methods × problems × seeds, and write the tables."""
@@ -37,14 +53,27 @@ def study(
     with jax.enable_x64(True):  # A user's arrays keep full precision.
         plan = Study.from_file(file, **({} if seeds is None else {"seeds": seeds}))
     try:
-        results = run_study(plan, out, devices=devices, checkpoint_every=checkpoint_every, progress=not as_json)
+        results = run_study(
+            plan,
+            out,
+            devices=devices,
+            checkpoint_every=checkpoint_every,
+            progress=not as_json,
+            verify=verify,
+            workers=workers,
+            on_error=on_error,
+            time_limit=time_limit,
+        )
     except Interrupted as stop:
         say("interrupted; the same command continues the study")
         raise typer.Exit(128 + stop.signal) from None
     for (problem, method), message in results.failures.items():
         say(f"failed: {method} on {problem}: {message}")
     if waiting := len(results.missing.keys() - results.failures.keys()):
-        say(f"{waiting} cell(s) are with other jobs")
+        say(
+            f"{waiting} cell(s) are with other jobs"
+            + " or out of time; the same command continues" * (time_limit is not None)
+        )
     written = tables.write_tables(results, out / "tables", **choices)
     if as_json:
         rows = {

@@ -2,21 +2,25 @@
 
 import json
 import math
-import os
 import sys
 from collections.abc import Iterable, Sequence
 from typing import Annotated, Any
 
-import platformdirs
 import typer
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from jemto.cli import cache
+
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
 Devices = Annotated[str | None, typer.Option(help='Devices to spread over: a count, or "all".')]
 Interval = Annotated[float, typer.Option(help="Seconds between checkpoints.")]
+Workers = Annotated[int | None, typer.Option(help="Processes that call host tasks side by side; -1 for every core.")]
+OnError = Annotated[str, typer.Option(help="If a host call fails: raise, or skip it as the worst cost.")]
+TimeLimit = Annotated[float | None, typer.Option(help="Seconds after which to end with the best so far.")]
+Verify = Annotated[bool, typer.Option(help="Evaluate a few stored points again before stored work is reused.")]
 
 
 def say(message: str) -> None:
@@ -53,8 +57,6 @@ def prepare_jax(devices: str | None, distributed: bool = False) -> None:
     """Switch on the compilation cache, and make virtual devices if a CPU is asked for several."""
     import jax
 
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        jax.config.update("jax_compilation_cache_dir", str(platformdirs.user_cache_path("jemto") / "compiled"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    cache.switch_on()
     if not distributed and devices and devices.isdigit() and 1 < int(devices) <= 256:
         jax.config.update("jax_num_cpu_devices", int(devices))

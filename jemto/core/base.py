@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jemto.core import start
+from jemto.core import guidance, slack, start
 from jemto.core.settings import Settings, setting
-from jemto.core.state import Batch, Outcome, Proposal, State
+from jemto.core.state import Batch, Informed, Outcome, Proposal, State
 from jemto.errors import JemtoError
 from jemto.operators import random
 from jemto.operators.population import Population, choose, discard, head, join, leader, take, where
-from jemto.problem import Constrained, Problem
+from jemto.problem import Constrained, Measured, Problem
+from jemto.problem.problem import as_problem
 
 
 class Algorithm(Settings):
@@ -30,6 +31,10 @@ class Algorithm(Settings):
     multiobjective: ClassVar[bool] = False
     quadratic: ClassVar[bool] = False
     """Whether time and memory grow with the square of the number of tasks."""
+    revision: ClassVar[int] = 1
+    """Raised whenever the method changes, so that stored results say which form made them."""
+    relaxes_equalities: ClassVar[bool] = True
+    """Whether the method sees small violations as none for much of a run; see `jemto.core.slack`."""
 
     population: int = setting(100, 4, 2**20)
 
@@ -73,7 +78,7 @@ class Algorithm(Settings):
         Args:
             key: a JAX key.
             budget: evaluations a task, the first population included; one value or (K,).
-            x0: points to start from, in the tasks' units: one for all tasks, or for each task a
+            x0: points to start from, in the tasks' units and structure: one for all tasks, or for each task a
                 point, several points or None.
             target: a task stops once its best value is this good; one value or (K,).
             dtype: float64 if JAX has it enabled and float32 otherwise, unless given.
@@ -81,40 +86,20 @@ class Algorithm(Settings):
         dtype = start.float_type(jnp.result_type(float) if dtype is None else dtype)
         if dtype != jax.dtypes.canonicalize_dtype(dtype):
             raise JemtoError("float64 is switched off in JAX; work inside `with jax.enable_x64(True):`")
-        sized, *arguments = self._prepare(problem, budget, x0, target)
-        return sized._init(key, problem, *arguments, dtype)
-
-    def _prepare(self, problem: Problem, budget: Any, x0: Any, target: Any) -> tuple[Self, Any, Any, Any]:
-        """Check the arguments of `init`, and turn them into arrays."""
-        self.check(problem)
-        x0 = start.points(problem, x0, self.population)
-        smallest = start.smallest_budget(problem, budget)
-        sized = self if smallest is None else self._sized(problem, smallest, x0.shape[1])
-        return sized, start.budgets(problem, budget, sized.population), x0, start.targets(problem, target)
+        problem = as_problem(problem)
+        sized, *arguments = prepare(self, problem, budget, x0, target)
+        return begin(sized, key, problem, *arguments, dtype)
 
     def _sized(self, problem: Problem, budget: int, least: int) -> Self:
         """This method with the population, of at least `least`, that it wants for a budget."""
         return self
-
-    @partial(jax.jit, static_argnames="dtype")
-    def _init(self, key: Array, problem: Problem, budget: Any, x0: Any, target: Any, dtype: Any) -> State:
-        chain, point_key, setup_key = random.split(random.from_jax(key), 3)
-        shape = (problem.num_tasks, self.population)
-        u = start.place(random.uniform(point_key, (*shape, problem.dim)).astype(dtype), problem, x0)
-        cost = jnp.full(shape + (problem.objectives,) * (problem.objectives > 1), jnp.inf, dtype)
-        population = Population(u, cost, jnp.full(shape, jnp.inf, dtype) if problem.constrained else None)
-        best = take(population, jnp.zeros((shape[0], problem.objectives), jnp.int32))
-        tasks = start.describe(problem, budget, target, dtype)
-        state = State(chain, jnp.int32(0), tasks, jnp.zeros(shape[0], jnp.int32), population, best, None)
-        memory = self._as(dtype).setup(setup_key, state, problem)
-        return state._replace(memory=_strongly_typed(memory, dtype))
 
     @jax.jit
     def ask(self, state: State) -> tuple[Batch, State]:
         """The next points to evaluate. A task that is waiting or has finished has no active rows."""
         first = state.population.u
         breed_key, _, noise_key = random.split(state.key, 3)
-        u, notes, count = self._as(first.dtype).propose(breed_key, state)
+        u, notes, count = self._as(first.dtype).propose(breed_key, slack.relaxed(state))
         size, rows = first.shape[1], u.shape[1]
         u = where(state.started, u.astype(first.dtype), jnp.pad(first, [(0, 0), (0, rows - size), (0, 0)]))
         count = jnp.where(state.started, rows if count is None else count, size)
@@ -125,23 +110,25 @@ class Algorithm(Settings):
 
     @jax.jit
     def tell(self, state: State, batch: Batch, values: Any) -> State:
-        """Learn from the batch's objective values, given as `Problem.evaluate` returns them."""
-        told = _costs(state, batch, values)
+        """Learn from the batch's objective values, given as `Problem.evaluate` or `measure` returns them."""
+        measured = _as_measured(values)
+        told = _costs(state, batch, measured)
         parents, size = state.population, state.population.u.shape[1]
         # A new task has just been asked for its own population, which only lacks its costs.
         parents = choose(state.started, parents, head(told, size))._replace(u=parents.u)
         bred = batch.active & state.started[:, None]
         evaluations = state.evaluations + batch.active.sum(1, dtype=jnp.int32)
-        population, memory = self._as(told.u.dtype).update(
-            random.split(state.key, 3)[1],
-            state._replace(population=parents, evaluations=evaluations),
-            Outcome(discard(told, bred), bred, batch.notes),
-        )
+        seen = state._replace(population=parents, evaluations=evaluations, slack=slack.first(state, told))
+        offspring = discard(told, bred)
+        outcome = Informed(slack.forgive(seen, offspring), bred, batch.notes)
+        outcome.measured = measured
+        population, memory = self._as(told.u.dtype).update(random.split(state.key, 3)[1], slack.relaxed(seen), outcome)
         return state._replace(
             key=random.advance(state.key, state.generation),
             generation=state.generation + 1,
             evaluations=evaluations,
-            population=population,
+            population=slack.recalled(seen, population, offspring),
+            slack=seen.slack,
             best=leader(join(state.best, leader(told))),
             memory=jax.tree.map(lambda old, new: jnp.asarray(new, old.dtype), state.memory, memory),
         )
@@ -149,7 +136,7 @@ class Algorithm(Settings):
     def step(self, state: State, problem: Problem) -> State:
         """One ask, evaluation and tell."""
         batch, state = self.ask(state)
-        return self.tell(state, batch, problem.evaluate(batch.u, batch.key, batch.active))
+        return self.tell(state, batch, problem.measure(batch.u, batch.key, batch.active))
 
     def extend(
         self, key: Array, state: State, problem: Problem, budget: Any = None, *, x0: Any = None, target: Any = None
@@ -170,10 +157,10 @@ class Algorithm(Settings):
         u = state.population.u
         arguments = (
             start.budgets(problem, budget, u.shape[1]),
-            start.points(problem, x0, u.shape[1]),
+            guidance.points(problem, x0, u.shape[1]),
             start.targets(problem, target),
         )
-        fresh = self.replace(population=u.shape[1])._init(key, problem, *arguments, u.dtype)
+        fresh = begin(self.replace(population=u.shape[1]), key, problem, *arguments, u.dtype)
         if fresh.best.cost.shape[1:] != state.best.cost.shape[1:]:
             raise JemtoError("extend cannot change the number of objectives")
         now = jnp.minimum(state.clock, (state.tasks.start + state.evaluations).max())
@@ -186,10 +173,37 @@ class Algorithm(Settings):
                 for part in (state.population, state.best)
             )
             state = state._replace(population=population, best=best)
-        return jax.tree.map(_embed, fresh, state)
+        known: Any = dict(jax.tree_util.tree_leaves_with_path(state))
+        return jax.tree_util.tree_map_with_path(lambda path, new: _embed(new, known.get(path, new)), fresh)
 
     def _as(self, dtype: Any) -> Self:
         return jax.tree.map(lambda value: jnp.asarray(value, dtype), self)
+
+
+def prepare(algorithm: Algorithm, problem: Problem, budget: Any, x0: Any, target: Any) -> tuple[Any, Any, Any, Any]:
+    """Check the arguments of `init`. Returns the method sized for the budget, and the others as arrays."""
+    algorithm.check(problem)
+    x0 = guidance.points(problem, x0, algorithm.population)
+    smallest = start.smallest_budget(problem, budget)
+    sized = algorithm if smallest is None else algorithm._sized(problem, smallest, x0.shape[1])
+    return sized, start.budgets(problem, budget, sized.population), x0, start.targets(problem, target)
+
+
+@partial(jax.jit, static_argnames="dtype")
+def begin(algorithm: Algorithm, key: Array, problem: Problem, budget: Any, x0: Any, target: Any, dtype: Any) -> State:
+    """The first state, from what `prepare` returns."""
+    chain, point_key, setup_key = random.split(random.from_jax(key), 3)
+    shape = (problem.num_tasks, algorithm.population)
+    u, guide = guidance.first_points(point_key, problem, x0, algorithm.population, dtype)
+    cost = jnp.full(shape + (problem.objectives,) * (problem.objectives > 1), jnp.inf, dtype)
+    population = Population(u, cost, jnp.full(shape, jnp.inf, dtype) if problem.constrained else None)
+    best = take(population, jnp.zeros((shape[0], problem.objectives), jnp.int32))
+    tasks = start.describe(problem, budget, target, dtype)._replace(guide=guide)
+    state = State(chain, jnp.int32(0), tasks, jnp.zeros(shape[0], jnp.int32), population, best, None)
+    if problem.declares("equalities") and algorithm.relaxes_equalities:
+        state = state._replace(slack=slack.unset(problem, dtype))
+    memory = algorithm._as(dtype).setup(setup_key, state, problem)
+    return state._replace(memory=_strongly_typed(memory, dtype))
 
 
 def _strongly_typed(memory: Any, dtype: Any) -> Any:
@@ -205,12 +219,17 @@ def _embed(fresh: Array, old: Array) -> Array:
     return fresh.at[tuple(map(slice, old.shape))].set(old.astype(fresh.dtype))
 
 
-def _costs(state: State, batch: Batch, values: Any) -> Population:
+def _as_measured(values: Any) -> Measured:
+    if isinstance(values, Measured):
+        return values
+    return Measured(*values) if isinstance(values, Constrained) else Measured(values)
+
+
+def _costs(state: State, batch: Batch, measured: Measured) -> Population:
     """The batch as a population: signs applied, and the worst cost for inactive or non-finite rows."""
-    if (state.best.violation is not None) != isinstance(values, Constrained):
+    if (state.best.violation is not None) != (measured.violation is not None):
         raise JemtoError("tell takes a Constrained(values, violation) pair if, and only if, a task has constraints")
-    values, violation = values if isinstance(values, Constrained) else (values, None)
-    values = jnp.asarray(values, batch.u.dtype)
+    values, violation = jnp.asarray(measured.values, batch.u.dtype), measured.violation
     shape = batch.active.shape + state.best.cost.shape[2:]
     if values.shape != shape:
         raise JemtoError(f"tell needs values of shape {shape}, not {values.shape}")

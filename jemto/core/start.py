@@ -5,11 +5,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jemto.core.state import Tasks
+from jemto.core.state import Cells, Tasks
 from jemto.errors import MAX_COUNT, JemtoError
 from jemto.problem import Problem, checks
+from jemto.problem.axes import Kind, is_discrete
 
 
 def is_traced(*values: Any) -> bool:
@@ -62,48 +62,13 @@ def targets(problem: Problem, target: Any) -> Any:
     return checks.per_task("target", np.nan if target is None else target, problem.num_tasks)
 
 
-def points(problem: Problem, x0: Any, population: int) -> Any:
-    """Starting points as (K, n, D) in the tasks' units, NaN where a gene is left to chance.
-
-    `x0` is one point for all tasks, or one entry a task: a point, several points, or None.
-    """
-    tasks, width = problem.num_tasks, problem.dim
-    if x0 is None:
-        return np.zeros((tasks, 0, width))
-    if is_traced(x0, problem.lower):
-        x0 = jnp.asarray(x0)
-        return jnp.broadcast_to(x0[:, None] if x0.ndim == 2 else x0, (tasks, x0.shape[1] if x0.ndim == 3 else 1, width))
-    x0 = x0 if isinstance(x0, list | tuple) else np.atleast_1d(np.asarray(x0))
-    if all(np.isscalar(value) for value in x0):
-        x0 = [x0] * tasks
-    if len(x0) != tasks:
-        raise JemtoError(f"x0 has {len(x0)} entries; give one point for all tasks, or an entry for each of {tasks}")
-    given = [np.zeros((0, width)) if own is None else np.atleast_2d(checks.floats("x0", own)) for own in x0]
-    count = max(map(len, given))
-    if count > population:
-        raise JemtoError(f"x0 gives a task {count} points, more than the population of {population}")
-    stacked = np.full((tasks, count, width), np.nan)
-    for k, (own, dim) in enumerate(zip(given, np.asarray(problem.dims), strict=True)):
-        if own.ndim != 2 or own.shape[1] not in (dim, width):
-            raise JemtoError(f"task {k}: x0 has shape {own.shape}, but the task has {dim} variables")
-        stacked[k, : len(own), :dim] = own[:, :dim]
-    lower, upper = np.asarray(problem.lower), np.asarray(problem.upper)
-    for k, row, i in np.argwhere((stacked < lower[:, None]) | (stacked > upper[:, None]))[:1]:
-        raise JemtoError(f"task {k}: x0[{i}] = {stacked[k, row, i]} is outside [{lower[k, i]}, {upper[k, i]}]")
-    return stacked
-
-
-def place(u: Array, problem: Problem, x0: Any) -> Array:
-    """Put the points from `points` into the first rows of `u`."""
-    lower, upper = (jnp.asarray(bound, u.dtype)[:, None] for bound in (problem.lower, problem.upper))
-    given = (jnp.asarray(x0, u.dtype) - lower) / (upper - lower)
-    count = given.shape[1]
-    return u.at[:, :count].set(jnp.where(jnp.isfinite(given), jnp.clip(given, 0, 1), u[:, :count]))
-
-
 def describe(problem: Problem, budget: Any, target: Any, dtype: Any) -> Tasks:
     """The part of a problem that a method may see."""
     sign = jnp.where(problem.maximize, -1, 1).astype(dtype)
     goal = sign * jnp.asarray(target, dtype)
     dims, start, budget = (jnp.asarray(values, jnp.int32) for values in (problem.dims, problem.start, budget))
-    return Tasks(dims, sign, start, budget, jnp.where(jnp.isnan(goal), -jnp.inf, goal))
+    tasks = Tasks(dims, sign, start, budget, jnp.where(jnp.isnan(goal), -jnp.inf, goal))
+    if not problem.kinds & {Kind.INTEGER, Kind.CHOICE}:
+        return tasks
+    kind, span = jnp.asarray(problem.axes.kind), jnp.asarray(problem.axes.span, dtype)
+    return tasks._replace(cells=Cells(jnp.where(is_discrete(kind) & (span > 1), 1 / span, 0), kind == Kind.CHOICE))

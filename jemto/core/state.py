@@ -7,16 +7,44 @@ from jax import Array
 
 from jemto.errors import MAX_COUNT
 from jemto.operators.population import Population, where
+from jemto.problem import Measured
+
+
+class Guide(NamedTuple):
+    """Where the user wants the search to start, from `x0` or a guess.
+
+    Attributes:
+        home: (K, D) that point of the cube; NaN for a gene that is left to chance.
+        scale: (K, D) for a gene without bounds, the length of one scale at home; 0 for the others.
+        radius: (K, N) how far from a given point each row of the first population was drawn in the
+            bounded genes: 0 for such a point itself, and NaN for a row drawn anywhere.
+    """
+
+    home: Array
+    scale: Array
+    radius: Array
+
+
+class Cells(NamedTuple):
+    """(K, D) the width of one value in each discrete gene, 0 in the others; and which genes are choices."""
+
+    width: Array
+    unordered: Array
 
 
 class Tasks(NamedTuple):
-    """What a method knows of its tasks; each field is (K,). Cost is sign · objective."""
+    """What a method knows of its tasks; the first five fields are (K,). Cost is sign · objective.
+
+    The others are None unless some task needs them.
+    """
 
     dims: Array
     sign: Array
     start: Array
     budget: Array
     target: Array
+    guide: Guide | None = None
+    cells: Cells | None = None
 
 
 class State(NamedTuple):
@@ -26,6 +54,7 @@ class State(NamedTuple):
         evaluations: (K,) spent so far.
         best: the best point ever told, (K, 1, D); with M objectives, the best for each, (K, M, D).
         memory: the method's own pytree.
+        slack: (K,) the violation that is first forgiven, if there are equalities; see `core.slack`.
     """
 
     key: Array
@@ -35,6 +64,7 @@ class State(NamedTuple):
     population: Population
     best: Population
     memory: Any
+    slack: Array | None = None
 
     @property
     def best_f(self) -> Array:
@@ -108,3 +138,9 @@ class Outcome(NamedTuple):
     offspring: Population
     bred: Array
     notes: Any
+
+
+class Informed(Outcome):
+    """An outcome that also holds all that was `measured`, for a method that uses constraints or residuals."""
+
+    measured: Measured

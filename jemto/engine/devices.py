@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import jax
@@ -67,6 +67,14 @@ class Layout:
         where = sharding or self.sharding()
         return jax.tree.map(lambda array: jax.make_array_from_callback(array.shape, where, array.__getitem__), tree)
 
+    def fetch(self, tree: Any) -> Any:
+        """Arrays of this layout, whole, on every process's host."""
+        if not self.spans_processes:
+            return jax.device_get(tree)
+        from jax.experimental.multihost_utils import process_allgather
+
+        return process_allgather(tree, tiled=True)
+
     def _by_task(self, leaf: Any) -> bool:
         return self.shard == "tasks" and leaf.shape[:1] == (self.tasks,)
 
@@ -84,11 +92,31 @@ class Layout:
 
         return jax.tree.map(lane, run)
 
-    def compile(self, kernel: Callable[..., Any], static: tuple[Any, ...], shared: Any, run: Any) -> Any:
-        """Compile kernel(*static, shared, state) for a lane whose runs have states shaped like `run`."""
-        leaves, structure = jax.tree.flatten((shared, run))
-        shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-        return _compile(self, kernel, static, structure, shapes, jnp.result_type(float))
+    def lower(self, kernel: Callable[..., Any], static: tuple[Any, ...], shared: Any, run: Any) -> Any:
+        """Lower kernel(*static, shared, state) for a lane whose runs have states shaped like `run`."""
+        everywhere = self.sharding()
+        shared = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=everywhere), shared)
+        before = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), run)
+        traced = jax.jit(partial(kernel, *static))
+        in_place = kernel is kernels.advance
+        after = before if in_place else jax.eval_shape(traced, shared, before)[0]
+        # xla_cpu_prefer_vector_width=512 is faster, but makes JAX 0.10 compute a wrong arctan.
+        return jax.jit(
+            self._lift(traced, before, after),
+            out_shardings=(jax.tree.map(lambda leaf: leaf.sharding, self.stored(after)), everywhere),
+            donate_argnums=1 if in_place else (),
+        ).lower(shared, self.stored(before))
+
+    def lanes(self, states: Any, run: Any) -> list[Any]:
+        """Lanes from host arrays with a leading axis of runs. The last run and task are repeated to fill them."""
+        count, shapes = len(jax.tree.leaves(states)[0]), self.stored(run)
+
+        def place(first: int, values: np.ndarray, shape: jax.ShapeDtypeStruct) -> jax.Array:
+            own = values[first : first + self.width]
+            padding = [(0, full - size) for full, size in zip(shape.shape, own.shape, strict=True)]
+            return self.put(np.pad(own, padding, "edge" if own.size else "constant"), shape.sharding)
+
+        return [jax.tree.map(partial(place, first), states, shapes) for first in range(0, count, self.width)]
 
     def _lift(self, kernel: Callable[..., Any], before: Any, after: Any) -> Callable[..., Any]:
         def each(shared: Any, lane: Any) -> Any:
@@ -123,25 +151,3 @@ class Layout:
         from jax.experimental.multihost_utils import process_allgather
 
         return process_allgather(np.array(values, np.int32)).max(0).tolist()
-
-
-@lru_cache(maxsize=256)
-def _compile(
-    layout: Layout, kernel: Any, static: tuple[Any, ...], structure: Any, shapes: tuple[Any, ...], _: Any
-) -> Any:
-    everywhere = layout.sharding()
-    shared, before = jax.tree.unflatten(structure, shapes)
-    shared = jax.tree.map(lambda leaf: leaf.update(sharding=everywhere), shared)
-    traced = jax.jit(partial(kernel, *static))
-    in_place = kernel is kernels.advance
-    after = before if in_place else jax.eval_shape(traced, shared, before)[0]
-    # xla_cpu_prefer_vector_width=512 is faster, but makes JAX 0.10 compute a wrong arctan.
-    return (
-        jax.jit(
-            layout._lift(traced, before, after),
-            out_shardings=(jax.tree.map(lambda leaf: leaf.sharding, layout.stored(after)), everywhere),
-            donate_argnums=1 if in_place else (),
-        )
-        .lower(shared, layout.stored(before))
-        .compile()
-    )

@@ -1,35 +1,26 @@
-"""A checked request for runs, with everything that can be worked out before compiling."""
+"""A request with everything that can be worked out before compiling: shapes, history, and a layout that fits."""
 
-from collections.abc import Iterable, Sequence
+import warnings
+from collections.abc import Sequence
 from functools import partial
-from importlib.metadata import version
 from typing import Any
 
 import jax
 import numpy as np
 
-import jemto
+from jemto import machine
 from jemto.algorithms import Algorithm, get_algorithm
+from jemto.core.request import Request
 from jemto.engine import devices, kernels, memory
 from jemto.errors import JemtoError, lookup, whole
 from jemto.problem import Problem
-from jemto.storage.result import Result
+from jemto.storage.identity import VERSIONS
+from jemto.storage.result import Result, repeats
 
-_MAX_SEEDS = 100_000
 _RECORDS = 100
 _CURVE_BYTES = 16 * 2**20
 _LEARNED_BYTES = 2 * 2**20
 SEED = jax.ShapeDtypeStruct((), np.uint32)
-
-
-def seed_list(seeds: int | Iterable[int]) -> list[int]:
-    """0 to seeds - 1 for a count, or else the listed seeds."""
-    if isinstance(seeds, str) or not isinstance(seeds, Iterable) or getattr(seeds, "ndim", 1) == 0:
-        return list(range(whole("seeds", seeds, 1, _MAX_SEEDS)))
-    listed = [whole("a seed", seed, 0, 2**32 - 1) for seed, _ in zip(seeds, range(_MAX_SEEDS + 1), strict=False)]
-    if not 0 < len(listed) <= _MAX_SEEDS or len(set(listed)) < len(listed):
-        raise JemtoError(f"seeds must list between 1 and {_MAX_SEEDS:,} different seeds")
-    return listed
 
 
 def default_algorithm(problem: Problem) -> str:
@@ -37,11 +28,21 @@ def default_algorithm(problem: Problem) -> str:
     return "portfolio" if problem.objectives == 1 else "matde"
 
 
+def method_for(problem: Problem, algorithm: str | Algorithm | None) -> Algorithm:
+    """The method that a user means."""
+    algorithm = default_algorithm(problem) if algorithm is None else algorithm
+    algorithm = get_algorithm(algorithm) if isinstance(algorithm, str) else algorithm
+    if not isinstance(algorithm, Algorithm):
+        raise JemtoError(f"expected a method's name or an instance of jemto.Algorithm, not {algorithm!r}")
+    return algorithm
+
+
 class Job:
     """One method on one problem. Create and use it under `jax.enable_x64(dtype is float64)`.
 
     Attributes:
         run: the shapes of one run's state.
+        readings: the shapes of what the history records, by name.
         milestones: clock readings at which the history is recorded and the population may shrink.
         rows: the population's rows on the way to each milestone.
         learned_at: the milestones at which the method's report is recorded too.
@@ -50,29 +51,35 @@ class Job:
     def __init__(
         self, problem: Problem, algorithm: str | Algorithm | None, budget: Any, x0: Any, target: Any, dtype: np.dtype
     ) -> None:
-        if not isinstance(problem, Problem):
-            raise JemtoError(f"expected a jemto.Problem, not {type(problem).__name__}; see jemto.get_problem")
-        algorithm = default_algorithm(problem) if algorithm is None else algorithm
-        algorithm = get_algorithm(algorithm) if isinstance(algorithm, str) else algorithm
-        if not isinstance(algorithm, Algorithm):
-            raise JemtoError(f"expected a method's name or an instance of jemto.Algorithm, not {algorithm!r}")
-        self.problem, self.algorithm, self.dtype = problem, algorithm, dtype
-        sized, *arguments = algorithm._prepare(problem, budget, x0, target)
-        _check_range(problem, dtype)
-        self.inputs = jax.tree.map(_canonical, kernels.Inputs(sized, problem, *arguments))
-        self.run = jax.eval_shape(partial(kernels.start, dtype), self.inputs, SEED)[0]
+        self.take(Request(problem, method_for(problem, algorithm), budget, x0, target, dtype))
 
-        budgets, starts = self.inputs.budget, np.asarray(problem.start)
+    def take(self, request: Request) -> None:
+        """Work everything out for this request."""
+        self.request, self.inputs = request, request.inputs
+        self.problem, self.algorithm, self.dtype = request.problem, request.algorithm, request.dtype
+        with request.context():
+            self.run = jax.eval_shape(partial(kernels.start, self.dtype), self.inputs, SEED)[0]
+            readings = jax.eval_shape(partial(kernels.observe), self.inputs, self.run)
+        self._readings_bytes = memory.size_of(readings)
+        self.readings = {name: shape for name, shape in readings.items() if name != "clock"}
+        self.plan_history()
+
+    def plan_history(
+        self, records: int | None = None, learned_at: Sequence[int] | None = None, rows: int | None = None
+    ) -> None:
+        """Choose when to record. Stored work dictates the `records` and `learned_at`, or its first `rows`."""
+        sized, budgets, starts = self.inputs.algorithm, self.inputs.budget, np.asarray(self.problem.start)
         horizon = int((budgets + starts).max())
-        generations = horizon // sized.population
-        readings = jax.eval_shape(kernels.observe, self.inputs, self.run)
-        learned_size = memory.size_of([shape for name, shape in readings.items() if name.startswith("learned.")])
-        curve_size = memory.size_of(readings) - learned_size
-        records = max(min(_RECORDS, _CURVE_BYTES // curve_size, max(generations // 5, min(generations, 10))), 2)
+        generations = horizon // (rows or sized.population)
+        learned_size = memory.size_of([shape for name, shape in self.readings.items() if name.startswith("learned.")])
+        curve_size = self._readings_bytes - learned_size
+        if records is None:
+            records = max(min(_RECORDS, _CURVE_BYTES // curve_size, max(generations // 5, min(generations, 10))), 2)
         self.milestones = [1, *(-(-horizon * i // (records - 1)) for i in range(1, records))]
         passed = (np.clip((clock - starts) / budgets, 0, 1).min() for clock in [0, *self.milestones[:-1]])
         self.rows = [sized.capacity(float(share)) for share in passed]
-        self.learned_at = range(records - 1, -1, -max(-(-records * learned_size // _LEARNED_BYTES), 1))[::-1]
+        stride = max(-(-records * learned_size // _LEARNED_BYTES), 1)
+        self.learned_at = list(range(records - 1, -1, -stride)[::-1] if learned_at is None else learned_at)
         self.result_bytes = (
             records * curve_size + len(self.learned_at) * learned_size + 2 * memory.size_of(self.run.best)
         )
@@ -82,7 +89,8 @@ class Job:
         tasks, rows, _ = self.run.population.u.shape
         pairs = tasks * tasks * rows * 16 * self.algorithm.quadratic
         dominance = tasks * (2 * rows) ** 2 * 4 * (self.problem.objectives > 1)
-        return 2 * memory.size_of(self.run) + 3 * memory.size_of(self.run.population) + pairs + dominance
+        temporary = 3 * memory.size_of(self.run.population) + pairs + dominance
+        return 2 * memory.size_of(self.run) + temporary + tasks * rows * rows * (self.run.slack is not None)
 
     def lay_out(
         self, seeds: int, chosen: Any = None, shard: str = "auto", batch_size: int | None = None
@@ -93,6 +101,11 @@ class Job:
         count, on_cpu, tasks = len(found), found[0].platform == "cpu", self.problem.num_tasks
         if self.problem.on_host and count > 1:
             raise JemtoError("tasks that run on the host cannot be sharded; leave out devices")
+        if found[0].platform == "tpu" and self.dtype == np.float64:
+            warnings.warn(
+                'a TPU has no float64: XLA emulates some of it, slowly, and refuses the rest. Pass dtype="float32"',
+                stacklevel=3,
+            )
         local = [device for device in found if device.process_index == jax.process_index()]
         if not local:
             raise JemtoError('every process needs a share of the devices; use devices="all"')
@@ -112,7 +125,7 @@ class Job:
             return devices.Layout(found, "seeds", 1, tasks), 1
         if on_cpu:
             # Cores do better with a run each than with shares of one larger array.
-            lanes = min(together, limit or memory.cores()) if count == 1 else 1
+            lanes = min(together, limit or machine.cores()) if count == 1 else 1
             return devices.Layout(found, "seeds" if count == 1 else shard, spread, tasks), lanes
         waves = -(-seeds // (together * spread))
         return devices.Layout(found, shard, -(-seeds // (waves * spread)) * spread, tasks), 1
@@ -125,16 +138,16 @@ class Job:
                 remedy = f"{self.algorithm.name} is quadratic in the number of tasks; use fewer, or another method"
             raise JemtoError(
                 f"a run of {tasks:,} tasks × population {rows:,} × dimension {width:,} needs about "
-                f"{memory.readable(need)} a device, and {memory.readable(free)} is free; {remedy}"
+                f"{machine.readable(need)} a device, and {machine.readable(free)} is free; {remedy}"
             )
         host = memory.available(jax.local_devices(backend="cpu")[0])
         if 2 * seeds * self.result_bytes > host:
             raise JemtoError(
-                f"the results of {seeds:,} seeds need about {memory.readable(2 * seeds * self.result_bytes)}, "
-                f"and {memory.readable(host)} is free; run fewer seeds at a time"
+                f"the results of {seeds:,} seeds need about {machine.readable(2 * seeds * self.result_bytes)}, "
+                f"and {machine.readable(host)} is free; run fewer seeds at a time"
             )
 
-    def result(self, seeds: Sequence[int], arrays: dict[str, np.ndarray], **timing: Any) -> Result:
+    def result(self, seeds: Sequence[int], arrays: dict[str, np.ndarray], **facts: Any) -> Result:
         """Wrap the history and final readings of some runs."""
         problem = self.problem
         arrays = {name: values[: len(seeds)] for name, values in arrays.items()}
@@ -143,6 +156,9 @@ class Job:
             # A bound may not be a float32 number.
             shape = (problem.num_tasks, *[1] * (arrays[name].ndim - 3), problem.dim)
             arrays[name] = np.clip(arrays[name], problem.lower.reshape(shape), problem.upper.reshape(shape))
+        if "front_x" in arrays:
+            again = repeats(arrays["front_x"])[..., None]
+            arrays |= {name: np.where(again, np.nan, arrays[name]) for name in ("front_f", "front_x")}
         arrays |= {name: getattr(problem, name) for name in ("dims", "optimum", "maximize")}
         arrays |= {"seeds": np.array(seeds), "budget": self.inputs.budget, "learned_at": np.array(self.learned_at)}
         header = {
@@ -151,20 +167,7 @@ class Job:
             "algorithm": self.algorithm.name,
             "settings": self.algorithm.settings,
             "dtype": self.dtype.name,
-            "versions": _VERSIONS,
+            "versions": VERSIONS,
+            "spaces": problem.spaces,
         }
-        return Result._build(header | timing, arrays)
-
-
-_VERSIONS = {"jemto": jemto.__version__} | {name: version(name) for name in ("jax", "jaxlib", "numpy", "optax")}
-
-
-def _canonical(leaf: Any) -> np.ndarray:
-    array = np.asarray(leaf)
-    return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
-
-
-def _check_range(problem: Problem, dtype: np.dtype) -> None:
-    widest = np.abs([problem.lower, problem.upper, problem.upper - problem.lower]).max((0, 2))
-    for task in np.flatnonzero(widest > np.finfo(dtype).max)[:1]:
-        raise JemtoError(f"task {task}: the bounds are too wide for {dtype.name}; use dtype float64")
+        return Result._build(header | facts, arrays)

@@ -1,32 +1,24 @@
 """The pure functions that the engine compiles. Each maps (shared inputs, one run's state) to (state, readings)."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jemto.algorithms import Algorithm, State
+from jemto.core.base import begin
+from jemto.core.request import Inputs
+from jemto.core.state import State
 from jemto.operators.pareto import fronts
 from jemto.operators.population import where
-from jemto.problem import Problem
+from jemto.problem.axes import Kind
 
 Readings = dict[str, Array]
 
 
-class Inputs(NamedTuple):
-    """What all runs of a job share."""
-
-    algorithm: Algorithm
-    problem: Problem
-    budget: Any
-    x0: Any
-    target: Any
-
-
 def start(dtype: Any, inputs: Inputs, seed: Array) -> tuple[State, Readings]:
     """The state that `init` gives for jax.random.key(seed)."""
-    return inputs.algorithm._init(jax.random.key(seed), *inputs[1:], dtype), {}
+    return begin(inputs.algorithm, jax.random.key(seed), *inputs[1:], dtype), {}
 
 
 def advance(shared: tuple[Inputs, Array], state: State) -> tuple[State, Readings]:
@@ -63,9 +55,7 @@ def finish(inputs: Inputs, state: State) -> tuple[None, Readings]:
 
     def decode(u: Array, cost: Array) -> Array:
         valid = jnp.isfinite(cost).reshape(*u.shape[:2], -1).all(-1)
-        return jnp.where(
-            valid[..., None] & (jnp.arange(problem.dim) < state.tasks.dims[:, None, None]), problem.decode(u), jnp.nan
-        )
+        return jnp.where(valid[..., None] & (problem.axes.kind != Kind.UNREAD)[:, None], problem.decode(u), jnp.nan)
 
     best_x = decode(state.best.u, state.best.cost)
     if problem.objectives == 1:

@@ -1,17 +1,11 @@
 """Estimating what a run needs, before anything is compiled or allocated."""
 
 import math
-import os
-from pathlib import Path
 from typing import Any
 
 import jax
-import psutil
 
-
-def cores() -> int:
-    """CPU cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+from jemto import machine
 
 
 def size_of(tree: Any) -> int:
@@ -24,14 +18,4 @@ def available(device: Any) -> int:
     stats = device.memory_stats() or {}
     if "bytes_limit" in stats:
         return stats["bytes_limit"] - stats.get("bytes_in_use", 0)
-    free = psutil.virtual_memory().available
-    try:
-        return min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return free
-
-
-def readable(size: float) -> str:
-    """Bytes in binary units."""
-    power = min(int(math.log(max(size, 1), 1024)), 5)
-    return f"{size / 1024**power:,.1f} {['B', 'KiB', 'MiB', 'GiB', 'TiB', 'PiB'][power]}"
+    return machine.free_memory()

@@ -1,79 +1,21 @@
 """A wave: runs that advance together, chunk by chunk, from their start to their results."""
 
+import math
 import time
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jemto.algorithms import State
-from jemto.engine import kernels
-from jemto.engine.devices import Layout
-from jemto.engine.job import SEED, Job
-from jemto.errors import JemtoError
+from jemto.engine.job import SEED
+from jemto.engine.programs import Programs
+from jemto.storage import migrations
 from jemto.storage.result import Result
+from jemto.storage.steps import Arrays, Saved
 
 _CHUNK_SECONDS = 4.0
-Arrays = dict[str, np.ndarray]
-
-
-class Programs:
-    """A job's compiled kernels, for each size that its population passes through."""
-
-    def __init__(self, job: Job, layout: Layout, pool: ThreadPoolExecutor) -> None:
-        self.job, self.layout, self._pool = job, layout, pool
-        self.inputs = layout.put(job.inputs)
-        self.shapes = {job.rows[0]: job.run}
-        orders: dict[Any, Any] = {"start": (kernels.start, (job.dtype,), job.inputs, SEED)}
-        run = job.run
-        for rows in dict.fromkeys(job.rows):
-            if rows not in self.shapes:
-                orders["shrink", rows] = (kernels.shrink, (rows,), job.inputs, run)
-                run = self.shapes[rows] = jax.eval_shape(partial(kernels.shrink, rows), job.inputs, run)[0]
-            if not job.problem.on_host:
-                orders["advance", rows] = (kernels.advance, (), (job.inputs, np.zeros(2, np.int32)), run)
-        orders["finish", job.rows[-1]] = (kernels.finish, (), job.inputs, run)
-        if type(job.algorithm).__module__.partition(".")[0] != "jemto":
-            _check_method(job)
-        # The longest compilations go first, so that the short ones fill the gaps.
-        orders = dict(sorted(orders.items(), key=lambda item: item[1][0] is not kernels.advance))
-        self._compiled = dict(
-            zip(orders, self.map(lambda order: layout.compile(*order), list(orders.values())), strict=True)
-        )
-
-    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-        """Apply `function` in parallel threads, which need to be told the caller's precision."""
-
-        def call(item: Any) -> Any:
-            with jax.enable_x64(self.job.dtype == np.float64):
-                return function(item)
-
-        return list(map(function, items) if len(items) == 1 else self._pool.map(call, items))
-
-    def __getitem__(self, name: Any) -> Callable[..., Any]:
-        if name not in self._compiled:  # An interrupted run finishes early.
-            self._compiled[name] = self.layout.compile(kernels.finish, (), self.job.inputs, self.shapes[name[1]])
-        return self._compiled[name]
-
-
-def _check_method(job: Job) -> None:
-    """Name the fault in a user's method, which would otherwise surface deep inside the loop."""
-    import chex
-
-    def step(inputs: kernels.Inputs, state: State) -> State:
-        batch, state = inputs.algorithm.ask(state)
-        return inputs.algorithm.tell(state, batch, inputs.problem.evaluate(batch.u, batch.key))
-
-    try:
-        chex.assert_trees_all_equal_shapes_and_dtypes(job.run, jax.eval_shape(step, job.inputs, job.run))
-    except AssertionError as error:
-        raise JemtoError(
-            f"{job.algorithm.name}: update must keep the shapes and dtypes of the state. {error}"
-        ) from None
+_GROWTH = 16  # The most that one chunk is longer than the last.
 
 
 class Wave:
@@ -83,16 +25,18 @@ class Wave:
         lanes: stacked states; the last run is repeated to fill them.
         milestone: index of the one being approached.
         records: history so far, a list of (runs, ...) arrays by name.
+        revisions: those of the method that have taken part.
     """
 
     def __init__(self, programs: Programs, seeds: list[int]) -> None:
         self.programs, self.job, self.seeds = programs, programs.job, seeds
         self.milestone, self.seconds = 0, 0.0
         self.rows = self.job.rows[0]
+        self.revisions = [self.job.algorithm.revision]
         self.lanes: list[Any] = []
         self.records: dict[str, list[np.ndarray]] = {}
         self._readings: list[Any] = []
-        self._clock, self._steps = 0, 1
+        self._clock, self._steps, self._pace = 0, 1, math.inf
 
     def start(self) -> None:
         """Draw the first populations."""
@@ -101,10 +45,52 @@ class Wave:
         seeds = [layout.put(own, layout.stored(SEED).sharding) for own in padded.reshape(-1, layout.width)]
         self.lanes = [self.programs["start"](self.programs.inputs, own)[0] for own in seeds]
 
+    def resume(self, saved: Saved) -> None:
+        """Go on from a checkpoint, which may come from other devices or an earlier revision of the method."""
+        job = self.job
+        self.milestone, self.seconds = saved.milestone, saved.seconds
+        self.revisions = sorted({*saved.revisions, *self.revisions})
+        # A stop in mid-generation comes after the population has shrunk for it.
+        rows = job.rows[max(self.milestone - 1, 0)]
+        self.rows = saved.rows if saved.rows in job.rows[self.milestone : self.milestone + 1] else rows
+        like = self.programs.shapes[self.rows]
+        self.lanes = self.programs.layout.lanes(migrations.states(saved, job.algorithm.name, like, self._fresh), like)
+        learned = sum(index < self.milestone for index in job.learned_at)
+        self.records = {name: list(own) for name, own in migrations.records(saved, job.readings, learned).items()}
+
+    def _fresh(self) -> Any:
+        """The runs' first states on the host, with the present number of rows."""
+        self.start()
+        for rows in list(dict.fromkeys(self.job.rows))[1:]:
+            if rows >= self.rows:
+                self._call(self.programs["shrink", rows], self.programs.inputs)
+        lanes, like = self.programs.layout.fetch(self.lanes), self.programs.shapes[self.rows]
+
+        def join(shape: Any, *parts: np.ndarray) -> np.ndarray:
+            return np.concatenate(parts)[: len(self.seeds), *map(slice, shape.shape)]
+
+        return jax.tree.map(join, like, *lanes)
+
+    def saved(self) -> Saved:
+        """What a checkpoint needs beside the lanes."""
+        records = {name: np.stack(values) for name, values in self.records.items() if values}
+        counts = self.milestone, self.rows, self.seconds, self.revisions, len(self.job.milestones)
+        return Saved(self.seeds, *counts, records=records, host={}, states={})
+
     @property
     def done(self) -> bool:
         """Whether the last milestone has been recorded."""
         return self.milestone == len(self.job.milestones)
+
+    @property
+    def intact(self) -> bool:
+        """Whether there are states to save. A chunk that fails has used them up."""
+        return bool(self._readings) and not any(leaf.is_deleted() for leaf in jax.tree.leaves(self.lanes))
+
+    @property
+    def has_answer(self) -> bool:
+        """Whether the tasks that have started have a value to show."""
+        return self.milestone > 0
 
     @property
     def progress(self) -> float:
@@ -115,62 +101,69 @@ class Wave:
         """Apply a kernel to every lane. Its readings stay on the devices until they are read."""
 
         def call(lane: Any) -> Any:
-            new, readings = kernel(shared, lane)
-            return lane if new is None else new, jax.block_until_ready(readings)
+            return jax.block_until_ready(kernel(shared, lane))
 
-        self.lanes, self._readings = map(list, zip(*self.programs.map(call, self.lanes), strict=True))
+        with self.programs.running():
+            self.lanes, self._readings = map(list, zip(*self.programs.map(call, self.lanes), strict=True))
 
-    def _read(self, prefix: str | tuple[str, ...] = "") -> Arrays:
-        names = (name for name in self._readings[0] if name.startswith(prefix))
-        return {name: np.concatenate([np.asarray(own[name]) for own in self._readings]) for name in names}
+    def _read(self, readings: list[Any], prefix: str | tuple[str, ...] = "") -> Arrays:
+        names = (name for name in readings[0] if name.startswith(prefix))
+        runs = len(self.seeds)
+        return {name: np.concatenate([np.asarray(own[name]) for own in readings])[:runs] for name in names}
 
-    def advance(self) -> None:
-        """Run one chunk. Its length adapts to the machine's speed and never affects the result."""
-        job, programs, began = self.job, self.programs, time.perf_counter()
-        until = job.milestones[self.milestone]
-        if job.rows[self.milestone] != self.rows:
-            self.rows = job.rows[self.milestone]
-            self._call(programs["shrink", self.rows], programs.inputs)
-        if job.problem.on_host:
-            self._call(self._step_on_host, until)
-        else:
-            limits = np.array([until, self._steps], np.int32)
-            if programs.layout.spans_processes:
-                limits = programs.layout.put(limits)
-            self._call(programs["advance", self.rows], (programs.inputs, limits))
-        elapsed = time.perf_counter() - began
-        self._clock = int(self._read("clock")["clock"].min())
-        if self._clock >= until:
-            self._record()
-        else:
-            (self._steps,) = programs.layout.agree(max(int(self._steps * min(_CHUNK_SECONDS / elapsed, 16)), 1))
-        self.seconds += time.perf_counter() - began
+    def advance(self, seconds: float = math.inf, pause: Callable[[], bool] = lambda: False) -> bool:
+        """Run one chunk. Its length never affects the result. Returns whether a generation has ended.
 
-    def _step_on_host(self, until: int, lane: Any) -> tuple[Any, Any]:
-        state, inputs = _first(lane), self.programs.inputs
-        if _observe(inputs, state)["clock"] < until:
-            state = inputs.algorithm.step(state, self.job.problem)
-        return _as_lane((state, _observe(inputs, state)))
+        Args:
+            seconds: the most that it should take.
+            pause: asked between calls on the host.
+        """
+        began = time.perf_counter()
+        try:
+            if self.job.rows[self.milestone] != self.rows:
+                self._call(self.programs["shrink", self.job.rows[self.milestone]], self.programs.inputs)
+                self.rows, self._readings = self.job.rows[self.milestone], []
+            moved = self._chunk(self.job.milestones[self.milestone], seconds, pause)
+            self._clock = int(self._read(self._readings, "clock")["clock"].min())
+            if self._clock >= self.job.milestones[self.milestone]:
+                self._record(self.records, self._readings, self.milestone)
+                self.milestone += 1
+            return moved
+        finally:
+            self.seconds += time.perf_counter() - began
 
-    def _record(self) -> None:
-        wanted = ("history.", "learned.") if self.milestone in self.job.learned_at else "history."
-        for name, values in self._read(wanted).items():
-            self.records.setdefault(name, []).append(values)
-        self.milestone += 1
+    def _chunk(self, until: int, seconds: float, pause: Callable[[], bool]) -> bool:
+        layout, began = self.programs.layout, time.perf_counter()
+        reach = min(self._clock + max(self._pace * seconds, 1) if seconds > 0 else self._clock + 1, until)
+        limits = np.array(layout.agree(int(reach) if self._clock else until, self._steps), np.int32)
+        placed = layout.put(limits) if layout.spans_processes else limits
+        self._call(self.programs["advance", self.rows], (self.programs.inputs, placed))
+        elapsed, clock = time.perf_counter() - began, int(self._read(self._readings, "clock")["clock"].min())
+        if clock > self._clock > 0:
+            self._pace = (clock - self._clock) / elapsed
+        if clock < limits[0]:
+            self._steps = max(int(limits[1] * min(min(_CHUNK_SECONDS, seconds) / elapsed, _GROWTH)), 1)
+        return True
 
-    def finish(self, compile_seconds: float) -> Result:
-        """The results. An unfinished wave repeats its present readings to fill the history."""
-        complete = self.done
-        while not self.done:
-            self._record()
-        arrays = {name: np.stack(values, axis=1) for name, values in self.records.items()}
-        self._call(self.programs["finish", self.rows], self.programs.inputs)
-        arrays |= self._read()
-        return self.job.result(
-            self.seeds, arrays, seconds=self.seconds, compile_seconds=compile_seconds, complete=complete
-        )
+    def _record(self, records: dict[str, list[np.ndarray]], readings: list[Any], milestone: int) -> None:
+        wanted = ("history.", "learned.") if milestone in self.job.learned_at else "history."
+        for name, values in self._read(readings, wanted).items():
+            records.setdefault(name, []).append(values)
 
+    def _present(self) -> tuple[list[Any], list[Any], Arrays]:
+        """The lanes and readings that a result is made from, and any further arrays for it."""
+        return self.lanes, self._readings, {}
 
-_first = jax.jit(partial(jax.tree.map, lambda values: values[0]))
-_as_lane = jax.jit(partial(jax.tree.map, lambda values: jnp.expand_dims(values, 0)))
-_observe = jax.jit(kernels.observe)
+    def result(self, compile_seconds: float) -> Result:
+        """The results so far. An unfinished wave repeats its present readings to fill the history."""
+        lanes, readings, arrays = self._present()
+        records = {name: list(values) for name, values in self.records.items()}
+        if not self.done:
+            readings = [self._read(readings)]
+        for milestone in range(self.milestone, len(self.job.milestones)):
+            self._record(records, readings, milestone)
+        arrays |= {name: np.stack(values, axis=1) for name, values in records.items()}
+        finish = self.programs["finish", self.rows]
+        arrays |= self._read([finish(self.programs.inputs, lane)[1] for lane in lanes])
+        facts = {"seconds": self.seconds, "compile_seconds": compile_seconds, "revisions": self.revisions}
+        return self.job.result(self.seeds, arrays, complete=self.done, **facts)

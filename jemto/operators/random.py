@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 _GOLDEN = np.uint32(0x9E3779B9)
+_UNSALTED = 64  # So few tasks hardly ever share a state, and are spared the cost of a salt.
 Shape = Sequence[int]
 
 
@@ -46,11 +47,14 @@ def split(key: Array, count: int = 2) -> list[Array]:
 
 def bits(key: Array, shape: Shape) -> Array:
     """Uniform uint32 values."""
-    state = key[0]
-    for axis, size in enumerate(tuple(shape) or (1,)):
-        state = _mix(state[..., None] + lax.iota(jnp.uint32, size) * _GOLDEN)
-        if axis == 0:
-            state = _mix(state ^ key[1])
+    first, *others = tuple(shape) or (1,)
+    index = lax.iota(jnp.uint32, first)
+    state = _mix(_mix(key[0] + index * _GOLDEN) ^ key[1])
+    # Among millions of rows some have the same 32 bits of state. A salt for each task keeps them apart.
+    salt = jnp.where(index < _UNSALTED, np.uint32(0), _mix(index)) if first > _UNSALTED else None
+    for size in others:
+        state = state[..., None] + lax.iota(jnp.uint32, size) * _GOLDEN
+        state = _mix(state if salt is None else state ^ salt.reshape(-1, *[1] * (state.ndim - 1)))
     return state.reshape(shape)
 
 

@@ -1,6 +1,9 @@
 """Tasks, their variables and data, and how they are evaluated."""
 
+from jemto.problem.data import padded
+from jemto.problem.groups import Measured
 from jemto.problem.problem import Constrained, Problem
 from jemto.problem.task import Task
+from jemto.problem.variables import Choice, Integer, Real, around
 
-__all__ = ["Constrained", "Problem", "Task"]
+__all__ = ["Choice", "Constrained", "Integer", "Measured", "Problem", "Real", "Task", "around", "padded"]

@@ -1,24 +1,14 @@
 """Checks on what users give to `Problem`. Each returns its input in the form that a problem stores."""
 
-from collections.abc import Callable, Hashable
-from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 
+from jemto.arrays import floats
 from jemto.errors import MAX_COUNT, JemtoError, whole
-from jemto.problem.groups import Group
 
 _NEIGHBOURS = 16
-
-
-def floats(label: str, values: Any) -> np.ndarray:
-    """A float64 copy."""
-    try:
-        return np.array(values, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise JemtoError(f"{label} must be an array of numbers ({error})") from None
+_NO_BOUNDS = "; to search without bounds, pass space=jemto.around(guess, scale)"
 
 
 def box(label: str, lower: Any, upper: Any, tasks: int | None = None) -> tuple[np.ndarray, np.ndarray]:
@@ -33,8 +23,8 @@ def box(label: str, lower: Any, upper: Any, tasks: int | None = None) -> tuple[n
     low, high = np.broadcast_to(low, shape).copy(), np.broadcast_to(high, shape).copy()
     with np.errstate(all="ignore"):
         faults = [
-            (~np.isfinite(low), "lower[{i}] = {low} is not finite"),
-            (~np.isfinite(high), "upper[{i}] = {high} is not finite"),
+            (~np.isfinite(low), "lower[{i}] = {low} is not finite" + _NO_BOUNDS),
+            (~np.isfinite(high), "upper[{i}] = {high} is not finite" + _NO_BOUNDS),
             (low > high, "lower[{i}] = {low} is above upper[{i}] = {high}"),
             (~np.isfinite(high - low), "upper[{i}] - lower[{i}] overflows"),
         ]
@@ -62,64 +52,39 @@ def counts(label: str, values: Any, tasks: int, low: int) -> np.ndarray:
     return array.astype(np.int32)
 
 
-def params(label: str, tree: Any) -> Any:
-    """A pytree of NumPy arrays. A list of numbers, nested or not, is one array."""
-
-    def numbers(node: Any) -> bool:
-        return isinstance(node, list) and bool(node) and all(np.isscalar(x) or numbers(x) for x in node)
-
-    def convert(leaf: Any) -> Any:
-        if isinstance(leaf, jax.core.Tracer):
-            return leaf
-        try:
-            array = np.array(leaf)
-        except ValueError as error:
-            raise JemtoError(f"{label}: params holds a ragged list; pad it to one length") from error
-        if array.dtype.kind not in "fiubc":
-            raise JemtoError(f"{label}: params must hold arrays of numbers, not {type(leaf).__name__}")
-        return array
-
-    return jax.tree.map(convert, tree, is_leaf=numbers)
+def bounds_or_space(label: str, lower: Any, upper: Any, space: Any) -> None:
+    """Raise unless exactly one of the two ways to describe the variables is taken."""
+    if space is not None and not (lower is None and upper is None):
+        raise JemtoError(f"{label}: give lower and upper, or space, not both")
+    if space is None and (lower is None or upper is None):
+        raise JemtoError(f"{label}: give both lower and upper, or a space")
 
 
-def family_size(tree: Any) -> int:
-    """The leading axis that all of a family's parameters share."""
-    shapes = [leaf.shape for leaf in jax.tree.leaves(tree)]
-    if len({shape[:1] for shape in shapes}) != 1 or shapes[0][:1] in ((), (0,)):
-        raise JemtoError(f"every array in params needs the same leading axis K ≥ 1; their shapes are {shapes}")
-    return shapes[0][0]
+def tolerances(label: str, values: Any, tasks: int) -> np.ndarray:
+    """(tasks,) tolerances of equalities."""
+    array = per_task(label, values, tasks)
+    for value in array[~(np.isfinite(array) & (array > 0))][:1]:
+        raise JemtoError(f"{label} must be above zero, not {value:g}; rounding keeps an equality from holding exactly")
+    return array
 
 
-def functions(label: str, fn: Any, constraint: Any) -> tuple[Callable[..., Any], Callable[..., Any] | None]:
-    """The objective and the constraint, hashable so that compiled programs can be looked up."""
-    if not callable(fn) or not (constraint is None or callable(constraint)):
-        raise JemtoError(f"{label}: the objective and the constraint must be functions")
-
-    def hashable(function: Any) -> Any:
-        return function if isinstance(function, Hashable) else partial(function)
-
-    return hashable(fn), hashable(constraint)
-
-
-def objectives(label: str, group: Group, own_params: Any, declared: int | None) -> int:
-    """The number of objectives: traced if possible, and as declared otherwise."""
-    stated = None if declared is None else whole(f"{label}: objectives", declared, 1)
-    found = (stated or 1) if group.host else group.objectives(label, own_params)
-    if stated not in (None, found):
-        raise JemtoError(f"{label}: objectives={stated}, but the function returns {found}")
-    return found
+def descriptors(values: Any, tasks: int) -> np.ndarray | None:
+    """(tasks, F) finite features."""
+    if values is None:
+        return None
+    points = floats("descriptors", values)
+    if points.shape[:1] != (tasks,) or points.size == 0 or not np.isfinite(points).all():
+        raise JemtoError(f"descriptors must be finite, with shape ({tasks}, F); they have shape {points.shape}")
+    return points.reshape(tasks, -1)
 
 
-def neighbours(descriptors: Any, tasks: int) -> np.ndarray | None:
+def neighbours(points: np.ndarray | None) -> np.ndarray | None:
     """(tasks, n) the nearest other tasks by standardised descriptors, nearest first."""
-    if descriptors is None:
+    if points is None:
         return None
     from scipy.spatial import KDTree
 
-    points = floats("descriptors", descriptors)
-    if points.shape[:1] != (tasks,) or points.size == 0 or not np.isfinite(points).all():
-        raise JemtoError(f"descriptors must be finite, with shape ({tasks}, F); they have shape {points.shape}")
-    points = points.reshape(tasks, -1)
+    tasks = len(points)
     points = (points - points.mean(0)) / np.where(points.std(0) > 0, points.std(0), 1)
     if points.shape[1] > 8:
         # A tree in many dimensions degrades to comparing all pairs; keep the main directions.

@@ -1,101 +1,137 @@
-"""Evaluation of the tasks that share a function, traced or on the host."""
+"""The tasks that share their functions, and their evaluation under JAX."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jemto.errors import JemtoError
+from jemto.calls import Functions
+from jemto.problem import conversions, tracing
+from jemto.problem.data import Objects
+from jemto.problem.space import Space
+
+
+class Measured(NamedTuple):
+    """All that is known of (K, P) evaluated points. `Algorithm.tell` takes it.
+
+    Attributes:
+        values: (K, P), or (K, P, M).
+        violation: (K, P) summed over the constraints; None if no task has any.
+        excess: (K, P, C) each constraint's value, feasible up to 0. An equality counts as two.
+        residuals: (K, P, R), padded with zeros; None unless a task declares them.
+    """
+
+    values: Any
+    violation: Any = None
+    excess: Any = None
+    residuals: Any = None
 
 
 @dataclass(frozen=True)
 class Group:
-    """What the compiled program knows of some tasks: everything but their data."""
+    """What a compiled program knows of some tasks: everything but their data.
 
-    fn: Callable[..., Any]
-    constraint: Callable[..., Any] | None
+    Attributes:
+        functions: None once a `program` stands for them, and in what the engine compiles for a host.
+        space: the structure of x, or None for a plain vector.
+        slots: columns of `Measured.excess`.
+        length: how many residuals a traced function returns.
+        objects: a host task's parameters, if they are not plain arrays.
+        stamp: tells apart problems that were built while the same function read other data.
+    """
+
+    functions: Functions | None
     dim: int
-    noisy: bool
+    space: Space | None
     host: bool
+    noisy: bool
+    constrained: bool
+    equalities: bool
+    residuals: bool
+    differentiable: bool
+    slots: int = 0
+    length: int = 0
+    objects: Objects | None = None
+    stamp: str | None = None
+    program: tracing.Program | None = None
 
-    def call(self, fn: Callable[..., Any], x: Any, params: Any, key: Any) -> Any:
-        """Call `fn` with the arguments that it takes."""
-        return fn(x, *([] if params is None else [params]), *([key] if self.noisy else []))
+    @property
+    def built_in(self) -> bool:
+        """Whether all of its functions are jemto's own."""
+        return self.functions is not None and all(map(tracing.is_built_in, self.functions.by_role.values()))
 
-    def objectives(self, label: str, params: Any) -> int:
-        """Trace the functions on one point, without compiling, and return the number of objectives."""
-        shape = self._trace(f"{label}: the objective", self.fn, params)
-        if len(shape) > 1 or shape in ((0,), (1,)):
-            raise JemtoError(
-                f"{label}: the objective returns shape {shape}; it must return a scalar, "
-                "or a vector of two or more objectives"
-            )
-        if self.constraint is not None:
-            self._trace(f"{label}: the constraint", self.constraint, params)
-        return shape[0] if shape else 1
+    def call(self, role: str, x: Array, params: Any, key: Array | None) -> Any:
+        """What one of the functions returns at a flat point."""
+        assert self.functions is not None
+        point = x if self.space is None else self.space.traced(x)
+        function = self.functions.by_role[role]
+        if not self.functions.vectorized:
+            return function(*self.functions.arguments(point, params, key))
+        batch = jax.tree.map(lambda leaf: leaf[None] if isinstance(leaf, Array) else leaf, point)
+        values = jnp.asarray(function(*self.functions.arguments(batch, params, key)))
+        if values.shape[:1] != (1,):
+            raise ValueError(f"vectorized=True needs a value for each point, and one point gave shape {values.shape}")
+        return values[0]
 
-    def _trace(self, label: str, fn: Callable[..., Any], params: Any) -> tuple[int, ...]:
-        def one(params: Any) -> Array:
-            return jnp.asarray(self.call(fn, jnp.zeros(self.dim), params, jax.random.key(0)))
+    def returns(self, x: Array, params: Any, key: Array | None) -> dict[str, Array]:
+        """What each function returns at a flat point, by role."""
+        assert self.functions is not None
+        return {role: jnp.asarray(self.call(role, x, params, key), x.dtype) for role in self.functions.by_role}
 
-        try:
-            with jax.enable_x64(True):
-                value = jax.eval_shape(one, params)
-        except Exception as error:
-            cause = f"{type(error).__name__}: {(str(error).splitlines() or [''])[0]}"
-            raise JemtoError(
-                f"{label} cannot be traced by JAX ({cause}). Write it with jax.numpy, "
-                "or pass host=True to run it as plain Python"
-            ) from error
-        if jnp.issubdtype(value.dtype, jnp.complexfloating):
-            raise JemtoError(f"{label} returns complex numbers; it must return real ones")
-        return value.shape
+    def shapes(self, params: Any, dtype: Any) -> tuple[Any, ...]:
+        """The arguments of `returns` in a run of this float type, from stacked `params`."""
 
-    def evaluate(self, x: Array, params: Any, keys: Array | None) -> tuple[Array, Array]:
-        """Values and total violations of the (G, P, dim) points of G tasks."""
+        def one(leaf: Any) -> jax.ShapeDtypeStruct:
+            kind = dtype if jnp.issubdtype(leaf.dtype, jnp.floating) else jax.dtypes.canonicalize_dtype(leaf.dtype)
+            return jax.ShapeDtypeStruct(leaf.shape[1:], kind)
 
-        def point(x: Array, params: Any, key: Array | None) -> tuple[Array, Array]:
-            value = jnp.asarray(self.call(self.fn, x, params, key), x.dtype)
-            excess = 0 if self.constraint is None else self.call(self.constraint, x, params, key)
-            return value, jnp.maximum(jnp.asarray(excess, x.dtype), 0).sum()
+        key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32")) if self.noisy else None
+        return jax.ShapeDtypeStruct((self.dim,), dtype), jax.tree.map(one, params), key
+
+    def frozen(self, params: Any, dtype: Any) -> tuple[Self, Any]:
+        """The group with a program in place of a user's functions, and the data that these read now."""
+        if self.host:
+            return replace(self, functions=None, space=None, objects=None), None
+        if self.built_in:
+            return self, None
+        program, captured = tracing.trace(lambda *point: self.returns(*point), *self.shapes(params, dtype))
+        return replace(self, functions=None, space=None, stamp=None, program=program), captured
+
+    def evaluate(self, x: Array, params: Any, captured: Any, keys: Array | None, tolerance: Array) -> Measured:
+        """The (G, P, dim) points of G tasks, whose equalities have a (G,) `tolerance`."""
+
+        def point(x: Array, params: Any, key: Array | None, tolerance: Array) -> Measured:
+            returned = self.returns(x, params, key) if self.program is None else self.program(captured, x, params, key)
+            return self.measure(returned, tolerance, jnp)
 
         def cast(leaf: Any) -> Array:
             return jnp.asarray(leaf, x.dtype if jnp.issubdtype(leaf.dtype, jnp.floating) else None)
 
-        task, arguments = jax.vmap(point, (0, None, 0)), (x, jax.tree.map(cast, params), keys)
-        if x.shape[0] > 1:
-            return jax.vmap(task)(*arguments)
-        # A lone task is not vmapped, so a `lax.switch` on its parameters runs one branch.
-        return jax.tree.map(lambda a: a[None], task(*jax.tree.map(lambda a: a[0], arguments)))
+        task, arguments = jax.vmap(point, (0, None, 0, None)), (x, jax.tree.map(cast, params), keys, tolerance)
+        with tracing.full_precision(), conversions.anew():
+            if x.shape[0] > 1:
+                return jax.vmap(task)(*arguments)
+            # A lone task is not vmapped, so a `lax.switch` on its parameters runs one branch.
+            return jax.tree.map(lambda a: a[None], task(*jax.tree.map(lambda a: a[0], arguments)))
 
-    def evaluate_on_host(
-        self, objectives: int, tasks: Any, x: Any, params: Any, keys: Any, active: Any
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """As `evaluate`, one Python call for each active point. The other points get NaN."""
-        x, params = np.asarray(x), jax.tree.map(np.asarray, params)
-        shape = () if objectives == 1 else (objectives,)
-        values, violations = np.full(x.shape[:2] + shape, np.nan, x.dtype), np.zeros(x.shape[:2], x.dtype)
-        for row, column in np.argwhere(np.asarray(active)):
-            label = f"task {int(tasks[row])}"
-            own = jax.tree.map(lambda leaf, row=row: leaf[row], params)
-            key = None if keys is None else keys[row, column]
-            try:
-                value = np.asarray(self.call(self.fn, x[row, column].astype(float), own, key))
-                if self.constraint is not None:
-                    excess = self.call(self.constraint, x[row, column].astype(float), own, key)
-                    violations[row, column] = np.maximum(excess, 0).sum()
-            except Exception as error:
-                error.add_note(f"raised by {label} at x = {x[row, column]}")
-                raise
-            if value.shape != shape or value.dtype.kind not in "fiub":
-                raise JemtoError(
-                    f"{label}: the objective returned {value.dtype} of shape {value.shape}, not real numbers "
-                    f"of shape {shape}; a host task with several objectives needs objectives=M"
-                )
-            with np.errstate(over="ignore"):
-                values[row, column] = value
-        return values, violations
+    def measure(self, returned: dict[str, Any], tolerance: Any, xp: Any) -> Measured:
+        """What the functions' values at one point mean, in jax.numpy or NumPy."""
+        value = returned["objective"]
+        if self.residuals:
+            measured = Measured(xp.sum(value**2), residuals=value.ravel())
+        else:
+            measured = Measured(value.reshape(()) if value.size == 1 else value)
+        if not self.constrained:
+            return measured
+        parts = [returned["constraint"].ravel()] if "constraint" in returned else []
+        if "equality" in returned:
+            gap = returned["equality"].ravel()
+            parts += [gap - tolerance, -gap - tolerance]
+        excess = xp.concatenate(parts)
+        violation = xp.maximum(excess, 0).sum()
+        if len(excess) > self.slots:
+            # The last slot stands for all that are left over.
+            excess = xp.concatenate([excess[: self.slots - 1], excess[self.slots - 1 :].max(keepdims=True)])
+        return measured._replace(violation=violation, excess=excess)

@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -11,10 +10,12 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jemto.errors import JemtoError, real, whole
-from jemto.problem import checks
-from jemto.problem.groups import Group
-from jemto.problem.task import Task
+from jemto.errors import JemtoError
+from jemto.problem import axes, building, checks, host, tracing
+from jemto.problem.axes import Axes, Kind
+from jemto.problem.groups import Group, Measured
+from jemto.problem.space import Space
+from jemto.problem.task import TOLERANCE, Task
 
 
 class Constrained(NamedTuple):
@@ -28,90 +29,76 @@ class Constrained(NamedTuple):
 class Problem:
     """Tasks solved together. A pytree whose leaves are the tasks' data, so new data does not recompile.
 
-    A point u of the unit cube decodes to lower + u (upper - lower); a task with d variables reads
-    the first d genes.
+    In a box, a point u of the unit cube decodes to lower + u (upper - lower), and a task with d
+    variables reads the first d genes. In spaces, variables of one name read one gene.
 
     Args:
         tasks: the tasks.
         name: recorded in results.
-        descriptors: (K, F) features, close for tasks likely to help each other. They seed the
-            partner lists that methods use at large K.
+        descriptors: (K, F) features, close for tasks likely to help each other.
 
     Attributes:
-        lower, upper: (K, D) bounds, zero beyond a task's own dimension.
-        dims: (K,) variables of each task.
+        lower, upper: (K, D) bounds, zero for the genes that a task does not read.
+        dims: (K,) genes of each task, up to the last that it reads.
         optimum: (K,) best possible values, NaN where unknown.
         objectives: values that every task returns.
         default_budget: evaluations a task when a run names no budget; None for a user's problem.
     """
 
-    _DATA = ("lower", "upper", "dims", "optimum", "maximize", "start", "budget", "neighbours", "_members", "_params")
-    _STATIC = ("objectives", "_groups")
+    _DATA = ("lower", "upper", "dims", *building.COLUMNS, "neighbours", "_coding", "_members", "_params", "_captured")
+    _STATIC = ("objectives", "kinds", "_groups")
     name = "problem"
     default_budget: int | None = None
+    descriptors: np.ndarray | None = None
     _names: tuple[str, ...] | None = None
+    _origin: str | None = None  # The name under which `get_problem` has made it.
+    optimum: Any
+    maximize: Any
+    start: Any
+    budget: Any
+    tolerance: Any
 
     def __init__(self, tasks: Sequence[Task], *, name: str = "problem", descriptors: ArrayLike | None = None) -> None:
         if not isinstance(tasks, Sequence) or not tasks or not all(isinstance(task, Task) for task in tasks):
             raise JemtoError("Problem takes a non-empty list of jemto.Task")
         self.name = name
         self._names = tuple(f"T{k + 1}" if task.name is None else str(task.name) for k, task in enumerate(tasks))
-        labels = [f"task {k}" + (f' ("{task.name}")' if task.name else "") for k, task in enumerate(tasks)]
-        boxes = [checks.box(label, task.lower, task.upper) for label, task in zip(labels, tasks, strict=True)]
-        self.dims = np.array([len(lower) for lower, _ in boxes], np.int32)
-        padded = np.array([np.pad(box, [(0, 0), (0, self.dims.max() - len(box[0]))]) for box in boxes])
-        self.lower, self.upper = padded[:, 0], padded[:, 1]
+        self._fill(building.of_tasks(tasks), descriptors)
 
-        def column(field: str, check: Callable[[str, Any], Any], absent: Any) -> np.ndarray:
-            values = zip(labels, (getattr(task, field) for task in tasks), strict=True)
-            return np.array([absent if v is None else check(f"{label}: {field}", v) for label, v in values])
-
-        self.optimum = column("optimum", real, np.nan)
-        self.maximize = np.array([bool(task.maximize) for task in tasks])
-        self.start = column("start", whole, 0).astype(np.int32)
-        self.budget = column("budget", partial(whole, low=1), 0).astype(np.int32)
-        self.neighbours = checks.neighbours(descriptors, len(tasks))
-        self._gather(tasks, labels)
-
-    def _gather(self, tasks: Sequence[Task], labels: list[str]) -> None:
-        """Put the tasks that can be evaluated together into groups."""
-        params = [checks.params(label, task.params) for label, task in zip(labels, tasks, strict=True)]
-        members: dict[Any, list[int]] = {}
-        for k, task in enumerate(tasks):
-            functions = checks.functions(labels[k], task.fn, task.constraint)
-            group = Group(*functions, int(self.dims[k]), task.noisy, task.host)
-            leaves, structure = jax.tree.flatten(params[k])
-            layout = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-            members.setdefault((group, task.objectives, layout), []).append(k)
-        counts = {
-            own[0]: checks.objectives(labels[own[0]], group, params[own[0]], declared)
-            for (group, declared, _), own in members.items()
-        }
-        for k, count in counts.items():
-            if count != counts[0]:
-                raise JemtoError(
-                    f"{labels[k]} has {count} objective(s) and {labels[0]} has {counts[0]}; "
-                    "all tasks of a problem need the same number"
-                )
-        self.objectives = counts[0]
-        self._groups = tuple(group for group, _, _ in members)
-        self._members = [np.array(own, np.int32) for own in members.values()]
-        self._params = [jax.tree.map(lambda *a: np.stack(a), *(params[k] for k in own)) for own in self._members]
+    def _fill(self, contents: building.Contents, descriptors: ArrayLike | None) -> None:
+        self.lower, self.upper, kind, origin, span = contents.axes
+        self._coding = None if kind is None else (kind, origin, span)
+        self.kinds = frozenset([Kind.LINEAR] if kind is None else map(Kind, np.unique(kind)))
+        self.objectives = contents.objectives
+        vars(self).update(contents.columns)
+        self._groups = tuple(part.group for part in contents.parts)
+        self._members = [part.members for part in contents.parts]
+        self._params = [part.params for part in contents.parts]
+        self._captured: list[Any] = [None] * len(contents.parts)
+        self.dims = self.by_task(lambda group: group.dim).astype(np.int32)
+        self.descriptors = checks.descriptors(descriptors, self.num_tasks)
+        self.neighbours = checks.neighbours(self.descriptors)
 
     @classmethod
     def family(
         cls,
         fn: Callable[..., Any],
         params: Any,
-        lower: ArrayLike,
-        upper: ArrayLike,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
         *,
+        space: Any = None,
         name: str = "family",
         names: Sequence[str] | None = None,
         maximize: bool = False,
         constraint: Callable[..., Any] | None = None,
+        equality: Callable[..., Any] | None = None,
+        tolerance: Any = TOLERANCE,
+        residuals: bool = False,
+        differentiable: bool = False,
         noisy: bool = False,
         host: bool = False,
+        vectorized: bool = False,
         objectives: int | None = None,
         optimum: ArrayLike | None = None,
         start: ArrayLike = 0,
@@ -121,51 +108,52 @@ class Problem:
         """Tasks that share fn(x, p) and differ in p. Built without a loop, so K may be large.
 
         Args:
-            params: a pytree of arrays with leading axis K.
+            params: a pytree of arrays with leading axis K, a DataFrame with a row for each task, or
+                `padded` series. On the host, also a list of any objects.
             lower, upper: (D,) for all tasks, or (K, D).
             names: one for each task.
-            optimum, start, budget: as in `Task`; one value for all, or (K,).
+            tolerance, optimum, start, budget: as in `Task`; one value for all, or (K,).
 
         The other arguments are those of `Task` and `Problem`.
         """
+        shared = Task(
+            fn,
+            lower,
+            upper,
+            space=space,
+            params=params,
+            maximize=maximize,
+            constraint=constraint,
+            equality=equality,
+            tolerance=tolerance,
+            residuals=residuals,
+            differentiable=differentiable,
+            noisy=noisy,
+            host=host,
+            vectorized=vectorized,
+            objectives=objectives,
+        )
         self = object.__new__(cls)
-        params = checks.params(name, params)
-        count = checks.family_size(params)
-        if names is not None and len(names) != count:
-            raise JemtoError(f"{len(names)} names were given for {count} tasks")
+        self._fill(building.of_family(name, shared, optimum, start, budget), descriptors)
+        if names is not None and len(names) != self.num_tasks:
+            raise JemtoError(f"{len(names)} names were given for {self.num_tasks} tasks")
         self.name, self._names = name, None if names is None else tuple(map(str, names))
-        self.lower, self.upper = checks.box(name, lower, upper, count)
-        self.dims = np.full(count, self.lower.shape[1], np.int32)
-        self.optimum = checks.per_task("optimum", np.nan if optimum is None else optimum, count)
-        self.maximize = np.full(count, bool(maximize))
-        self.start = checks.counts("start", start, count, 0)
-        self.budget = np.zeros(count, np.int32) if budget is None else checks.counts("budget", budget, count, 1)
-        self.neighbours = checks.neighbours(descriptors, count)
-        group = Group(*checks.functions(name, fn, constraint), self.lower.shape[1], noisy, host)
-        self.objectives = checks.objectives(name, group, jax.tree.map(lambda a: a[0], params), objectives)
-        self._groups, self._members, self._params = (group,), [np.arange(count, dtype=np.int32)], [params]
         return self
 
     @classmethod
     def concatenate(cls, problems: Sequence["Problem"]) -> Self:
         """The tasks of all `problems`, in order. Descriptors are not carried over."""
-        if len({problem.objectives for problem in problems}) != 1:
-            raise JemtoError("concatenate takes one or more problems with the same number of objectives")
         self = object.__new__(cls)
-        width = max(problem.dim for problem in problems)
-        for field in ("lower", "upper"):
-            bounds = [np.pad(getattr(p, field), [(0, 0), (0, width - p.dim)]) for p in problems]
-            setattr(self, field, np.concatenate(bounds))
-        for field in ("dims", "optimum", "maximize", "start", "budget"):
-            setattr(self, field, np.concatenate([getattr(problem, field) for problem in problems]))
-        offsets = np.cumsum([0] + [problem.num_tasks for problem in problems[:-1]], dtype=np.int32)
-        self._members = [own + offset for p, offset in zip(problems, offsets, strict=True) for own in p._members]
-        self._groups = tuple(group for problem in problems for group in problem._groups)
-        self._params = [params for problem in problems for params in problem._params]
-        self.objectives, self.neighbours = problems[0].objectives, None
-        names = [(k, name) for problem in problems for k, name in enumerate(problem.names)]
-        self._names = tuple(f"T{new + 1}" if name == f"T{old + 1}" else name for new, (old, name) in enumerate(names))
+        self._fill(building.of_problems([problem._contents() for problem in problems]), None)
+        if any(problem._names for problem in problems):
+            old = [(k, name) for problem in problems for k, name in enumerate(problem.names)]
+            self._names = tuple(f"T{new + 1}" if name == f"T{k + 1}" else name for new, (k, name) in enumerate(old))
         return self
+
+    def _contents(self) -> building.Contents:
+        own_axes = Axes(self.lower, self.upper, *(self._coding or (None, None, None)))
+        columns = {name: getattr(self, name) for name in building.COLUMNS}
+        return building.Contents(own_axes, columns, self.parts, self.objectives)
 
     def scheduled(self, *, start: ArrayLike | None = None, budget: ArrayLike | None = None) -> Self:
         """The same tasks with other starts or budgets, each one value for all or (K,). See `Task`."""
@@ -174,6 +162,15 @@ class Problem:
             other.start = checks.counts("start", start, self.num_tasks, 0)
         if budget is not None:
             other.budget = checks.counts("budget", budget, self.num_tasks, 1)
+        return other
+
+    def frozen(self, dtype: Any) -> Self:
+        """The problem as it is now, for compiling: users' functions become programs, and what they read, data."""
+        other = copy.copy(self)
+        with tracing.afresh():
+            parts = [part.group.frozen(part.params, dtype) for part in self.parts]
+        other._groups, other._captured = tuple(group for group, _ in parts), [captured for _, captured in parts]
+        other._params = [None if part.group.host else part.params for part in self.parts]
         return other
 
     @property
@@ -192,25 +189,80 @@ class Problem:
         return self._names or tuple(f"T{k + 1}" for k in range(self.num_tasks))
 
     @property
+    def parts(self) -> list[building.Part]:
+        """The groups of tasks that are evaluated together."""
+        return list(map(building.Part, self._groups, self._members, self._params))
+
+    def by_task(self, attribute: Callable[[Group], Any]) -> Any:
+        """(K,) an attribute of each task's group."""
+        values, members = [attribute(group) for group in self._groups], self._members
+        xp: Any = jnp if isinstance(members[0], jax.core.Tracer) else np
+        ordered = np.repeat(values, [len(own) for own in members])
+        return xp.asarray(ordered) if len(members) == 1 else xp.asarray(ordered)[xp.argsort(xp.concatenate(members))]
+
+    def declares(self, flag: str) -> bool:
+        """Whether any task is "noisy", or has "equalities" or "residuals", and so on; known even under jit."""
+        return any(getattr(group, flag) for group in self._groups)
+
+    @property
+    def spaces(self) -> tuple[Space | None, ...]:
+        """Each task's space, None for a box; empty if all have boxes."""
+        if self._coding is None:
+            return ()
+        index = self.by_task({group: index for index, group in enumerate(self._groups)}.get)
+        return tuple(self._groups[own].space for own in index)
+
+    @property
+    def axes(self) -> Axes:
+        """(K, D) what each gene stands for."""
+        if self._coding is not None:
+            return Axes(self.lower, self.upper, *self._coding)
+        kind = (np.arange(self.dim) < self.dims[:, None]).astype(np.int8)
+        return Axes(self.lower, self.upper, kind, self.lower, self.upper - self.lower)
+
+    @property
     def distinct_dims(self) -> int:
         """How many different dimensions the tasks have; known even under jit."""
         return len({group.dim for group in self._groups})
 
     @property
+    def slots(self) -> int:
+        """C, the columns of `Measured.excess`."""
+        return max(1, *(group.slots for group in self._groups))
+
+    @property
     def constrained(self) -> bool:
-        """Whether any task has a constraint."""
-        return any(group.constraint is not None for group in self._groups)
+        """Whether any task has a constraint or an equality."""
+        return self.declares("constrained")
 
     @property
     def on_host(self) -> bool:
         """Whether any task runs as plain Python."""
-        return any(group.host for group in self._groups)
+        return self.declares("host")
+
+    def _axes_as(self, dtype: Any) -> Axes:
+        """(K, 1, D), to broadcast against points."""
+        lower, upper = (jnp.asarray(bound, dtype)[:, None] for bound in (self.lower, self.upper))
+        if self._coding is None:
+            return Axes(lower, upper, None, lower, upper - lower)
+        kind, origin, span = (jnp.asarray(values)[:, None] for values in self._coding)
+        return Axes(lower, upper, kind, origin.astype(dtype), span.astype(dtype))
 
     def decode(self, u: ArrayLike) -> Array:
-        """Points (K, P, D) of the unit cube in the tasks' own units."""
+        """Points (K, P, D) of the unit cube in the tasks' own units. A choice is its option's index."""
         u = jnp.asarray(u)
-        lower, upper = (jnp.asarray(bound, u.dtype)[:, None] for bound in (self.lower, self.upper))
-        return jnp.clip(lower + u * (upper - lower), lower, upper)
+        return axes.decode(u, self._axes_as(u.dtype), self.kinds)
+
+    def encode(self, x: ArrayLike) -> Array:
+        """The inverse of `decode`; not finite for a gene that has only one value."""
+        x = jnp.asarray(x)
+        return axes.encode(x, self._axes_as(x.dtype), self.kinds)
+
+    def solution(self, task: int, x: ArrayLike) -> Any:
+        """(..., D) decoded points of one task in the structure of its space, or else without their padding."""
+        x = np.asarray(x)
+        space = self.spaces[task] if self.spaces else None
+        return x[..., : self.dims[task]] if space is None else space.plain(x)
 
     def evaluate(self, u: ArrayLike, key: Array | None = None, active: ArrayLike | None = None) -> Any:
         """Objective values of (K, P, D) points of the unit cube.
@@ -222,45 +274,69 @@ class Problem:
         Returns:
             (K, P) values, or (K, P, M); as a `Constrained` pair if any task has constraints.
         """
+        measured = self.measure(u, key, active)
+        return Constrained(measured.values, measured.violation) if self.constrained else measured.values
+
+    def measure(self, u: ArrayLike, key: Array | None = None, active: ArrayLike | None = None) -> Measured:
+        """As `evaluate`, with each constraint and residual too, which the default method makes use of."""
         u = jnp.asarray(u)
         u = u if jnp.issubdtype(u.dtype, jnp.floating) else u.astype(float)
         if u.ndim != 3 or (u.shape[0], u.shape[2]) != (self.num_tasks, self.dim):
             raise JemtoError(f"u has shape {u.shape}; this problem takes ({self.num_tasks}, P, {self.dim})")
-        keys = None
-        if any(group.noisy for group in self._groups):
-            if key is None:
-                raise JemtoError("a noisy task needs a key: call problem.evaluate(batch.u, batch.key)")
-            keys = jax.random.split(key, u.shape[:2])
+        keys = self.noise_keys(key, u.shape[1])
+        measured = self.measure_traced(u, keys)
+        if not self.on_host:
+            return measured
         active = jnp.ones(u.shape[:2], bool) if active is None else jnp.asarray(active)
+        return host.complete(self, self.decode(u), keys, active, measured)
 
-        def run(group: Group, members: Any, params: Any) -> tuple[Array, Array]:
+    def noise_keys(self, key: Array | None, rows: int) -> Array | None:
+        """(K, rows) keys for a batch, if any task is noisy."""
+        if not self.declares("noisy"):
+            return None
+        if key is None:
+            raise JemtoError("a noisy task needs a key: call problem.evaluate(batch.u, batch.key)")
+        typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+        return jax.random.split(key if typed else jax.random.wrap_key_data(key), (self.num_tasks, rows))
+
+    def measure_traced(self, points: Array, keys: Array | None, decoded: bool = False) -> Measured:
+        """The traced tasks at (K, P, D) `points`, of the cube unless `decoded`. Those on the host get NaN."""
+        own_axes, tolerance = self._axes_as(points.dtype), jnp.asarray(self.tolerance, points.dtype)
+
+        def run(part: building.Part, captured: Any) -> Measured:
             def own(values: Any) -> Array:
-                return (
-                    values if len(self._groups) == 1 else jnp.asarray(values).at[members].get(mode="promise_in_bounds")
-                )
+                lone = len(self._groups) == 1
+                return values if lone else values.at[part.members].get(mode="promise_in_bounds")
 
-            lower, upper = (own(jnp.asarray(b, u.dtype))[:, None, : group.dim] for b in (self.lower, self.upper))
-            x = jnp.clip(lower + own(u)[..., : group.dim] * (upper - lower), lower, upper)
-            own_keys = own(keys) if group.noisy else None
-            if not group.host:
-                return group.evaluate(x, params, own_keys)
-            return self._call_host(group, members, x, params, own_keys, own(active))
+            group, shape = part.group, (len(part.members), points.shape[1])
+            if group.host:
+                values = jnp.full(shape + (self.objectives,) * (self.objectives > 1), jnp.nan, points.dtype)
+                return self._filled(Measured(values), shape)
+            x, read = jax.tree.map(lambda values: own(values)[..., : group.dim], (points, own_axes))
+            x = x if decoded else axes.decode(x, read, self.kinds)
+            found = group.evaluate(x, part.params, captured, own(keys) if group.noisy else None, own(tolerance))
+            return self._filled(found, shape)
 
-        parts = list(map(run, self._groups, self._members, self._params))
-        values, violation = parts[0]
-        if len(parts) > 1:
-            members = jnp.concatenate(self._members)
-            place = jnp.zeros_like(members).at[members].set(jnp.arange(len(members), dtype=members.dtype))
-            values, violation = (jnp.concatenate(column)[place] for column in zip(*parts, strict=True))
-        return Constrained(values, violation) if self.constrained else values
+        found = list(map(run, self.parts, self._captured))
+        if len(found) == 1:
+            return found[0]
+        members = jnp.concatenate(self._members)
+        place = jnp.zeros_like(members).at[members].set(jnp.arange(len(members), dtype=members.dtype))
+        return jax.tree.map(lambda *columns: jnp.concatenate(columns)[place], *found)
 
-    def _call_host(self, group: Group, members: Any, x: Array, *rest: Any) -> tuple[Array, Array]:
-        call = partial(group.evaluate_on_host, self.objectives)
-        if not isinstance(x, jax.core.Tracer):
-            return jax.tree.map(jnp.asarray, call(members, x, *rest))
-        tail = () if self.objectives == 1 else (self.objectives,)
-        shapes = tuple(jax.ShapeDtypeStruct(x.shape[:2] + extra, x.dtype) for extra in (tail, ()))
-        return jax.pure_callback(call, shapes, members, x, *rest, vmap_method="sequential")
+    def _filled(self, found: Measured, shape: tuple[int, int]) -> Measured:
+        """One group's findings, with the fields and widths that all groups share."""
+
+        def widened(values: Array | None, width: int) -> Array:
+            values = jnp.zeros((*shape, 0), found.values.dtype) if values is None else values
+            return jnp.pad(values, [(0, 0), (0, 0), (0, width - values.shape[2])])
+
+        if self.constrained:
+            violation = jnp.zeros(shape, found.values.dtype) if found.violation is None else found.violation
+            found = found._replace(violation=violation, excess=widened(found.excess, self.slots))
+        if self.declares("residuals"):
+            found = found._replace(residuals=widened(found.residuals, max(group.length for group in self._groups)))
+        return found
 
     def __repr__(self) -> str:
         return f"<Problem {self.name!r}: {self.num_tasks} tasks, dimension {self.dim}>"
@@ -274,3 +350,12 @@ class Problem:
         self = object.__new__(cls)
         vars(self).update(zip(cls._DATA + cls._STATIC, (*data, *static), strict=True))
         return self
+
+
+def as_problem(given: Any) -> Problem:
+    """A problem, which a lone task also stands for."""
+    if isinstance(given, Task):
+        return Problem([given])
+    if not isinstance(given, Problem):
+        raise JemtoError(f"expected a jemto.Problem or a Task, not {type(given).__name__}; see jemto.get_problem")
+    return given

@@ -6,22 +6,32 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+TOLERANCE = 1e-4  # The default for equalities, as in CEC 2006.
+
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """A function to optimise over a box. `Problem` checks the fields.
+    """A function to optimise over a box or a space. `Problem` checks the fields.
 
-    `fn` and `constraint` are called as f(x), with `params` next if given, and a JAX key last if `noisy`.
+    `fn`, `constraint` and `equality` are called as f(x), with `params` next if given, and a JAX key
+    last if `noisy`.
 
     Args:
-        fn: returns a scalar, or a vector of two or more objectives.
+        fn: returns a number, or a vector of two or more objectives.
         lower, upper: the box. Their length is the dimension; a scalar is repeated to match the other.
+        space: in place of the box, a pytree of `Real`, `Integer` and `Choice`, or `around(guess, scale)`.
+            x then has that structure.
         name: shown in tables, plots and errors.
-        params: a pytree of arrays. Tasks that share `fn` and differ in `params` are evaluated together.
+        params: a pytree of arrays, or on the host any object. Tasks that share `fn` and differ in
+            `params` are evaluated together.
         maximize: seek the largest value (of every objective).
         constraint: returns a scalar or a vector; x is feasible where all of it is at most 0.
-        noisy: pass a key, different for every point.
-        host: call `fn` from Python with a NumPy array, point by point, instead of tracing it.
+        equality: returns a scalar or a vector; x is feasible where all of it is within `tolerance` of 0.
+        residuals: `fn` returns an array of residuals, and their sum of squares is minimised.
+        differentiable: JAX's gradient of `fn` is meaningful, and may be used.
+        noisy: pass a key, from which the function draws its noise.
+        host: call `fn` from Python with NumPy values instead of tracing it.
+        vectorized: x has a leading axis of points, and the functions answer for each.
         objectives: how many values `fn` returns. Found by tracing, so needed only on the host.
         optimum: the best possible value, if known, so that results can be shown as errors.
         start: the task joins once all tasks already running have come this far, in evaluations.
@@ -29,15 +39,21 @@ class Task:
     """
 
     fn: Callable[..., Any]
-    lower: ArrayLike
-    upper: ArrayLike
+    lower: ArrayLike | None = None
+    upper: ArrayLike | None = None
     _: KW_ONLY
+    space: Any = None
     name: str | None = None
     params: Any = None
     maximize: bool = False
     constraint: Callable[..., Any] | None = None
+    equality: Callable[..., Any] | None = None
+    tolerance: float = TOLERANCE
+    residuals: bool = False
+    differentiable: bool = False
     noisy: bool = False
     host: bool = False
+    vectorized: bool = False
     objectives: int | None = None
     optimum: float | None = None
     start: int = 0

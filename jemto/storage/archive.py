@@ -12,8 +12,9 @@ import numpy as np
 
 from jemto.errors import JemtoError
 from jemto.files import read_bytes, write_atomically
+from jemto.storage.spaces import as_text
 
-VERSIONS = {"result": 1, "checkpoint": 1, "study": 1}
+VERSIONS = {"result": 2, "checkpoint": 2, "study": 2}
 
 
 class DamagedFile(JemtoError):
@@ -38,9 +39,12 @@ def check_stamp(path: Path, kind: str, header: Any) -> None:
 
 def write(path: Path, kind: str, header: dict[str, Any], arrays: dict[str, Any]) -> None:
     """Write atomically."""
-    text = json.dumps(stamp(kind) | header, default=str).encode()
+    text = json.dumps(stamp(kind) | header, default=as_text).encode()
     buffer = io.BytesIO()
-    np.savez(buffer, allow_pickle=False, header=np.frombuffer(text, np.uint8), **arrays)
+    with zipfile.ZipFile(buffer, "w") as file:
+        for name, values in ({"header": np.frombuffer(text, np.uint8)} | arrays).items():
+            with file.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(values), allow_pickle=False)
     write_atomically(path, buffer.getvalue())
 
 
@@ -55,4 +59,5 @@ def read(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     except (zipfile.BadZipFile, zlib.error, tokenize.TokenError, ValueError, KeyError, EOFError, RuntimeError) as error:
         raise DamagedFile(f"{path} is damaged, or is not a jemto {kind} file ({error})") from None
     check_stamp(path, kind, header)
+    arrays.pop("allow_pickle", None)  # Under NumPy before 2.2, format 1 stored this keyword as an array.
     return header, arrays

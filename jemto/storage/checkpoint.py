@@ -1,172 +1,230 @@
-"""Checkpoints: finished seeds as result files, and the wave under way through Orbax.
+"""A checkpoint folder, and whether its work belongs to a request.
 
-run.npz             what is being run; run-copy.npz stands in if it is damaged
+run.npz             what is being run, and some of the problem's values; run-copy.npz stands in if it is damaged
 seed-S.npz          a finished seed's result
-step-N/state/       the lanes, each process writing its own shards
-step-N/wave.npz     the history so far; written last, so it marks the step as whole
+step-N/             runs under way; see `steps`
 """
 
-import json
-import shutil
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import filelock
-import jax
 import numpy as np
 
-from jemto.engine.devices import Layout
-from jemto.engine.job import Job
-from jemto.engine.wave import Programs, Wave
+from jemto.core.request import Request
 from jemto.errors import JemtoError
-from jemto.storage import archive
-from jemto.storage import source as identity
+from jemto.problem.host import Caller, Round
+from jemto.storage import archive, identity, migrations, source
+from jemto.storage.behaviour import Evidence, Examiner
 from jemto.storage.result import Result
+from jemto.storage.steps import Saved, Steps
 
-
-class Busy(JemtoError):
-    """Another live run holds the folder."""
-
-
-def _named(lanes: list[Any]) -> dict[str, Any]:
-    paths = jax.tree_util.tree_leaves_with_path(lanes)
-    return {jax.tree_util.keystr(path, simple=True, separator="-"): leaf for path, leaf in paths if leaf.size}
+_FILES = ("run.npz", "run-copy.npz")
+_WITNESSES = 8  # Runs whose best points are evaluated again, if that is cheap.
 
 
 class Checkpoint:
-    """The folder of one job."""
+    """A folder, seen from a request. Nothing is written before `begin`, which needs the folder's lock.
 
-    def __init__(self, folder: Path, job: Job, layout: Layout) -> None:
-        self.folder, self.job, self.layout = folder.absolute(), job, layout
-        self._leader = not layout.spans_processes or jax.process_index() == 0
+    Args:
+        leader, agree: as for `Steps`.
+    """
 
-    @contextmanager
-    def opened(self) -> Iterator[None]:
-        """Hold the folder, after making sure that it is new or belongs to this same job."""
-        job, paths = self.job, [self.folder / "run.npz", self.folder / "run-copy.npz"]
-        inputs = {name: identity.digest(getattr(job.inputs, name)) for name in ("budget", "x0", "target")}
-        header = {"problem": identity.of_problem(job.problem), "algorithm": identity.of_algorithm(job.algorithm)}
-        header |= json.loads(json.dumps(job.algorithm.settings | inputs | {"dtype": job.dtype.name}, default=str))
-        try:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            lock = filelock.FileLock(self.folder / ".lock").acquire(timeout=0) if self._leader else nullcontext()
-        except filelock.Timeout:
-            raise Busy(f"another run is using the checkpoint folder {self.folder}") from None
-        except OSError as error:
-            raise JemtoError(f"cannot use {self.folder} for checkpoints: {error.strerror}") from None
-        with lock:
-            stored = self._header(paths)
-            changed = [name for name, value in (stored or {}).items() if header.get(name) != value]
-            if changed:
-                raise JemtoError(
-                    f"{self.folder} holds a run with another {', '.join(changed)}; use a new checkpoint folder"
-                )
-            self.layout.agree(0)
-            for leftover in self.folder.glob(".*.part") if self._leader else []:
-                leftover.unlink()
-            for path in paths if stored is None and self._leader else []:
-                archive.write(path, "checkpoint", {"job": header}, {})
-            yield
+    def __init__(
+        self, folder: Path, request: Request, leader: bool = True, agree: Callable[..., list[int]] = lambda *v: list(v)
+    ) -> None:
+        self.folder, self.request, self._leader, self._agree = folder.absolute(), request, leader, agree
+        self.steps = Steps(self.folder, leader, agree)
+        self._evidence: Evidence | None = None
+        self._unwritten = False
 
-    def _header(self, paths: list[Path]) -> dict[str, Any] | None:
-        """The stored description of the job."""
-        copies = [file for file in paths if file.exists()]
+    @cached_property
+    def _now(self) -> dict[str, Any]:
+        return identity.describe(self.request)
+
+    @cached_property
+    def _stored(self) -> dict[str, Any] | None:
+        """The description of the run whose work is here; None if there is no work."""
+        copies = [self.folder / name for name in _FILES if (self.folder / name).exists()]
         if not copies and [*self.folder.glob("step-*"), *self.folder.glob("seed-*")]:
             raise JemtoError(f"{self.folder} holds other files and is no checkpoint; use a new folder")
         for file in copies:
             try:
-                return archive.read(file, "checkpoint")[0]["job"]
+                header, arrays = archive.read(file, "checkpoint")
             except archive.DamagedFile as error:
                 if file is copies[-1]:
                     raise
                 warnings.warn(str(error), stacklevel=2)
+                self._unwritten = True
+                continue
+            if self.seeds or self.steps.exist:
+                self._evidence = Evidence(**arrays) if arrays else None
+                return migrations.description(header, self.request.algorithm.name)
+            break
         return None
 
-    def finished(self, seeds: list[int]) -> dict[int, Result]:
-        """The stored results among `seeds`."""
-        results: dict[int, Result] = {}
-        for seed in seeds:
-            path = self.folder / f"seed-{seed}.npz"
+    @property
+    def seeds(self) -> list[int]:
+        """Those that have a result."""
+        return sorted(int(path.stem[5:]) for path in self.folder.glob("seed-*.npz") if path.stem[5:].isdigit())
+
+    @property
+    def empty(self) -> bool:
+        """Whether the folder holds no work, and so is free for any run."""
+        return self._stored is None
+
+    def objection(self, verify: bool, caller: Caller | None = None, explicit: Collection[str] = ()) -> str | None:
+        """Why the stored work is not this request's, if it is not.
+
+        Args:
+            verify: hold the problem's functions against stored values. Otherwise they are taken on trust.
+            explicit: settings that are known to have been given, though they may equal a default.
+        """
+        stored, now = self._stored, self._now
+        if stored is None:
+            return None
+        changed = identity.differences(stored, now, explicit)
+        if stored.get("problem", now["problem"]) != now["problem"] or ("problem" not in stored and not self._fits()):
+            changed.insert(0, "problem")
+        if changed:
+            return f"another {', '.join(changed)}"
+        if not verify or (now["certificate"] is not None and stored.get("certificate") == now["certificate"]):
+            return None
+        departure = self._departure(caller) if "problem" in stored else self._departure_from_format_1(stored, caller)
+        return departure and f"another problem ({departure}). If it is the same, verify=False skips this check"
+
+    def _fits(self) -> bool:
+        """Format 1 has no outline of its problem, so compare what its results and states show of one."""
+        problem, result = self.request.problem, self.first_result()
+        if problem.spaces:
+            return False
+        if result is not None:
+            dims, maximize, constrained = result.dims, result.maximize, result.violation is not None
+            objectives = result.best_f.size // len(dims)
+        elif saved := self.steps.newest():
+            tasks, states = saved.records["history.evaluations"].shape[2], saved.states
+            dims, maximize = states["tasks-dims"][0, :tasks], states["tasks-sign"][0, :tasks] < 0
+            constrained, objectives = "best-violation" in states, states["best-u"].shape[2]
+            if not np.array_equal(states["tasks-start"][0, :tasks], problem.start):
+                return False
+        else:
+            return True
+        same_tasks = np.array_equal(dims, problem.dims) and np.array_equal(maximize, problem.maximize)
+        return same_tasks and (constrained, objectives) == (problem.constrained, problem.objectives)
+
+    def _departure_from_format_1(self, stored: dict[str, Any], caller: Caller | None) -> str | None:
+        problem = self.request.problem
+        if stored["source_of_problem"] == source.of_problem(problem):
+            return None if problem._origin else self._departure(caller)
+        # A state's points are in the cube, so their values vouch for the bounds too. A result's do not.
+        if problem._origin or problem.declares("noisy") or not self.steps.exist:
+            return "its source or its bounds have changed, and format 1 holds too little to tell which"
+        return self._departure(caller)
+
+    def _departure(self, caller: Caller | None) -> str | None:
+        examiner = Examiner(self.request, caller)
+        found = map(examiner.changed, self._all_evidence())
+        return next(filter(None, found), None)
+
+    def _all_evidence(self) -> Iterator[Evidence]:
+        """The probes, and then some runs' best points: one run's if they cost calls on the host."""
+        problem = self.request.problem
+        if self._evidence is not None:
+            yield self._evidence
+        left = 1 if problem.on_host else _WITNESSES
+        if saved := self.steps.newest():
+            for run in range(min(left, len(saved.seeds))):
+                yield self._best_of(saved, run)
+                left -= 1
+        for _, result in zip(range(left), self._results(), strict=False):
+            yield Evidence.of_best(problem, result.best_x, result.best_f, result.violation)
+
+    def _best_of(self, saved: Saved, run: int) -> Evidence:
+        problem = self.request.problem
+        best = {name: own[run, : problem.num_tasks] for name, own in saved.states.items() if name.startswith("best-")}
+        cost = best["best-cost"] if problem.objectives == 1 else np.diagonal(best["best-cost"], axis1=1, axis2=2)
+        values, violation = np.where(problem.maximize[:, None], -cost, cost), best.get("best-violation")
+        with self.request.context():
+            x = np.asarray(problem.decode(best["best-u"]))
+        return Evidence.of_best(problem, x, values, None if violation is None else violation[:, 0])
+
+    def _results(self) -> Iterator[Result]:
+        for seed in self.seeds:
             try:
-                results |= {seed: Result.load(path)} if path.exists() else {}
+                yield Result.load(self.folder / f"seed-{seed}.npz")
+            except archive.DamagedFile:
+                continue
+
+    def accept(self, verify: bool, caller: Caller | None) -> Request:
+        """The request to go on with, which has the stored settings. Raises if the work is not this request's."""
+        if objection := self.objection(verify, caller):
+            raise JemtoError(f"{self.folder} holds a run with {objection}; use a new checkpoint folder")
+        if settings := self._stored and identity.retuned(self._stored, self._now):
+            listed = ", ".join(f"{name}={value}" for name, value in settings.items())
+            warnings.warn(
+                f"{self.folder} keeps the settings that it began with, under earlier defaults: {listed}", stacklevel=3
+            )
+            self.request = self.request.with_settings(settings)
+        self._agree(0)
+        return self.request
+
+    def revisions(self) -> set[int]:
+        """Those of the method that have made the stored results."""
+        return {revision for result in self._results() for revision in result.revisions}
+
+    def first_result(self) -> Result | None:
+        """Any finished run."""
+        return next(self._results(), None)
+
+    def begin(self) -> None:
+        """Get ready to add work. A folder of format 1 becomes one of today's."""
+        for leftover in self.folder.glob(".*.part") if self._leader else []:
+            leftover.unlink()
+        if self._stored is not None:
+            kept = {name: self._stored[name] for name in ("settings", "chosen")}
+            self._now |= self._stored if "problem" in self._stored else kept
+        if self._evidence is None:
+            self._evidence, self._unwritten = Evidence.probed(self.request), True
+        self._describe()
+
+    def note(self, round_: Round) -> None:
+        """Remember host tasks' first values, to know them by later."""
+        assert self._evidence is not None
+        self._unwritten |= self._evidence.note(round_)
+
+    def _describe(self) -> None:
+        for name in _FILES if self._unwritten and self._leader else ():
+            archive.write(self.folder / name, "checkpoint", {"job": self._now}, vars(self._evidence))
+        self._unwritten = False
+
+    def save(self, saved: Saved, lanes: list[Any]) -> None:
+        """Store runs under way."""
+        self._describe()
+        self.steps.add(saved, lanes)
+
+    def finished(self, seeds: list[int]) -> dict[int, Result]:
+        """The stored results among `seeds`, under the names that the problem has now."""
+        results: dict[int, Result] = {}
+        problem, stored = self.request.problem, set(self.seeds)
+        labels: dict[str, Any] = {"names": problem.names, "problem": problem.name, "optimum": problem.optimum}
+        for seed in (seed for seed in seeds if seed in stored):
+            try:
+                result = Result.load(self.folder / f"seed-{seed}.npz")
             except archive.DamagedFile as error:
                 warnings.warn(f"{error}; that seed runs again", stacklevel=2)
+                continue
+            results[seed] = replace(result, spaces=problem.spaces, **labels)
+            same_optimum = np.array_equal(result.optimum, problem.optimum, equal_nan=True)
+            if self._leader and not (same_optimum and result.names == problem.names):
+                results[seed].save(self.folder / f"seed-{seed}.npz")
         return results
 
     def keep(self, result: Result) -> None:
         """Store finished runs, and drop the steps that led to them."""
-        if self._leader:
-            for run in result.runs():
-                run.save(self.folder / f"seed-{run.seeds}.npz")
-            for step in self._steps():
-                shutil.rmtree(step, ignore_errors=True)
-        self.layout.agree(0)
-
-    def _steps(self) -> list[Path]:
-        """Newest first."""
-        steps = (step for step in self.folder.glob("step-*") if step.name[5:].isdigit())
-        return sorted(steps, key=lambda step: -int(step.name[5:]))
-
-    def _placement(self) -> dict[str, Any]:
-        return {"devices": len(self.layout.devices), "shard": self.layout.shard, "width": self.layout.width}
-
-    def _orbax(self) -> Any:
-        import orbax.checkpoint as ocp
-
-        return ocp.Checkpointer(ocp.StandardCheckpointHandler())
-
-    def save(self, wave: Wave) -> None:
-        """Add a step, and keep the whole one before it in case this one is damaged later."""
-        older = self._steps()
-        (number,) = self.layout.agree(int(older[0].name[5:]) + 1 if older else 0)
-        step = self.folder / f"step-{number}"
-        try:
-            self._orbax().save(step / "state", _named(wave.lanes))
-        except (OSError, ValueError) as error:
-            shutil.rmtree(step, ignore_errors=True)
-            cause = getattr(error, "strerror", None) or str(error).split(" [")[0]
-            raise JemtoError(f"cannot write the checkpoint {step}: {cause}; earlier checkpoints are intact") from error
-        if self._leader:
-            header = {name: getattr(wave, name) for name in ("seeds", "milestone", "rows", "seconds")}
-            arrays = {name: np.stack(values) for name, values in wave.records.items()}
-            archive.write(step / "wave.npz", "checkpoint", header | self._placement(), arrays)
-            spare = next((old for old in older if (old / "wave.npz").exists()), None)
-            for old in set(older) - {spare}:
-                shutil.rmtree(old, ignore_errors=True)
-        self.layout.agree(0)
-
-    def resume(self, programs: Programs, wanted: list[int]) -> Wave | None:
-        """The newest readable wave that holds any of the `wanted` seeds."""
-        for step in self._steps():
-            if not (step / "wave.npz").exists():
-                continue
-            try:
-                header, arrays = archive.read(step / "wave.npz", "checkpoint")
-                if set(header["seeds"]) & set(wanted):
-                    return self._restore(programs, step, header, arrays)
-            except archive.DamagedFile as error:
-                warnings.warn(f"{error}; going back to the checkpoint before it", stacklevel=2)
-        return None
-
-    def _restore(self, programs: Programs, step: Path, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Wave:
-        import orbax.checkpoint as ocp
-
-        placement = {name: header[name] for name in self._placement()}
-        if placement != self._placement():
-            raise JemtoError(
-                f"{step} was written with {placement}, not {self._placement()}; "
-                "resume with the same devices, shard and batch_size"
-            )
-        wave = Wave(programs, header["seeds"])
-        wave.milestone, wave.rows, wave.seconds = header["milestone"], header["rows"], header["seconds"]
-        wave.records = {name: list(values) for name, values in arrays.items()}
-        shapes = [self.layout.stored(programs.shapes[wave.rows])] * -(-len(wave.seeds) // self.layout.width)
-        try:
-            stored = self._orbax().restore(step / "state", args=ocp.args.StandardRestore(_named(shapes)))
-        except Exception as error:  # Orbax and TensorStore raise many types for one cause.
-            raise archive.DamagedFile(f"{step / 'state'} is damaged ({type(error).__name__})") from error
-        wave.lanes = jax.tree.unflatten(jax.tree.structure(shapes), [stored[name] for name in _named(shapes)])
-        return wave
+        self._describe()
+        for run in result.runs() if self._leader else []:
+            run.save(self.folder / f"seed-{run.seeds}.npz")
+        self.steps.prune()

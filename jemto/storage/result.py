@@ -9,7 +9,8 @@ from typing import Any, Self
 import numpy as np
 
 from jemto.errors import JemtoError
-from jemto.storage import archive
+from jemto.problem.space import Space
+from jemto.storage import archive, spaces
 
 _PER_GENE = ("mean", "variance")
 
@@ -51,12 +52,13 @@ class History:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """One run, or with `seeds=` several: then the first seven attributes have a leading seed axis.
+    """One run, or with `seeds=` several: then `failures` and the first seven attributes have a leading seed axis.
 
     Attributes:
         best_f: (K,) best values; NaN for a task that never returned a finite one. With M objectives,
             (K, M): the best of each alone.
-        best_x: (K, D), or (K, M, D), in each task's own units; NaN beyond its dimension.
+        best_x: (K, D), or (K, M, D), in each task's own units; NaN for a gene that it does not read. A choice
+            is its option's index.
         evaluations: (K,) spent.
         violation: (K,) total constraint violation at `best_x`, or None without constraints.
         front_f, front_x: (K, N, M) and (K, N, D), the non-dominated feasible points padded with NaN;
@@ -65,7 +67,10 @@ class Result:
         names, dims, optimum, maximize, budget: (K,) of the tasks.
         problem, algorithm, settings, dtype, versions: how the run was made.
         seconds, compile_seconds: wall time spent running, and compiling.
-        complete: false if the run was interrupted.
+        complete: false if the run was stopped before it had spent its budget.
+        revisions: of the method. There are several if runs were begun in one release and ended in another.
+        failures: (K,) calls that raised and were skipped.
+        spaces: each task's structure, for `solution`; empty if all have plain bounds.
     """
 
     best_f: np.ndarray
@@ -89,11 +94,23 @@ class Result:
     seconds: float
     compile_seconds: float
     complete: bool
+    revisions: tuple[int, ...] = (1,)
+    failures: np.ndarray = None  # type: ignore[assignment]
+    spaces: tuple[Space | None, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.failures is None:
+            vars(self)["failures"] = np.zeros_like(self.evaluations)
 
     @property
     def found(self) -> np.ndarray:
         """Whether each task returned a finite value at all; shaped like `evaluations`."""
         return np.isfinite(self.best_f).reshape(*self.evaluations.shape, -1).all(-1)
+
+    @property
+    def feasible(self) -> np.ndarray:
+        """Whether each task found a point with a finite value that meets its constraints; shaped like `found`."""
+        return self.found if self.violation is None else self.found & (self.violation == 0)
 
     @property
     def error(self) -> np.ndarray:
@@ -102,16 +119,38 @@ class Result:
             return np.full(self.evaluations.shape, np.nan)
         return np.where(self.maximize, self.optimum - self.best_f, self.best_f - self.optimum)
 
-    def solution(self, task: int) -> np.ndarray:
-        """One task's `best_x` without padding."""
-        return np.take(self.best_x, task, self.seeds.ndim)[..., : self.dims[task]]
+    def solution(self, task: int = 0, like: Any = None) -> Any:
+        """One task's `best_x` in the structure of its space, or else without padding.
+
+        Args:
+            like: a pytree to fill, such as the guess. A loaded result needs it to restore a custom
+                class, and without it gives nested dicts.
+        """
+        return self._structured(task, np.take(self.best_x, task, self.seeds.ndim), like)
+
+    def variables(self, task: int = 0) -> dict[str, Any]:
+        """One task's `best_x` by the names of its single variables, such as "rate" or "w[0,1]"."""
+        x, space = np.take(self.best_x, task, self.seeds.ndim), self.spaces[task] if self.spaces else None
+        if space is None:
+            return {f"x[{gene}]": x[..., gene][()] for gene in range(self.dims[task])}
+        named: dict[str, Any] = {}
+        for leaf, values in space.split(x):
+            single = replace(leaf, shape=())
+            named |= {name: single.plain(values[..., [i]]) for i, name in enumerate(leaf.element_names)}
+        return named
+
+    def _structured(self, task: int, x: np.ndarray, like: Any = None) -> Any:
+        space = self.spaces[task] if self.spaces else None
+        if space is None:
+            return x[..., : self.dims[task]]
+        return space.plain(x) if like is None else space.fill(like, x)
 
     def front(self, task: int, run: int = 0) -> tuple[np.ndarray, np.ndarray]:
-        """One task's front in one run: (n, M) objective values and (n, d) points."""
+        """One task's front in one run: (n, M) objective values and (n, d) distinct points."""
         if self.front_f is None or self.front_x is None:
             raise JemtoError("only tasks with several objectives have a front")
         values, points = (a[run, task] if self.seeds.ndim else a[task] for a in (self.front_f, self.front_x))
-        kept = np.isfinite(values).all(-1)
+        kept = np.isfinite(values).all(-1) & ~repeats(points)
         return values[kept], points[kept, : self.dims[task]]
 
     def runs(self) -> list[Self]:
@@ -127,8 +166,13 @@ class Result:
         """Join runs of one method on one problem along a seed axis."""
         runs = [run for result in results for run in result.runs()]
         arrays = [run._run_arrays() for run in runs]
+        # Revisions of a method may record different things.
+        shared = [name for name in arrays[0] if len({own[name].shape if name in own else None for own in arrays}) == 1]
+        if lacking := [name for name in arrays[0] if name not in shared and not name.startswith("learned.")]:
+            raise JemtoError(f"these runs cannot be stacked, as they differ in the shape of {lacking[0]}")
         return replace(
-            runs[0]._with({name: np.stack([own[name] for own in arrays]) for name in arrays[0]}),
+            runs[0]._with({name: np.stack([own[name] for own in arrays]) for name in shared}),
+            revisions=tuple(sorted({revision for run in runs for revision in run.revisions})),
             seconds=sum(run.seconds for run in runs),
             compile_seconds=sum(run.compile_seconds for run in runs),
             complete=all(run.complete for run in runs),
@@ -138,13 +182,15 @@ class Result:
         """Write a NumPy .npz file, atomically and without pickles."""
         arrays = self._run_arrays() | {name: getattr(self, name) for name in _TASK_ARRAYS}
         header = {name: getattr(self, name) for name in _HEADER}
-        archive.write(Path(path), "result", header, arrays | {"learned_at": self.history.learned_at})
+        header["spaces"], layout = spaces.to_stored(self.spaces)
+        archive.write(Path(path), "result", header, arrays | layout | {"learned_at": self.history.learned_at})
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read what `save` wrote, in this release or an earlier one."""
         header, arrays = archive.read(Path(path), "result")
         try:
+            header = {"revisions": [1]} | header | {"spaces": spaces.from_stored(header.get("spaces", []), arrays)}
             return cls._build(header, arrays)
         except (KeyError, TypeError) as error:
             raise archive.DamagedFile(f"{path} is damaged: it lacks {error}") from None
@@ -154,7 +200,8 @@ class Result:
         """From the stored form: a header, and arrays with flat names."""
         learned = {name.removeprefix("learned."): a for name, a in arrays.items() if name.startswith("learned.")}
         curves = arrays["history.evaluations"], arrays["history.best_f"], arrays.get("history.violation")
-        values: dict[str, Any] = {name: header[name] for name in _HEADER} | {"names": tuple(header["names"])}
+        values: dict[str, Any] = {name: header[name] for name in _HEADER}
+        values |= {name: tuple(header[name]) for name in ("names", "revisions")}
         values |= {name: arrays.get(name) if name in _OPTIONAL else arrays[name] for name in _RUN_ARRAYS + _TASK_ARRAYS}
         return cls(history=History(*curves, learned, arrays["learned_at"]), **values)
 
@@ -171,7 +218,16 @@ class Result:
         return f"<Result of {self.algorithm} on {self.problem}: {len(self.names)} tasks, {self.seeds.size} run(s)>"
 
 
-_OPTIONAL = ("violation", "front_f", "front_x")
+def repeats(points: np.ndarray) -> np.ndarray:
+    """(..., N) which of some (..., N, D) points equal an earlier one. NaN equals NaN here."""
+    points = np.where(np.isnan(points), np.inf, points)
+    order = np.lexsort(np.moveaxis(points, -1, 0))
+    ordered, found = np.take_along_axis(points, order[..., None], -2), np.zeros(order.shape, bool)
+    np.put_along_axis(found, order[..., 1:], (ordered[..., 1:, :] == ordered[..., :-1, :]).all(-1), -1)
+    return found
+
+
+_OPTIONAL = ("violation", "front_f", "front_x", "failures")
 _RUN_ARRAYS = ("best_f", "best_x", "evaluations", "seeds", *_OPTIONAL)
 _TASK_ARRAYS = ("dims", "optimum", "maximize", "budget")
 _HEADER = tuple(f.name for f in fields(Result) if f.name not in (*_RUN_ARRAYS, *_TASK_ARRAYS, "history"))

@@ -1,4 +1,7 @@
-"""Digests that tell whether a user's problem or method is still the one that stored work came from."""
+"""The digests by which format 1 knew a problem and a method. They must not change.
+
+They read source code, and so both miss real changes and see idle ones; `identity` does not rely on them alone.
+"""
 
 import ast
 import dataclasses
@@ -14,7 +17,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jemto.algorithms import Algorithm
+from jemto.core.base import Algorithm
 from jemto.problem import Problem
 
 
@@ -26,15 +29,20 @@ def digest(*values: Any) -> str:
     return state.hexdigest()[:16]
 
 
-def of_problem(problem: Problem) -> str:
-    """Built-in functions count by the problem's name alone, so that digests outlive releases."""
+def of_problem(problem: Problem) -> str | None:
+    """Built-in functions count by the problem's name alone. None for a problem that format 1 cannot have held."""
+    if problem.spaces or any(map(problem.declares, ("equalities", "residuals", "objects"))):
+        return None
     own = [
-        (group.fn, group.constraint, group.noisy, members, params)
-        for group, members, params in zip(problem._groups, problem._members, problem._params, strict=True)
-        if not _is_built_in(group.fn)
+        (group.functions.fn, group.functions.constraint, group.noisy, members, params)
+        for group, members, params in problem.parts
+        if group.functions and not _is_built_in(group.functions.fn)
     ]
     shape = problem.lower, problem.upper, problem.maximize, problem.start, problem.budget
-    return digest(problem.name, shape, own, problem.neighbours if own else None)
+    try:
+        return digest(problem.name, shape, own, problem.neighbours if own else None)
+    except Exception:  # It walks through the user's objects, and fails on some, such as JAX keys.
+        return None
 
 
 def of_algorithm(algorithm: Algorithm) -> str:

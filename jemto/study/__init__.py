@@ -3,7 +3,8 @@
 `jemto.study.statistics`, `.tables` and `.plots` hold the analysis.
 """
 
-from jemto.study.outcomes import StudyResults, load_study, to_frame
+from jemto.study.frames import to_frame
+from jemto.study.outcomes import StudyResults, load_study
 from jemto.study.plan import Study
 from jemto.study.runner import run_study
 

@@ -5,12 +5,12 @@ from typing import Any
 
 from jemto.algorithms import Algorithm
 from jemto.errors import JemtoError, lookup
-from jemto.problem import Problem
+from jemto.problem import Problem, Task
 
 
 def as_list(key: str, values: Any) -> Sequence[Any]:
     """`values`, where a single entry stands for a list of one."""
-    values = [values] if isinstance(values, str | Mapping | Problem | Algorithm) else values
+    values = [values] if isinstance(values, str | Mapping | Problem | Task | Algorithm) else values
     if not isinstance(values, Sequence):
         raise JemtoError(f"{key} must be a list, not {values!r}")
     return values

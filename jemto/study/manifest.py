@@ -6,6 +6,7 @@ cells/NAME/       one checkpoint folder a cell, and failure.json if it failed
 
 import json
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from typing import Any
 from jemto.errors import JemtoError
 from jemto.files import write_atomically
 from jemto.storage import archive
+from jemto.storage.spaces import as_text
 from jemto.study.plan import Study
 
 
@@ -24,7 +26,7 @@ def cell_folder(out: Path, name: str) -> Path:
 
 
 def _write(path: Path, content: dict[str, Any]) -> None:
-    text = json.dumps(archive.stamp("study") | content, indent=1).encode()
+    text = json.dumps(archive.stamp("study") | content, indent=1, default=as_text).encode()
     if not path.is_file() or path.read_bytes() != text:
         write_atomically(path, text)
 
@@ -42,19 +44,23 @@ def _read(path: Path) -> dict[str, Any]:
     return content
 
 
-def write(out: Path, study: Study) -> None:
-    """Record the plan. Cells of earlier plans stay on disk, and come back if a plan asks for them."""
-    path = out / "study.json"
-    if path.exists():
-        with suppress(archive.DamagedFile):
-            _read(path)  # Never overwrite a newer format.
+def folders(out: Path) -> dict[tuple[str, str], str]:
+    """Where the latest plan's cells are, by their labels. Raises if a newer release has written it."""
+    with suppress(archive.DamagedFile, KeyError, TypeError):
+        cells = read(out)["cells"] if (out / "study.json").exists() else []
+        return {(cell["problem"], cell["method"]): cell_folder(out, cell["folder"]).name for cell in cells}
+    return {}
+
+
+def write(out: Path, study: Study, places: Sequence[str]) -> None:
+    """Record the plan, and its cells' folders. Those of earlier plans stay, and come back if a plan asks for them."""
     cells = [
-        {"problem": c.problem_label, "method": c.method_label, "folder": c.folder, "seeds": c.seeds}
-        for c in study.cells
+        {"problem": cell.problem_label, "method": cell.method_label, "folder": place, "seeds": cell.seeds}
+        | {"revision": cell.algorithm.revision, "settings": cell.algorithm.settings}
+        for cell, place in zip(study.cells, places, strict=True)
     ]
-    _write(
-        path, {name: getattr(study, name) for name in ("name", "control", "resolution", "published")} | {"cells": cells}
-    )
+    plan = {name: getattr(study, name) for name in ("name", "control", "resolution", "published")}
+    _write(out / "study.json", plan | {"cells": cells})
 
 
 def read(out: Path) -> dict[str, Any]:

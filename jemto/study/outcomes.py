@@ -1,35 +1,19 @@
-"""A study's stored results, and their tidy form."""
+"""A study's stored results."""
 
 import os
 import warnings
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from jemto.operators.pareto import igd
+from jemto.algorithms import ALGORITHMS
 from jemto.storage.archive import DamagedFile
 from jemto.storage.result import Result
 from jemto.study import manifest
-from jemto.suites.published import zdt4_front
-
-_COLUMNS = [
-    "problem",
-    "method",
-    "task",
-    "task_name",
-    "seed",
-    "best_f",
-    "error",
-    "violation",
-    "evaluations",
-    "measure",
-    "loss",
-]
+from jemto.study.frames import COLUMNS, to_frame
 
 
 @dataclass
@@ -40,6 +24,7 @@ class StudyResults:
         results: each cell's finished seeds.
         missing: how many seeds a cell still lacks.
         failures: why a cell failed.
+        older: how a cell's runs differ from what its method is today: an earlier revision, or earlier defaults.
     """
 
     name: str
@@ -49,6 +34,7 @@ class StudyResults:
     results: dict[tuple[str, str], Result] = field(default_factory=dict)
     missing: dict[tuple[str, str], int] = field(default_factory=dict)
     failures: dict[tuple[str, str], str] = field(default_factory=dict)
+    older: dict[tuple[str, str], str] = field(default_factory=dict)
 
     @property
     def problems(self) -> list[str]:
@@ -63,7 +49,7 @@ class StudyResults:
     def frame(self) -> pd.DataFrame:
         """All results as one tidy frame; see `to_frame`."""
         frames = [to_frame(self.on(problem), problem) for problem in self.problems]
-        return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=_COLUMNS)
+        return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=COLUMNS)
 
 
 def load_study(folder: str | os.PathLike[str]) -> StudyResults:
@@ -73,13 +59,14 @@ def load_study(folder: str | os.PathLike[str]) -> StudyResults:
     try:
         study = StudyResults(*(plan[name] for name in ("name", "control", "resolution", "published")))
         cells = [
-            ((c["problem"], c["method"]), manifest.cell_folder(folder, c["folder"]), c["seeds"]) for c in plan["cells"]
+            ((c["problem"], c["method"]), manifest.cell_folder(folder, c["folder"]), c["seeds"], c)
+            for c in plan["cells"]
         ]
     except (KeyError, TypeError) as error:
         raise DamagedFile(
             f"{folder / 'study.json'} is damaged ({error!r}); run the study again to rewrite it"
         ) from None
-    for key, place, seeds in cells:
+    for key, place, seeds, entry in cells:
         runs = []
         for path in (place / f"seed-{int(seed)}.npz" for seed in seeds):
             try:
@@ -88,6 +75,8 @@ def load_study(folder: str | os.PathLike[str]) -> StudyResults:
                 warnings.warn(f"{error}; run the study again to replace it", stacklevel=2)
         if runs:
             study.results[key] = Result.stack(runs)
+            if age := _age(study.results[key], entry):
+                study.older[key] = age
         if len(runs) < len(seeds):
             study.missing[key] = len(seeds) - len(runs)
             if message := manifest.failure(place):
@@ -95,71 +84,15 @@ def load_study(folder: str | os.PathLike[str]) -> StudyResults:
     return study
 
 
-def by_method(results: Result | Mapping[str, Result]) -> dict[str, Result]:
-    """Results on one problem by label, each with a seed axis."""
-    labelled = {results.algorithm: results} if isinstance(results, Result) else results
-    return {label: result if result.seeds.ndim else Result.stack([result]) for label, result in labelled.items()}
-
-
-def reference_front(results: Mapping[str, Result], task: int) -> np.ndarray:
-    """The true front where it is known, or else the non-dominated points of all runs."""
-    first = next(iter(results.values()))
-    if first.problem == "zdt4-mt":
-        return zdt4_front()
-    sign = -1 if first.maximize[task] else 1
-    points = sign * np.concatenate([r.front(task, run)[0] for r in results.values() for run in range(len(r.seeds))])
-    kept = points[:0]
-    for point in np.unique(points, axis=0):  # In this order nothing dominates an earlier point.
-        if not (kept <= point).all(1).any():
-            kept = np.vstack([kept, point])
-    return sign * kept
-
-
-def to_frame(results: Result | Mapping[str, Result], problem: str | None = None) -> pd.DataFrame:
-    """One row for each method, seed and task of one problem.
-
-    `loss` is what statistics compare, and lower is better. `measure` says what it is: the "error", the
-    "value" (negated, as "-value", if maximised) where no optimum is known, or the "igd" of a front.
-    It is inf for a run that found no finite or no feasible point.
-    """
-    labelled, frames = by_method(results), []
-    first = next(iter(labelled.values()))
-    tasks = range(len(first.names))
-    fronts = [] if first.front_f is None else [reference_front(labelled, task) for task in tasks]
-    for label, result in labelled.items():
-        runs, known = len(result.seeds), np.isfinite(result.optimum)
-        violation = np.zeros(result.evaluations.shape) if result.violation is None else result.violation
-        if fronts:
-            best, measure = np.full(violation.shape, np.nan), np.full(len(tasks), "igd")
-            loss = np.array(
-                [
-                    [igd(result.front(k, run)[0], fronts[k]) if len(fronts[k]) else np.inf for k in tasks]
-                    for run in range(runs)
-                ]
-            )
-        else:
-            best, measure = (result.best_f, np.where(known, "error", np.where(result.maximize, "-value", "value")))
-            loss = np.where(known, result.error, np.where(result.maximize, -best, best))
-        loss = np.where(np.isnan(loss) | (violation > 0), np.inf, loss)
-        columns: list[Any] = [
-            problem or result.problem,
-            label,
-            tasks,
-            np.array(result.names),
-            result.seeds[:, None],
-            best,
-            result.error,
-            violation,
-            result.evaluations,
-            measure,
-            loss,
-        ]
-        frames.append(
-            pd.DataFrame(
-                {
-                    name: np.broadcast_to(values, loss.shape).ravel()
-                    for name, values in zip(_COLUMNS, columns, strict=True)
-                }
-            )
-        )
-    return pd.concat(frames, ignore_index=True)
+def _age(result: Result, entry: dict[str, Any]) -> str:
+    """How stored runs differ from today's method, whose `entry` in the plan may itself be old."""
+    built_in = ALGORITHMS.get(result.algorithm)
+    now, notes = max(entry.get("revision", 1), built_in.revision if built_in else 1), []
+    if result.revisions != (now,):
+        mixed = len(result.revisions) > 1
+        listed = " and ".join(map(str, result.revisions))
+        notes.append(f"older revision: {listed}{', mixed' * mixed}; now {now}")
+    planned = entry.get("settings", {})
+    if kept := [f"{name}={value}" for name, value in result.settings.items() if planned.get(name, value) != value]:
+        notes.append(f"older defaults: {', '.join(kept)}")
+    return "; ".join(notes)

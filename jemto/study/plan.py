@@ -13,12 +13,12 @@ from typing import Any, Self
 from jemto import references, suites
 from jemto.algorithms import ALGORITHMS, Algorithm
 from jemto.core.start import float_type
-from jemto.engine.job import seed_list
+from jemto.engine.seeds import seed_list
 from jemto.errors import JemtoError, lookup, real, whole
 from jemto.files import read_text
-from jemto.problem import Problem
-from jemto.storage import source as identity
-from jemto.study import published as published_rows
+from jemto.problem import Problem, Task
+from jemto.storage import identity, source
+from jemto.study import claims
 from jemto.study.labels import as_list, select
 
 SHIPPED = Path(__file__).parent / "papers"
@@ -28,7 +28,13 @@ _LIMITS = {"cells": 10_000, "runs": 1_000_000, "evaluations": 10**13}
 
 @dataclass(frozen=True)
 class Cell:
-    """One method on one problem. `folder` names everything that decides its results."""
+    """One method on one problem.
+
+    Attributes:
+        folder: for new results. Its name has a hash of all that decides them, except how the user's
+            functions behave, and then one of the labels.
+        explicit: the settings that the plan names.
+    """
 
     problem_label: str
     method_label: str
@@ -37,6 +43,7 @@ class Cell:
     budget: int | None
     seeds: list[int]
     folder: str
+    explicit: tuple[str, ...] = ()
 
     @property
     def evaluations(self) -> int:
@@ -81,8 +88,9 @@ class Study:
         method_entries = list(_entries("methods", methods, ("seeds", "problems")))
         problem_entries = list(_entries("problems", problems, ("seeds", "budget", "start")))
         _check_size("cells", len(method_entries) * len(problem_entries))
-        chosen = _by_label("method", (_method(entry, Path(folder)) for entry in method_entries))
-        posed = _by_label("problem", (own for entry in problem_entries for own in _problems(entry, Path(folder))))
+        files = references.Files(Path(folder))
+        chosen = _by_label("method", (_method(entry, files) for entry in method_entries))
+        posed = _by_label("problem", (own for entry in problem_entries for own in _problems(entry, files)))
 
         self.cells: list[Cell] = []
         wanted = {label: select(fixed.get("problems"), posed) for label, (_, fixed) in chosen.items()}
@@ -93,27 +101,20 @@ class Study:
             own_budget = None if own_budget is None else whole("budget", own_budget, 1)
             if own_budget is None and not problem.budget.all():
                 raise JemtoError(f'problem "{problem_label}" needs a budget')
-            posed_as = identity.of_problem(problem), own_budget, self.dtype
+            posed_as = identity.outline(problem), own_budget, self.dtype
             for method_label, (algorithm, on_method) in chosen.items():
                 if problem_label in wanted[method_label]:
                     lists = [seed_list(own["seeds"]) for own in (on_problem, on_method) if "seeds" in own]
-                    place = _folder(problem, algorithm, posed_as)
+                    labels, own_seeds = (problem_label, method_label), min(lists or [seeds], key=len)
+                    place = _folder(problem, algorithm, posed_as, labels)
                     self.cells.append(
-                        Cell(
-                            problem_label,
-                            method_label,
-                            problem,
-                            algorithm,
-                            own_budget,
-                            min(lists or [seeds], key=len),
-                            place,
-                        )
+                        Cell(*labels, problem, algorithm, own_budget, own_seeds, place, on_method["explicit"])
                     )
         _check_size("runs", sum(len(cell.seeds) for cell in self.cells))
         _check_size("evaluations", sum(len(cell.seeds) * cell.evaluations for cell in self.cells))
         self.control = next(iter(chosen)) if control is None else lookup("control method", control, chosen)
         tasks = {label: problem.num_tasks for label, (problem, _) in posed.items()}
-        self.published = [published_rows.check(table, list(chosen), tasks) for table in as_list("published", published)]
+        self.published = [claims.check(table, list(chosen), tasks) for table in as_list("published", published)]
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str], **changes: Any) -> Self:
@@ -170,7 +171,7 @@ def _entries(key: str, values: Any, reserved: tuple[str, ...]) -> Iterator[_Entr
         given = value if isinstance(value, Mapping) else {"name": value}
         special = ("name", "label", *reserved)
         options = _unique((str(k).lower() if str(k).lower() in special else k, v) for k, v in given.items())
-        if not isinstance(options.get("name"), str | Problem | Algorithm):
+        if not isinstance(options.get("name"), str | Problem | Task | Algorithm):
             raise JemtoError(f'each entry of {key} needs a "name"; this one is {value!r}')
         subject, label = options.pop("name"), options.pop("label", None)
         fixed = {name: options.pop(name) for name in reserved if name in options}
@@ -193,9 +194,9 @@ def _entries(key: str, values: Any, reserved: tuple[str, ...]) -> Iterator[_Entr
             yield _Entry(subject, None if label is None else str(label), fixed, options | swept, swept)
 
 
-def _method(entry: _Entry, folder: Path) -> tuple[str, Algorithm, dict[str, Any]]:
+def _method(entry: _Entry, files: references.Files) -> tuple[str, Algorithm, dict[str, Any]]:
     if isinstance(entry.subject, str):
-        algorithm = references.find_algorithm(entry.subject, entry.options, folder)
+        algorithm = references.find_algorithm(entry.subject, entry.options, files)
     elif isinstance(entry.subject, Algorithm):
         algorithm = entry.subject.replace(**entry.options)
     else:
@@ -204,17 +205,18 @@ def _method(entry: _Entry, folder: Path) -> tuple[str, Algorithm, dict[str, Any]
         name: algorithm.settings[name] for name in (lookup("setting", key, algorithm.settings) for key in entry.options)
     }
     name = type(algorithm).__name__ if algorithm.name == "custom" else algorithm.name
-    return entry.labelled(name, _changed(algorithm) | given), algorithm, entry.fixed
+    return entry.labelled(name, _changed(algorithm) | given), algorithm, entry.fixed | {"explicit": tuple(given)}
 
 
-def _problems(entry: _Entry, folder: Path) -> Iterator[tuple[str, Problem, dict[str, Any]]]:
+def _problems(entry: _Entry, files: references.Files) -> Iterator[tuple[str, Problem, dict[str, Any]]]:
     subject = entry.subject
+    subject = Problem([subject], name=subject.name or "problem") if isinstance(subject, Task) else subject
     if isinstance(subject, Problem) and not entry.options:
         found = {subject.name: subject}
     elif not isinstance(subject, str):
         raise JemtoError(f"{subject!r} is not a problem, or takes no options")
     elif references.is_file_reference(subject):
-        found = {subject.rpartition(":")[2]: references.find_problem(subject, entry.options, folder)}
+        found = {subject.rpartition(":")[2]: references.find_problem(subject, entry.options, files)}
     else:
         found = {name: suites.get_problem(name, **entry.options) for name in suites.expand(subject)}
     for name, problem in found.items():
@@ -233,17 +235,19 @@ def _by_label(kind: str, entries: Iterable[tuple[str, Any, dict[str, Any]]]) -> 
 
 def _changed(algorithm: Algorithm) -> dict[str, Any]:
     """A built-in method's settings that differ from its defaults."""
-    if ALGORITHMS.get(algorithm.name) is not type(algorithm):
-        return {}
-    defaults = type(algorithm)().settings
-    return {name: value for name, value in algorithm.settings.items() if defaults.get(name) != value}
+    return identity.chosen(algorithm) if ALGORITHMS.get(algorithm.name) is type(algorithm) else {}
 
 
-def _folder(problem: Problem, algorithm: Algorithm, posed_as: tuple[Any, ...]) -> str:
-    # Defaults are left out of the digest, so that a release which adds a setting finds the same folder.
-    settings = _changed(algorithm) if ALGORITHMS.get(algorithm.name) is type(algorithm) else algorithm.settings
+def folder_name(problem: Problem, algorithm: Algorithm, *hashes: str) -> str:
+    """A cell's name: something to read, and then the `hashes`."""
     readable = re.sub(r"[^a-z0-9]+", "-", f"{problem.name[:40]}-{algorithm.name[:20]}".lower()).strip("-")
-    return f"{readable}-{identity.digest(posed_as, identity.of_algorithm(algorithm), settings)}".lstrip("-")
+    return "-".join([readable, *hashes]).lstrip("-")
+
+
+def _folder(problem: Problem, algorithm: Algorithm, posed_as: tuple[Any, ...], labels: tuple[str, str]) -> str:
+    # Defaults are left out of the digest, so that a release which adds or retunes one finds the same folder.
+    kind = source.digest(posed_as, identity.names(algorithm), identity.chosen(algorithm))
+    return folder_name(problem, algorithm, kind, source.digest(labels)[:8])
 
 
 def _check_size(what: str, count: int) -> None:

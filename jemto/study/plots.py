@@ -14,7 +14,7 @@ from scipy import sparse
 from jemto.errors import JemtoError
 from jemto.storage.result import Result
 from jemto.study import panels
-from jemto.study.outcomes import by_method
+from jemto.study.frames import by_method
 from jemto.transfer.das import crossover_probability
 
 Tasks = Sequence[int] | None

@@ -1,51 +1,15 @@
 """Published values, and whether a study reproduces them."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jemto.errors import JemtoError, lookup, real
-from jemto.study.labels import select
+from jemto.study.outcomes import StudyResults
 from jemto.study.statistics import count_means
 from jemto.suites.published import zdt4_front
 
-if TYPE_CHECKING:
-    from jemto.study.outcomes import StudyResults
-
-_KEYS = ("table", "method", "measure", "values", "against", "counts", "problems")
 COLUMNS = ["table", "method", "problem", "task", "published", "ours", "holds"]
-
-
-def check(table: Any, methods: list[str], tasks: Mapping[str, int]) -> dict[str, Any]:
-    """One `[[published]]` entry in its stored form: either values by problem, or counts against a method."""
-    if not isinstance(table, Mapping):
-        raise JemtoError(f"each entry of published must be a table with the keys {', '.join(_KEYS)}")
-    given = {lookup("key of published:", key, _KEYS): value for key, value in table.items()}
-    checked: dict[str, Any] = {
-        "table": str(given.get("table", "")),
-        "method": lookup("method", given.get("method"), methods),
-    }
-    if "against" in given:
-        return checked | {
-            "against": lookup("method", given["against"], methods),
-            "counts": _numbers("counts", given.get("counts"), 3),
-            "problems": sorted(select(given.get("problems"), tasks)),
-        }
-    if not isinstance(given.get("values"), Mapping):
-        raise JemtoError("published needs values, a list for each problem; or against and counts")
-    values = {lookup("problem", problem, tasks): own for problem, own in given["values"].items()}
-    return checked | {
-        "measure": lookup("measure", given.get("measure", "objective"), ("objective", "igd-rss")),
-        "values": {problem: _numbers(problem, own, tasks[problem]) for problem, own in values.items()},
-    }
-
-
-def _numbers(label: str, values: Any, count: int) -> list[float]:
-    if not isinstance(values, list) or len(values) != count:
-        raise JemtoError(f"published {label} must be a list of {count} numbers")
-    return [real(f"published {label}", value) for value in values]
 
 
 def holds(error: Any, published_error: Any) -> Any:
@@ -59,7 +23,7 @@ def igd_rss(front: np.ndarray, reference: np.ndarray) -> float:
     return float(np.linalg.norm(gaps) / len(gaps))
 
 
-def rows(study: "StudyResults") -> pd.DataFrame:
+def rows(study: StudyResults) -> pd.DataFrame:
     """Each published value beside our median, and whether it holds."""
     found = []
     for table in study.published:
@@ -80,7 +44,7 @@ def rows(study: "StudyResults") -> pd.DataFrame:
     return pd.DataFrame(found, columns=COLUMNS)
 
 
-def counts(study: "StudyResults") -> pd.DataFrame:
+def counts(study: StudyResults) -> pd.DataFrame:
     """Published counts of tasks with a better, equal and worse mean, beside ours."""
     found = []
     for table in (table for table in study.published if "against" in table):

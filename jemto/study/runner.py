@@ -2,14 +2,24 @@
 
 import os
 from collections.abc import Callable
+from concurrent.futures import Executor
+from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import jax
+
 from jemto.engine.minimize import minimize
 from jemto.engine.progress import progress_bar
-from jemto.storage.checkpoint import Busy
+from jemto.engine.stopping import Limits
+from jemto.errors import flag, lookup
+from jemto.problem import workers as worker_pools
+from jemto.storage.locks import Busy
+from jemto.storage.result import Result
 from jemto.study import manifest
 from jemto.study.outcomes import StudyResults, load_study
+from jemto.study.placement import Finder, Place
 from jemto.study.plan import Cell, Study
 
 
@@ -20,6 +30,11 @@ def run_study(
     devices: Any = None,
     checkpoint_every: float = 60.0,
     progress: bool = False,
+    verify: bool = True,
+    workers: int | Executor | None = None,
+    on_error: str = "raise",
+    time_limit: Any = None,
+    callback: Callable[[Result], Any] | None = None,
 ) -> StudyResults:
     """Run whatever `out` does not hold yet, and return everything that it holds for this study.
 
@@ -28,41 +43,84 @@ def run_study(
 
     Args:
         study: a plan, or the path or shipped name of a study file.
-        devices, checkpoint_every: as in `minimize`.
+        devices, checkpoint_every, verify, workers, on_error: as in `minimize`.
+        time_limit, callback: as in `minimize`, but they end the whole study. The same call continues it.
     """
+    limits = Limits(time_limit, callback)
     study, out = study if isinstance(study, Study) else Study.from_file(study), Path(out)
-    manifest.write(out, study)
+    on_host = {"workers": worker_pools.check(workers), "on_error": lookup("on_error", on_error, worker_pools.ON_ERROR)}
+    runner = _Runner(study, out, flag("verify", verify), limits, on_host)
+    places = [runner.place(cell) for cell in study.cells]
+    manifest.write(out, study, [place.folder for place in places])
 
-    def work_left(cell: Cell) -> int:
-        folder = manifest.cell_folder(out, cell.folder)
+    def watch(result: Result) -> bool:
+        limits.consult(lambda: result)
+        return limits.reached
+
+    attempt = partial(runner.attempt, devices=devices, checkpoint_every=checkpoint_every, callback=callback and watch)
+    weights = list(map(runner.work_left, study.cells, places))
+    total, done, busy = max(sum(weights), 1), 0, []
+    with progress_bar(study.name, progress) as show:
+        for cell, place, weight in zip(study.cells, places, weights, strict=True):
+            if not attempt(cell, place, progress=partial(_show_part, show, done / total, weight / total)):
+                busy.append((cell, place))
+            done += weight
+        # The job that held a cell may have died since.
+        for cell, place in busy:
+            attempt(cell, place)
+        show(1)
+    results = load_study(out)
+    results.failures |= runner.failures  # A full disk cannot record its own failure.
+    return results
+
+
+def _show_part(show: Callable[[float], None], start: float, length: float, share: float) -> None:
+    show(start + share * length)
+
+
+class _Runner:
+    """Places and runs single cells, and notes why any has failed. A user's objective or method may raise anything."""
+
+    def __init__(self, study: Study, out: Path, verify: bool, limits: Limits, on_host: dict[str, Any]) -> None:
+        self._dtype, self._out, self._verify, self._limits, self._on_host = study.dtype, out, verify, limits, on_host
+        self._finder = Finder(out, study.dtype, verify)
+        self.failures: dict[tuple[str, str], str] = {}
+
+    def _host_options(self, cell: Cell) -> dict[str, Any]:
+        return self._on_host if cell.problem.on_host else {}
+
+    def _fail(self, cell: Cell, place: Place, error: Exception) -> None:
+        self.failures[cell.problem_label, cell.method_label] = message = f"{type(error).__name__}: {error}"
+        manifest.note_failure(manifest.cell_folder(self._out, place.folder), message)
+
+    def place(self, cell: Cell) -> Place:
+        try:
+            with jax.enable_x64(self._dtype == "float64"):
+                caller = worker_pools.caller_for(cell.problem, **self._host_options(cell))
+            with closing(caller):
+                return self._finder.find(cell, caller)
+        except Exception as error:
+            place = self._finder.free(cell)
+            self._fail(cell, place, error)
+            return place
+
+    def work_left(self, cell: Cell, place: Place) -> int:
+        folder = manifest.cell_folder(self._out, place.folder)
         return cell.evaluations * sum(not (folder / f"seed-{seed}.npz").exists() for seed in cell.seeds)
 
-    def attempt(cell: Cell, show: Callable[[float], None]) -> bool:
-        folder = manifest.cell_folder(out, cell.folder)
-        options = {"devices": devices, "checkpoint": folder, "checkpoint_every": checkpoint_every, "progress": show}
+    def attempt(self, cell: Cell, place: Place, **options: Any) -> bool:
+        """Returns false if another job holds the cell."""
+        if self._limits.reached or (cell.problem_label, cell.method_label) in self.failures:
+            return True
+        folder = manifest.cell_folder(self._out, place.folder)
+        options |= self._host_options(cell) | {"budget": cell.budget, "seeds": cell.seeds, "dtype": self._dtype}
+        options |= {"verify": self._verify and not place.checked, "time_limit": max(self._limits.seconds_left, 0)}
         try:
-            minimize(cell.problem, cell.algorithm, budget=cell.budget, seeds=cell.seeds, dtype=study.dtype, **options)
+            minimize(cell.problem, cell.algorithm, checkpoint=folder, **options)
         except Busy:
             return False
-        except Exception as error:  # A user's objective or method may raise anything.
-            failures[cell.problem_label, cell.method_label] = message = f"{type(error).__name__}: {error}"
-            manifest.note_failure(folder, message)
+        except Exception as error:
+            self._fail(cell, place, error)
         else:
             manifest.note_failure(folder, None)
         return True
-
-    failures: dict[tuple[str, str], str] = {}
-    weights = [work_left(cell) for cell in study.cells]
-    total, done, busy = max(sum(weights), 1), 0, []
-    with progress_bar(study.name, progress) as show:
-        for cell, weight in zip(study.cells, weights, strict=True):
-            if not attempt(cell, lambda share, done=done, weight=weight: show((done + share * weight) / total)):  # type: ignore[misc]
-                busy.append(cell)
-            done += weight
-        # The job that held a cell may have died since.
-        for cell in busy:
-            attempt(cell, lambda share: None)
-        show(1)
-    results = load_study(out)
-    results.failures |= failures  # A full disk cannot record its own failure.
-    return results

@@ -19,6 +19,7 @@ TITLES = {
     "summary": "Mean ± standard deviation of the loss; +, ≈, − is better, tied, worse than the control",
     "ranking": "Average Friedman rank, and tasks won, tied and lost against the control",
     "score": "Multitask score; lower is better",
+    "revisions": "Cells that an earlier form of their method has run; * marks them in the summary",
     "published": "Published values and our medians",
     "published-counts": "Tasks with a better/equal/worse mean",
 }
@@ -52,7 +53,7 @@ def study_tables(study: StudyResults, **test: Any) -> dict[str, pd.DataFrame]:
         spread = f" ± {row.std:.1e}" if np.isfinite(row.std) else ""
         sign = signs.get((row.problem, row.task, row.method), "")
         rows.setdefault((row.problem, row.task, row.task_name, row.measure), {})[row.method] = (
-            f"{row.mean:.3e}{spread} {sign}".strip()
+            f"{row.mean:.3e}{spread} {sign}".strip() + " *" * ((row.problem, row.method) in study.older)
         )
     body = [
         [problem, name, measure, *(own.get(m, "") for m in methods)]
@@ -74,7 +75,23 @@ def study_tables(study: StudyResults, **test: Any) -> dict[str, pd.DataFrame]:
         scores = statistics.multitask_score(study.frame, study.resolution).round(2) + 0.0
         tables["score"] = scores.rename_axis(index="problem", columns=None).reset_index(allow_duplicates=True)
     tables |= {"published": published.rows(study), "published-counts": published.counts(study)}
+    tables = {name: _marked(table, study) for name, table in tables.items()}
+    older = [(*key, note) for key, note in study.older.items()]
+    tables["revisions"] = pd.DataFrame(older, columns=["problem", "method", "ran with"])
     return {name: table for name, table in tables.items() if len(table)}
+
+
+def _marked(table: pd.DataFrame, study: StudyResults) -> pd.DataFrame:
+    """A table with a column that says which rows rest on older cells, if any do. The summary has its own marks."""
+    if not study.older or "loss" in table:
+        return table
+    if "method" in table and "problem" in table:
+        notes = [study.older.get(key, "") for key in zip(table.problem, table.method, strict=True)]
+    else:
+        side = int("method" in table)
+        names = table.method if side else table.iloc[:, 0]
+        notes = ["; ".join({note: 0 for key, note in study.older.items() if key[side] == name}) for name in names]
+    return table.assign(**{"ran with": notes})
 
 
 def write_tables(study: StudyResults, folder: str | os.PathLike[str], **test: Any) -> dict[str, pd.DataFrame]:
@@ -82,7 +99,7 @@ def write_tables(study: StudyResults, folder: str | os.PathLike[str], **test: An
     tables, folder = study_tables(study, **test), Path(folder)
     texts = {"runs.csv": to_csv(study.frame)}
     for name, table in tables.items():
-        numbers = statistics.summarise(study.frame) if name == "summary" else table
+        numbers = _marked(statistics.summarise(study.frame), study) if name == "summary" else table
         texts |= {f"{name}.md": to_markdown(table), f"{name}.tex": to_latex(table), f"{name}.csv": to_csv(numbers)}
     for name, text in texts.items():
         write_atomically(folder / name, text.encode())

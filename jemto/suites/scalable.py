@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jemto import machine
 from jemto.errors import JemtoError, flag, lookup, real, whole
 from jemto.operators.fastmath import matmul, sinpi
 from jemto.problem import Problem
@@ -23,12 +24,19 @@ _BASES: dict[str, Base] = {
     "elliptic": f.elliptic,
 }
 _MAX_GENES = 10**8
+_BYTES_A_GENE = 100  # The optima, the bounds, and the copies made of them on the way to a run.
 
 
 def _size(tasks: int, dim: int, seed: int) -> tuple[int, int, np.random.Generator]:
     tasks, dim = whole("tasks", tasks, 1), whole("dim", dim, 1)
     if tasks * dim > _MAX_GENES:
         raise JemtoError(f"tasks × dim = {tasks * dim:,} is above the limit of {_MAX_GENES:,}; reduce either")
+    need, free = tasks * dim * _BYTES_A_GENE, machine.free_memory()
+    if need > free:
+        raise JemtoError(
+            f"{tasks:,} tasks of dimension {dim:,} need about {machine.readable(need)} before any run, "
+            f"and {machine.readable(free)} is free; reduce either"
+        )
     return tasks, dim, np.random.default_rng(whole("seed", seed))
 
 

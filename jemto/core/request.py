@@ -1,0 +1,105 @@
+"""A checked request to run a method on a problem, with both as they are at this moment."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jemto.core.base import Algorithm, begin, prepare
+from jemto.errors import JemtoError
+from jemto.problem import Problem, tracing
+
+
+class Inputs(NamedTuple):
+    """What all runs of a request share."""
+
+    algorithm: Algorithm
+    problem: Problem
+    budget: Any
+    x0: Any
+    target: Any
+
+
+class Request:
+    """Create and use it under `jax.enable_x64(dtype is float64)`.
+
+    Attributes:
+        problem, algorithm: as the user gave them.
+        inputs: for compiled programs; the problem is frozen, and the method sized for the budget.
+    """
+
+    def __init__(
+        self, problem: Problem, algorithm: Algorithm, budget: Any, x0: Any, target: Any, dtype: np.dtype
+    ) -> None:
+        self.problem, self.algorithm, self.dtype = problem, algorithm, dtype
+        self._arguments = budget, x0, target
+        sized, *arrays = prepare(algorithm, problem, budget, x0, target)
+        _check_range(problem, dtype)
+        self.inputs = jax.tree.map(_canonical, Inputs(sized, problem.frozen(dtype), *arrays))
+
+    def with_settings(self, settings: dict[str, Any]) -> "Request":
+        """The same request, with some of the method's settings changed."""
+        return Request(self.problem, self.algorithm.replace(**settings), *self._arguments, self.dtype)
+
+    @property
+    def classes(self) -> list[type]:
+        """Those of the method and of its solver that a user has written."""
+        parts = [self.algorithm, *([self.algorithm.solver] if hasattr(self.algorithm, "solver") else [])]
+        return [type(part) for part in parts if not tracing.is_built_in(type(part))]
+
+    @cached_property
+    def code(self) -> str | None:
+        """A hash of what a user's method computes now, with the data that it reads; None for a built-in one."""
+        if not self.classes:
+            return None
+
+        def life(algorithm: Algorithm, problem: Problem, budget: Any, x0: Any, target: Any) -> Any:
+            first = begin(algorithm, jax.random.key(0), problem, budget, x0, target, self.dtype)
+            batch, state = algorithm.ask(first)
+            found = jax.eval_shape(problem.measure_traced, batch.u, problem.noise_keys(batch.key, batch.u.shape[1]))
+            state = algorithm.tell(state, batch, jax.tree.map(lambda a: jax.numpy.zeros(a.shape, a.dtype), found))
+            _check_update(self.algorithm, first, state)
+            return state, batch.u, algorithm.report(state)
+
+        with tracing.afresh(), _usual_promotion():
+            program, captured = tracing.trace(life, *self.inputs)
+        return program.digest(captured, unread_inputs=False)
+
+    @contextmanager
+    def context(self) -> Iterator[None]:
+        """For tracing the method: the caller's JAX context, in which a changed method misses JAX's caches."""
+        with tracing.edition(self.code), _usual_promotion():
+            yield
+
+
+@contextmanager
+def _usual_promotion() -> Iterator[None]:
+    """Stricter rules are for the user's functions, which have been traced under them. The methods need these."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+def _check_update(algorithm: Algorithm, before: Any, after: Any) -> None:
+    """Name the fault in a user's method, which would otherwise surface deep inside the loop."""
+    import chex
+
+    try:
+        chex.assert_trees_all_equal_shapes_and_dtypes(before, after)
+    except AssertionError as error:
+        raise JemtoError(f"{algorithm.name}: update must keep the shapes and dtypes of the state. {error}") from None
+
+
+def _canonical(leaf: Any) -> np.ndarray:
+    array = np.asarray(leaf)
+    return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
+
+
+def _check_range(problem: Problem, dtype: np.dtype) -> None:
+    if dtype == np.float64:
+        return
+    sizes = np.abs([problem.lower, problem.upper, problem.upper - problem.lower])
+    for task in np.flatnonzero(((sizes > np.finfo(dtype).max) & np.isfinite(sizes)).any((0, 2)))[:1]:
+        raise JemtoError(f"task {task}: the bounds are too wide for {dtype.name}; use dtype float64")

@@ -1,0 +1,111 @@
+"""A run with tasks on the host. It can stop between any two calls, and loses none that has returned."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jemto.core.request import Inputs
+from jemto.core.state import Batch, State
+from jemto.engine import kernels
+from jemto.engine.programs import Programs
+from jemto.engine.wave import Wave
+from jemto.problem import Measured
+from jemto.problem.host import Caller, Round
+from jemto.storage.steps import Arrays, Saved
+
+
+class HostWave(Wave):
+    """One seed, whose generations are asked for, evaluated by a `Caller`, and told.
+
+    Args:
+        watch: is shown every round that has ended or is about to be saved.
+    """
+
+    def __init__(self, programs: Programs, seeds: list[int], caller: Caller, watch: Callable[[Round], None]) -> None:
+        super().__init__(programs, seeds)
+        self._caller, self._watch = caller, watch
+        self._failures = np.zeros(self.job.problem.num_tasks, np.int32)
+        self._round: Round | None = None
+        self._asked: tuple[Any, ...] = ()
+        self._recalled: Arrays = {}
+
+    def resume(self, saved: Saved) -> None:
+        super().resume(saved)
+        self._failures = saved.host.get("failures", self._failures)
+        self._recalled = {name: values for name, values in saved.host.items() if name != "failures"}
+
+    def saved(self) -> Saved:
+        if self._round is not None:
+            self._watch(self._round)
+        calls = self._recalled if self._round is None else self._round.arrays()
+        return replace(super().saved(), host=calls | {"failures": self._failures})
+
+    @property
+    def has_answer(self) -> bool:
+        round_ = self._round
+        return self.milestone > 0 or (round_ is not None and (round_.done.any(1) == round_.active.any(1)).all())
+
+    @property
+    def progress(self) -> float:
+        begun = 0 if self._round is None else self._round.done.sum() / max(self._round.active.any(1).sum(), 1)
+        return min((self._clock + begun) / self.job.milestones[-1], 1)
+
+    def _own(self, kernel: Callable[..., Any], *arguments: Any) -> Any:
+        with self.job.request.context(), self.programs.running():
+            return jax.block_until_ready(kernel(self.programs.inputs, *arguments))
+
+    def _chunk(self, until: int, seconds: float, pause: Callable[[], bool]) -> bool:
+        self._readings = self._readings or [self._own(_observe, self.lanes[0])]
+        if self._round is None:
+            if np.asarray(self._readings[0]["clock"])[0] >= until:
+                return False
+            batch, state, x, keys, measured = self._own(_ask, self.lanes[0])
+            self._asked, self._round = (state, batch), Round(self.job.problem, x, keys, batch.active, measured)
+            if self._recalled:
+                self._round.recall(self._recalled)
+        self._caller.work(self._round, pause)
+        if self._round.waiting.any():
+            return False
+        self._watch(self._round)
+        self.lanes, self._readings, counts = self._present()
+        self._round, self._recalled, self._failures = None, {}, counts["failures"][0]
+        return True
+
+    def _present(self) -> tuple[list[Any], list[Any], Arrays]:
+        """As they are once the calls that have returned are told."""
+        if self._round is None:
+            return self.lanes, self._readings, {"failures": self._failures[None]}
+        lane, readings = self._own(_tell, *self._asked, self._round.done, self._round.measured)
+        failures = self._failures + self._round.failed.sum(1, dtype=np.int32)
+        return [lane], [readings], {"failures": failures[None]}
+
+
+def _first(lane: Any) -> State:
+    return jax.tree.map(lambda values: values[0], lane)
+
+
+def _as_lane(tree: Any) -> Any:
+    return jax.tree.map(lambda values: values[None], tree)
+
+
+@jax.jit
+def _observe(inputs: Inputs, lane: Any) -> kernels.Readings:
+    return _as_lane(kernels.observe(inputs, _first(lane)))
+
+
+@jax.jit
+def _ask(inputs: Inputs, lane: Any) -> tuple[Batch, State, Array, Array | None, Measured]:
+    """The next batch, the state to tell, the decoded points, their keys, and the traced tasks' values."""
+    batch, state = inputs.algorithm.ask(_first(lane))
+    keys = inputs.problem.noise_keys(batch.key, batch.u.shape[1])
+    return batch, state, inputs.problem.decode(batch.u), keys, inputs.problem.measure_traced(batch.u, keys)
+
+
+@jax.jit
+def _tell(inputs: Inputs, state: State, batch: Batch, done: Array, measured: Measured) -> tuple[Any, kernels.Readings]:
+    state = inputs.algorithm.tell(state, batch._replace(active=done), measured)
+    return _as_lane((state, kernels.observe(inputs, state)))

@@ -1,0 +1,196 @@
+"""Knowing a problem by what it returns at some points, whatever its source looks like."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from jemto.core.request import Request
+from jemto.problem import Measured, Problem
+from jemto.problem.axes import Kind, is_discrete
+from jemto.problem.host import Caller, Round
+
+_PROBES = 32
+_PROBE_GENES = 2**19  # Large problems get fewer probes, down to two.
+_NEAR_GUESS = 0.02  # The side of the cube's part from which unbounded genes are probed: a few scales.
+# Another device or version of JAX may round differently, by about this much.
+_AGREEMENT = {"float64": 1e-11, "float32": 1e-5}
+_NUDGES = (3, -3, 7, -7)  # Units in the last place.
+_ROUNDING_MARGIN = 4
+_NOISE_MARGIN = 30
+
+
+@dataclass
+class Evidence:
+    """What a problem has returned at (K, P) points.
+
+    Attributes:
+        x: (K, P, D) in the tasks' units.
+        keys: (K, P, 2) the data of the keys that noisy tasks got.
+        seen: (K, P, M + 2) the objectives, the violation, and the sum of the constraints' values.
+        known: (K, P, M + 2) which of those count.
+    """
+
+    x: np.ndarray
+    keys: np.ndarray
+    seen: np.ndarray
+    known: np.ndarray
+
+    @classmethod
+    def probed(cls, request: Request) -> Self:
+        """The traced tasks at points from all over. A host task's points are noted as the run goes."""
+        x, keys = _probes(request)
+        seen = _signature(_traced(request, x, keys))
+        return cls(x, keys, seen, np.broadcast_to(~_on_host(request.problem)[:, None, None], seen.shape).copy())
+
+    @classmethod
+    def of_best(cls, problem: Problem, x: np.ndarray, best_f: np.ndarray, violation: np.ndarray | None) -> Self:
+        """From one run's best points, (K, D) or (K, M, D). Noisy values prove nothing without their keys."""
+        tasks, count = problem.num_tasks, problem.objectives
+        seen = np.full((tasks, count, count + 2), np.nan)
+        seen[:, np.arange(count), np.arange(count)] = best_f.reshape(tasks, count)
+        if violation is not None:
+            seen[:, 0, count] = violation
+        steady = ~problem.by_task(lambda group: group.noisy)[:, None, None]
+        known = np.isfinite(seen) & np.isfinite(best_f).reshape(tasks, count, 1) & steady
+        points = np.nan_to_num(x.reshape(tasks, count, -1).astype(float))
+        return cls(points, np.zeros((tasks, count, 2), np.uint32), seen, known)
+
+    def note(self, round_: Round) -> bool:
+        """Keep the first finite value of each task that has none. Returns whether there was one."""
+        lacking = ~np.asarray(self.known.any((1, 2)))
+        if not lacking.any():
+            return False
+        seen = _signature(round_.measured)
+        usable = round_.done & np.isfinite(seen[..., :-1]).all(-1) & lacking[:, None]
+        tasks = np.flatnonzero(usable.any(1))
+        rows = usable[tasks].argmax(1)
+        self.x[tasks, 0], self.seen[tasks, 0], self.known[tasks, 0] = round_.x[tasks, rows], seen[tasks, rows], True
+        if round_.keys is not None:
+            self.keys[tasks, 0] = np.asarray(jax.random.key_data(round_.keys))[tasks, rows]
+        return len(tasks) > 0
+
+
+class Examiner:
+    """Holds a problem against evidence. A host task is called once for each, unless it seems to have changed."""
+
+    def __init__(self, request: Request, caller: Caller | None = None) -> None:
+        self.request, self.problem = request, request.problem
+        self._caller = caller or Caller(self.problem)
+        self._host = _on_host(self.problem)
+        self._agreement = _AGREEMENT[request.dtype.name]
+        # Near an optimum of zero, rounding is large against the value, but not against the usual values.
+        usual = np.abs(Evidence.probed(request).seen)
+        self._floor = self._agreement * np.where(usual > 0, usual, 1).min(1, keepdims=True).clip(max=1)
+        self._floor[self._host] = 0
+
+    def changed(self, evidence: Evidence) -> str | None:
+        """How the problem departs from the evidence, if it does."""
+        known = evidence.known.copy()
+        known[self._host, 1:] = False
+        now = self._evaluate(evidence.x, evidence.keys, np.asarray(known.any(-1)))
+        with np.errstate(all="ignore"):
+            gap = np.where(np.isfinite(now) | np.isfinite(evidence.seen), np.abs(now - evidence.seen), 0)
+            allowed = self._floor + self._agreement * np.abs(np.nan_to_num(evidence.seen, posinf=0, neginf=0))
+            off = known & ~(gap <= allowed)
+            if off.any():
+                off &= ~(gap <= allowed + self._unsteadiness(evidence, now, off.any(-1)))
+        for task, row, column in np.argwhere(off)[:1]:
+            what = "objective" if column < self.problem.objectives else "constraint"
+            then = evidence.seen[task, row, column]
+            return f"task {task}'s {what} gives {now[task, row, column]:.12g} at a point where it gave {then:.12g}"
+        return None
+
+    def _unsteadiness(self, evidence: Evidence, now: np.ndarray, doubtful: np.ndarray) -> np.ndarray:
+        """How far rounding, or noise that was not declared, can move the `doubtful` (K, P) values."""
+        # One host task that has surely changed settles the matter, so try that with few calls first.
+        spread = np.zeros_like(now)
+        first = doubtful & (~self._host | (np.arange(len(now)) == doubtful.any(1).argmax()))[:, None]
+        for part in (first, doubtful & ~first):
+            spread = np.where(part[..., None], self._spread(evidence, now, part), spread)
+            if (evidence.known & part[..., None] & (np.abs(now - evidence.seen) > 2 * spread + self._floor)).any():
+                break
+        return spread
+
+    def _spread(self, evidence: Evidence, now: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        def moved(x: np.ndarray) -> np.ndarray:
+            return np.nan_to_num(np.abs(self._evaluate(x, evidence.keys, chosen) - now), posinf=0)
+
+        real = ~is_discrete(self.problem.axes.kind)[:, None]
+        step = real * np.spacing(np.abs(evidence.x).astype(self.request.dtype))
+        signs = np.random.default_rng(0).choice([-1, 1], (len(_NUDGES), evidence.x.shape[2]))
+        spread = np.max([moved(evidence.x + size * own * step) for size, own in zip(_NUDGES, signs, strict=True)], 0)
+        noisy = (chosen & self._host[:, None] & (moved(evidence.x) > 0).any(-1)).any(1)
+        for task in np.flatnonzero(noisy)[:1]:
+            warnings.warn(
+                f"task {task} gives different values at one point, so its stored work is checked only roughly",
+                stacklevel=2,
+            )
+        return spread * np.where(noisy, _NOISE_MARGIN, _ROUNDING_MARGIN)[:, None, None]
+
+    def _evaluate(self, x: np.ndarray, keys: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        measured = _traced(self.request, x, keys)
+        if self.problem.on_host:
+            round_ = Round(self.problem, x, _as_keys(keys), chosen, measured)
+            self._caller.work(round_)
+            measured = round_.measured
+        return _signature(measured)
+
+
+def excess_at_probes(request: Request) -> np.ndarray:
+    """(K, P, C) the traced tasks' constraints at points from all over; zero for those on the host."""
+    return np.array(_traced(request, *_probes(request)).excess)
+
+
+def _probes(request: Request) -> tuple[np.ndarray, np.ndarray]:
+    """(K, P, D) points in the tasks' units, and the data of (K, P) keys."""
+    problem, rng = request.problem, np.random.default_rng(0)
+    shape = (problem.num_tasks, _columns(problem))
+    u = np.broadcast_to(rng.random((shape[1], problem.dim)), (*shape, problem.dim))
+    u = np.where(problem.axes.kind[:, None] == Kind.UNBOUNDED, 0.5 + _NEAR_GUESS * (u - 0.5), u)
+    with request.context():
+        x = np.array(_decode(request.inputs.problem, u.astype(request.dtype)), float)
+    return x, rng.integers(2**32, size=(*shape, 2), dtype=np.uint32)
+
+
+def _columns(problem: Problem) -> int:
+    if _on_host(problem).all():
+        return problem.objectives
+    return max(int(np.clip(_PROBE_GENES // (problem.num_tasks * problem.dim), 2, _PROBES)), problem.objectives)
+
+
+def _on_host(problem: Problem) -> np.ndarray:
+    return problem.by_task(lambda group: group.host)
+
+
+def _as_keys(words: Any) -> jax.Array:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+_decode = jax.jit(Problem.decode)
+
+
+@jax.jit
+def _measure(problem: Problem, x: jax.Array, keys: jax.Array) -> Measured:
+    measured = problem.measure_traced(x, _as_keys(keys), decoded=True)
+    return measured._replace(residuals=None)
+
+
+def _traced(request: Request, x: np.ndarray, keys: np.ndarray) -> Measured:
+    """The traced tasks at (K, P) points. These are padded to one count, so that one program serves."""
+    count = x.shape[1]
+    padding = [(0, 0), (0, max(_columns(request.problem) - count, 0)), (0, 0)]
+    with request.context():
+        found = _measure(request.inputs.problem, np.pad(x, padding).astype(request.dtype), np.pad(keys, padding))
+    return jax.tree.map(lambda values: np.asarray(values)[:, :count], found)
+
+
+def _signature(measured: Measured) -> np.ndarray:
+    shape = measured.values.shape[:2]
+    nothing: Any = np.zeros(shape)
+    violation = nothing if measured.violation is None else measured.violation
+    with np.errstate(all="ignore"):
+        total = nothing if measured.excess is None else measured.excess.sum(-1, dtype=float)
+    return np.dstack([measured.values.reshape(*shape, -1), violation, total]).astype(float)

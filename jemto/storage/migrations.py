@@ -1,0 +1,99 @@
+"""Bringing what earlier releases have stored to today's form.
+
+When a method changes, raise its `revision`. If leaves of its memory get other names, list them in
+`RENAMED`. Whatever else is new or has another shape starts afresh, beside the run's best points,
+population, history and spent budget.
+"""
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jemto.core.state import State
+from jemto.storage.steps import Arrays, Saved, name_of
+
+# By method, and by the last revision to use them: the beginnings of leaves' names, and what they became.
+RENAMED: dict[str, dict[int, dict[str, str]]] = {}
+_NOT_SETTINGS = ("problem", "algorithm", "budget", "x0", "target", "dtype")
+
+
+def description(header: dict[str, Any], method: str) -> dict[str, Any]:
+    """A checkpoint's description of its run, in the form of `identity.describe`.
+
+    One from format 1 has "source_of_problem" in place of "problem", and nothing that is traced.
+    """
+    job = header["job"]
+    if header["format_version"] > 1:
+        return job
+    settings = {name: value for name, value in job.items() if name not in _NOT_SETTINGS}
+    defaults = json.loads(Path(__file__).with_name("defaults-1.json").read_text()).get(method, {})
+    return {name: job[name] for name in ("budget", "x0", "target", "dtype")} | {
+        "source_of_problem": job["problem"],
+        "source": job["algorithm"],
+        "settings": settings,
+        "chosen": [name for name, value in settings.items() if name not in defaults or defaults[name] != value],
+    }
+
+
+def states(saved: Saved, method: str, like: State, fresh: Callable[[], State]) -> State:
+    """The saved runs' states, with a leading axis of runs.
+
+    Args:
+        like: the shapes of one state today.
+        fresh: gives these runs' states as they would start today. Called only if something is lacking.
+    """
+    stored, tasks = _renamed(saved, method), like.evaluations.shape[0]
+    shapes = {name_of(path): leaf for path, leaf in jax.tree_util.tree_leaves_with_path(like)}
+    stored = {
+        name: values[:, :tasks] if shapes[name].shape[:1] == (tasks,) and values.ndim > 1 else values
+        for name, values in stored.items()
+        if name in shapes
+    }
+    stored |= _population(stored, like.population.u.shape[1])
+    fitting = {
+        name: own.astype(shapes[name].dtype) for name, own in stored.items() if own.shape[1:] == shapes[name].shape
+    }
+    base = like if len(fitting) == len(shapes) else fresh()
+    return jax.tree_util.tree_map_with_path(lambda path, leaf: fitting.get(name_of(path), leaf), base)
+
+
+def _renamed(saved: Saved, method: str) -> Arrays:
+    stored = saved.states
+    for revision, changes in sorted(RENAMED.get(method, {}).items()):
+        for old, new in changes.items() if max(saved.revisions) <= revision else ():
+            stored = {new + name[len(old) :] if name.startswith(old) else name: own for name, own in stored.items()}
+    return stored
+
+
+def _population(stored: Arrays, rows: int) -> Arrays:
+    """The population with today's number of rows: the best of them, or all of them and then repeats."""
+    own = {name: values for name, values in stored.items() if name.startswith("population-")}
+    cost = own["population-cost"]
+    if cost.shape[2] == rows:
+        return {}
+    first_objective = cost.reshape(*cost.shape[:3], -1)[..., 0]
+    order = np.lexsort([first_objective, own.get("population-violation", 0 * first_objective)])
+    index = order[..., np.sort(np.arange(rows) % order.shape[2])]
+    return {
+        name: np.take_along_axis(values, index.reshape(index.shape + (1,) * (values.ndim - 3)), 2)
+        for name, values in own.items()
+    }
+
+
+def records(saved: Saved, like: dict[str, Any], learned: int) -> Arrays:
+    """The saved history with today's names, shaped as the readings in `like`, and with `learned` such records.
+
+    What an earlier revision did not record is zero.
+    """
+    found = {}
+    for name, shape in like.items():
+        count, old = learned if name.startswith("learned.") else saved.milestone, saved.records.get(name)
+        if old is None or old.shape[2:] != shape.shape or not len(old):
+            found[name] = np.zeros((count, len(saved.seeds), *shape.shape), shape.dtype)
+        else:
+            found[name] = old[np.linspace(0, len(old) - 1, count).round().astype(int)]
+    return found
