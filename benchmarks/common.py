@@ -1,5 +1,6 @@
 """Timing and reporting shared by the benchmarks."""
 
+import argparse
 import json
 import platform
 import subprocess
@@ -36,3 +37,15 @@ def machine() -> str:
 def show(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
     """Print a Markdown table."""
     print(to_markdown(pd.DataFrame(rows, columns=header)), flush=True)
+
+
+def arguments(description: str | None, seeds: int, **more: Any) -> argparse.Namespace:
+    """The command line. `seeds` is a list: from 0 for figures that are reported, and from 1,000 for tuning."""
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--seeds", type=int, default=seeds)
+    parser.add_argument("--first-seed", type=int, default=0)
+    for name, options in more.items():
+        parser.add_argument(name, **options)
+    parsed = parser.parse_args()
+    parsed.seeds = list(range(parsed.first_seed, parsed.first_seed + parsed.seeds))
+    return parsed

@@ -1,7 +1,8 @@
-"""Time one peer library. Runs in the environment that scripts/install-peers makes, and prints JSON.
+"""Run one peer library. Runs in the environment that scripts/install-peers makes, and prints JSON.
 
 python peers.py MFEA|MFEA_II|MTEA_AD PROBLEM BUDGET
 python peers.py SimpleGA spheres BUDGET
+python peers.py MTES_KG NUMBER SEED
 """
 
 import importlib
@@ -18,6 +19,16 @@ def ddmtolab(name: str, problem: str, budget: int) -> dict[str, float]:
     method = getattr(importlib.import_module(f"ddmtolab.Algorithms.MTSO.{name}"), name)
     result = method(tasks, n=100, max_nfes=budget, save_data=False).optimize()
     return {"rate": sum(result.max_nfes) / result.runtime}
+
+
+def mtes_kg(number: int, seed: int) -> dict[str, list[float]]:
+    import numpy as np
+    from ddmtolab.Algorithms.MTSO.MTES_KG import MTES_KG
+    from ddmtolab.Problems.MTSO.cec17_mtso import CEC17MTSO
+
+    np.random.seed(seed)
+    result = MTES_KG(getattr(CEC17MTSO(), f"P{number}")(), max_nfes=50_000, save_data=False).optimize()
+    return {"best": [float(np.min(values)) for values in result.best_objs]}
 
 
 def simple_ga(budget: int) -> dict[str, float]:
@@ -51,4 +62,7 @@ def simple_ga(budget: int) -> dict[str, float]:
 
 if __name__ == "__main__":
     name, problem, budget = sys.argv[1:]
-    print(json.dumps(simple_ga(int(budget)) if name == "SimpleGA" else ddmtolab(name, problem, int(budget))))
+    if name == "MTES_KG":
+        print(json.dumps(mtes_kg(int(problem), int(budget))))
+    else:
+        print(json.dumps(simple_ga(int(budget)) if name == "SimpleGA" else ddmtolab(name, problem, int(budget))))

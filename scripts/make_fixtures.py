@@ -8,11 +8,13 @@ import signal
 import sys
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import jax
 
 import jemto
 from jemto.algorithms import ALGORITHMS
+from jemto.algorithms.parts import Elites
 from jemto.engine.job import Job
 from jemto.study import run_study
 
@@ -32,10 +34,28 @@ def state_layouts() -> dict[str, dict[str, str]]:
     """The arrays in each method's state, which are what a checkpoint stores."""
     problem, layouts = jemto.get_problem("synthetic", tasks=3, dim=2), {}
     for name in ALGORITHMS:
-        run = Job(problem, name, 50_000, None, None, jax.numpy.dtype("float32")).run
+        posed = jemto.get_problem("arm", tasks=3, dim=2) if issubclass(ALGORITHMS[name], Elites) else problem
+        run = Job(posed, name, 50_000, None, None, jax.numpy.dtype("float32")).run
         leaves = jax.tree_util.tree_leaves_with_path(run)
         layouts[name] = {jax.tree_util.keystr(path): f"{leaf.dtype}{list(leaf.shape)}" for path, leaf in leaves}
     return layouts
+
+
+def named_problem() -> jemto.Problem:
+    """Noisy host tasks with a space and descriptors, whose files have every optional part."""
+
+    def cost(x: dict[str, Any], shift: float, key: jax.Array) -> float:
+        return (x["rate"] - shift) ** 2 + x["depth"] + (x["kind"] != "b") + 0.01 * float(jax.random.normal(key))
+
+    space = {"rate": jemto.Real(0.01, 1, log=True), "depth": jemto.Integer(0, 2), "kind": jemto.Choice(["a", "b"])}
+    return jemto.Problem.family(cost, [0.1, 0.2], space=space, host=True, noisy=True, descriptors=[0.1, 0.2])
+
+
+def named_run(folder: Path) -> None:
+    """One finished seed, and one that is stopped in mid-generation."""
+    method = jemto.get_algorithm("de", population=6)
+    jemto.minimize(named_problem(), method, budget=120, checkpoint=folder)
+    jemto.minimize(named_problem(), method, budget=120, checkpoint=folder, seed=1, time_limit=0)
 
 
 def main(folder: Path) -> None:
@@ -49,6 +69,8 @@ def main(folder: Path) -> None:
     with suppress(jemto.Interrupted):
         jemto.minimize(problem, method, budget=60, checkpoint=folder / "checkpoint", progress=stop_halfway)
     (folder / "states.json").write_text(json.dumps(state_layouts(), indent=0))
+    (folder / "revisions.json").write_text(json.dumps({name: kind.revision for name, kind in ALGORITHMS.items()}))
+    named_run(folder / "named")
     for lock in folder.rglob(".lock"):
         lock.unlink()
     for marker in folder.rglob("commit_success.txt"):

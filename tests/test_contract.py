@@ -27,7 +27,8 @@ def awkward_problem():
     extra = {"maximised": {"maximize": True}, "late": {"start": 300}, "short": {"budget": 610}}
     dims = [2 if kind == "short" else 3 for kind in KINDS]
     return jemto.Problem(
-        [jemto.Task(objective, [-1] * dims[k], 1, params=k, **extra.get(kind, {})) for k, kind in enumerate(KINDS)]
+        [jemto.Task(objective, [-1] * dims[k], 1, params=k, **extra.get(kind, {})) for k, kind in enumerate(KINDS)],
+        descriptors=np.arange(len(KINDS)),
     )
 
 
@@ -52,7 +53,7 @@ def run(algorithm, problem, key):
 
 
 @every_method
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("dtype", ["float64", pytest.param("float32", marks=pytest.mark.slow)])
 def test_contract(name, dtype):
     problem, algorithm = awkward_problem(), method(name)
     with jax.enable_x64(dtype == "float64"):
@@ -85,6 +86,42 @@ def test_contract(name, dtype):
     assert all(np.isfinite(values).all() and len(values[0]) == len(KINDS) for values in learned.values())
 
 
+def mixed(x):
+    return jnp.log10(x["rate"] / 0.01) ** 2 + (x["depth"] - 7) ** 2 + (x["kind"] != 2)
+
+
+def people_s_problem():
+    space = {"rate": jemto.Real(1e-6, 1, log=True), "depth": jemto.Integer(1, 9), "kind": jemto.Choice(list("abc"))}
+    tasks = [
+        jemto.Task(mixed, space=space),
+        jemto.Task(lambda x: jnp.sum((x["w"] - 1003) ** 2), space=jemto.around({"w": np.full(2, 1000.0)}, 2)),
+        jemto.Task(lambda x, key: parabola(x - 0.3) + 0.1 * jax.random.normal(key), [-1] * 2, 1, noisy=True),
+        jemto.Task(parabola, [-1] * 2, 1, equality=lambda x: x.sum() - 1, tolerance=0.01),
+    ]
+    return jemto.Problem(tasks, descriptors=np.arange(4))
+
+
+@pytest.mark.slow
+@every_method
+def test_a_mixed_space_a_guess_noise_and_an_equality(name, x64):
+    problem, algorithm = people_s_problem(), method(name)
+
+    def solve(key):
+        first = algorithm.init(key, problem, 4000)
+        return first, jax.lax.while_loop(lambda state: ~state.done, lambda state: algorithm.step(state, problem), first)
+
+    first, state = jax.jit(solve, compiler_options=QUICK_TO_COMPILE)(jax.random.key(0))
+    start, x = problem.decode(first.population.u), np.asarray(problem.decode(state.best_u[:, None])[:, 0])
+    assert (state.evaluations == 4000).all() and (start[1, 0, :2] == 1000).all() and np.ptp(start[1, :, :2]) < 20
+    found = problem.solution(0, x[0])
+    assert (found["depth"], found["kind"]) == (7, "c") and state.best_f[0] == pytest.approx(mixed(found | {"kind": 2}))
+    assert state.best_f[0] < 0.01 and state.best_f[1] < 0.5
+    true, error = parabola(x[2, :2] - 0.3), state.trial.error[2]
+    assert true < 0.1 and abs(state.best_f[2] - true) < 4 * error and 0.005 < error < 0.015
+    assert abs(x[3, :2].sum() - 1) <= 0.01 and state.best_f[3] < 0.6
+
+
+@pytest.mark.slow
 @every_method
 def test_lowers_for_accelerators_without_callbacks(name):
     problem, algorithm = awkward_problem(), method(name)
@@ -103,9 +140,10 @@ def parabola(x):
     return jnp.sum(x**2)
 
 
+@pytest.mark.slow
 @every_method
 def test_one_constrained_task_of_one_variable(name):
-    problem = jemto.Problem([jemto.Task(parabola, [-1], [1], constraint=limit)])
+    problem = jemto.Problem([jemto.Task(parabola, [-1], [1], constraint=limit)], descriptors=[0])
     algorithm = jemto.get_algorithm(name, population=12)
 
     def solve(key):
@@ -122,7 +160,7 @@ def test_one_constrained_task_of_one_variable(name):
 def test_a_task_can_be_added(name):
     """Shapes only: `test_core` follows one such run to its end."""
     algorithm, old = method(name), awkward_problem()
-    new = jemto.Problem.concatenate([old, jemto.Problem([jemto.Task(parabola, [-1] * 5, 1)])])
+    new = jemto.Problem.concatenate([old, jemto.Problem([jemto.Task(parabola, [-1] * 5, 1)])], descriptors=range(11))
 
     def extended(key):
         return algorithm.step(algorithm.extend(key, algorithm.init(key, old, BUDGET), new, BUDGET), new)

@@ -34,7 +34,7 @@ def test_unlike_tasks_are_solved_in_their_own_units():
     for task, expected in enumerate([[12, 35], [1, 1, 1], [-1, -1], [0.5], [1, 7]]):
         np.testing.assert_allclose(result.solution(task), expected, atol=0.02)
     assert result.best_f.dtype == np.float64 and not jax.config.jax_enable_x64
-    assert 0 <= result.error[1] < 1e-8 and result.best_f[3] < 0 and result.names[1] == "hill"
+    assert 0 <= result.error[1] < 1e-8 and abs(result.best_f[3]) < 1e-4 and result.names[1] == "hill"
     assert result.violation.tolist() == pytest.approx([0, 0, 0, 0, 1]) and np.isnan(result.best_x[0, 2])
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jemto
+from jemto.algorithms import ALGORITHMS
 from jemto.study import load_study, run_study
 
 HERE = Path(__file__).parent
@@ -43,10 +44,11 @@ def test_a_study_opens_and_has_nothing_left_to_run(stored, no_compiling):
     assert len(frame) == 4 and run_study(stored / "study.toml", stored / "study").frame.equals(frame)
 
 
-def test_every_methods_state_still_has_its_stored_layout(stored):
+def test_every_methods_state_has_its_stored_layout_or_a_new_revision(stored):
     layouts = runpy.run_path(str(HERE.parent / "scripts/make_fixtures.py"))["state_layouts"]()
+    revisions = json.loads((stored / "revisions.json").read_text()) if (stored / "revisions.json").exists() else {}
     for name, layout in json.loads((stored / "states.json").read_text()).items():
-        assert layouts[name] == layout, name
+        assert layouts[name] == layout or ALGORITHMS[name].revision > revisions.get(name, 1), name
 
 
 @pytest.fixture
@@ -59,7 +61,7 @@ def own(tmp_path):
 METHODS = {"traced": "portfolio", "limited": "portfolio", "host": jemto.get_algorithm("de", population=12)}
 
 
-@pytest.mark.filterwarnings("ignore:this result holds stored work")
+@pytest.mark.filterwarnings("ignore:this result holds stored work", "ignore:.*under earlier defaults")
 @pytest.mark.parametrize("name", METHODS)
 def test_a_users_run_of_format_1_continues_unless_its_data_has_changed(own, name):
     folder, module = own
@@ -88,7 +90,7 @@ def test_format_1_takes_a_rewritten_function_but_no_other_bounds(own):
     assert resume(1).complete
 
 
-@pytest.mark.filterwarnings("ignore:this result holds stored work")
+@pytest.mark.filterwarnings("ignore:this result holds stored work", "ignore:.*under earlier defaults")
 def test_a_users_study_of_format_1_is_kept_until_its_data_changes(own):
     folder, stored = own[0], load_study(own[0] / "study").frame
     assert run_study(folder / "study.toml", folder / "study").frame.equals(stored)
@@ -96,3 +98,13 @@ def test_a_users_study_of_format_1_is_kept_until_its_data_changes(own):
     source.write_text(source.read_text().replace("centre=0.25", "centre=-0.5"))
     for result in run_study(folder / "study.toml", folder / "study").results.values():
         assert result.best_x.max() < 0
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_folder_of_format_2_with_every_optional_part_continues(tmp_path):
+    folder = shutil.copytree(HERE / "fixtures/v2/named", tmp_path / "named")
+    stored = jemto.Result.load(folder / "seed-0.npz")
+    assert stored.solution(1)["kind"] == stored.predict([0.15])["kind"][0] == "b" and (stored.standard_error > 0).all()
+    problem = runpy.run_path(str(HERE.parent / "scripts/make_fixtures.py"))["named_problem"]()
+    result = jemto.minimize(problem, jemto.get_algorithm("de", population=6), budget=120, checkpoint=folder, seeds=2)
+    assert (result.best_f[0] == stored.best_f).all() and (result.evaluations == 120).all()

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jemto.algorithms.parts import per_task
+from jemto.algorithms.parts import per_task, stretch_for
+from jemto.core import guidance
 from jemto.core.base import Algorithm
 from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
-from jemto.operators import covariance, random, selection, stagnation
-from jemto.operators.population import Population, choose, leader, ranks, where
+from jemto.operators import covariance, selection, stagnation
+from jemto.operators.population import Population, choose, ranks, where
 from jemto.problem import Problem
 
 
@@ -45,21 +46,23 @@ class CMAES(Algorithm):
     def propose(self, key: Array, state: State) -> Proposal:
         search = state.memory.search
         noise = covariance.draw(key, search, self.population, state.tasks.dims)
-        return Proposal(covariance.fold(covariance.locate(search, noise[1])), noise, state.memory.samples)
+        shaped = noise[1] * jnp.expand_dims(stretch_for(state, search), -2)
+        return Proposal(covariance.fold(covariance.locate(search, shaped)), noise, state.memory.samples)
 
     def update(self, key: Array, state: State, outcome: Outcome) -> tuple[Population, _Memory]:
         search, watch, samples, restarts = state.memory
         count, dims = outcome.bred.sum(1), state.tasks.dims
         order = selection.best_first(outcome.offspring)
-        search = covariance.adapt(search, outcome.notes, ranks(order), count, dims)
+        search = covariance.adapt(search, outcome.notes, ranks(order), count, dims, stretch=stretch_for(state, search))
         watch, stuck = stagnation.observe(watch, outcome.offspring, order, count, 100 + 30 * dims // samples)
 
         again = (count >= covariance.FEWEST_SAMPLES) & (stuck | covariance.collapsed(search))
         # The first search starts from the best of the first population, later ones anywhere.
         first = (count == 0) & (restarts == 0) & (search.age == 0)
-        best = leader(state.population).u[:, 0]
-        centre = where(first, best, random.uniform(key, best.shape).astype(best.dtype))
-        search = covariance.restart(search, again | first, centre, self.initial_step)
+        centre, step = guidance.first_search(state, self.initial_step)
+        centre = where(first, centre, guidance.anywhere(key, state))
+        step = where(first, step, self.initial_step * guidance.gene_reach(state))
+        search = covariance.restart(search, again | first, centre, step)
         samples = jnp.where(again, jnp.minimum(2 * samples, self.population), samples)
         memory = _Memory(search, stagnation.reset(watch, again), samples, restarts + again)
         return choose(outcome.bred, outcome.offspring, state.population), memory

@@ -10,7 +10,8 @@ from jemto.core.base import Algorithm
 from jemto.core.settings import Settings, setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.errors import JemtoError
-from jemto.operators.population import Population, discard, moments
+from jemto.operators import covariance
+from jemto.operators.population import Population, better, choose, discard, head, leader, moments, take
 from jemto.operators.selection import shrunk_size
 from jemto.problem import Problem
 from jemto.transfer import das, partners
@@ -118,3 +119,31 @@ class Framework(DimensionAware, Algorithm):
 def per_task(state: State, value: Any) -> Array:
     """`value` once for each task, (K,)."""
     return jnp.broadcast_to(value, state.evaluations.shape)
+
+
+def stretch_for(state: State, search: covariance.Search) -> Array:
+    """`covariance.margin` for the state's discrete genes, or ones (1, 1) if there are none."""
+    cells = state.tasks.cells
+    return jnp.ones((1, 1), search.mean.dtype) if cells is None else covariance.margin(search, cells.width)
+
+
+class Elites(Algorithm):
+    """One point a task, replaced by any child that is no worse. Such methods need descriptors.
+
+    Args:
+        population: children a task and generation. Its row 0 holds the point.
+    """
+
+    population: int = setting(1, 1, 2**20)
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        if problem.kinship is None:
+            raise JemtoError(f"{self.name} needs descriptors; pass them to the problem, or use another method")
+
+    def survivors(self, state: State, outcome: Outcome) -> tuple[Population, Array]:
+        """The next population, and (K, P) which children were no worse than the point."""
+        elite, child = leader(state.population), leader(outcome.offspring)
+        elite = choose(outcome.bred.any(1, keepdims=True) & ~better(elite, child), child, elite)
+        wins = outcome.bred & ~better(head(state.population, 1), outcome.offspring)
+        return take(elite, jnp.zeros(outcome.bred.shape, jnp.int32)), wins

@@ -13,7 +13,7 @@ _MAX_VARIABLES = 12
 _FIELDS = (
     "problem", "algorithm", "settings", "revisions", "dtype", "seeds", "names", "budget", "best_f", "error", "found",
     "feasible", "best_x", "evaluations", "failures", "violation", "front_f", "seconds", "compile_seconds", "complete",
-    "versions",
+    "standard_error", "versions",
 )
 # fmt: on
 
@@ -37,6 +37,8 @@ def as_table(result: Result) -> None:
     sign = np.where(result.maximize, -1, 1)
     if result.front_f is None:
         columns = {"best value": sign * middle(sign * result.best_f), "error": middle(result.error)}
+        if result.standard_error is not None:
+            columns["standard error"] = middle(result.standard_error)
     else:
         columns = {"front size": middle(np.isfinite(result.front_f).all(-1).sum(-1))}
         if result.problem == "zdt4-mt":

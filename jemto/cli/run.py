@@ -65,7 +65,8 @@ def run(
         check_writable(out)
     with jax.enable_x64(dtype != "float32"):  # A user's arrays keep the run's precision.
         posed = find_problem(problem, _pairs("--option", options))
-    method = find_algorithm(algorithm or default_algorithm(posed), _pairs("--set", settings))
+    named = algorithm or settings
+    method = find_algorithm(algorithm or default_algorithm(posed), _pairs("--set", settings)) if named else None
     status = 0
     try:
         result = minimize(

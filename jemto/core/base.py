@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jemto.core import guidance, slack, start
+from jemto.core import guidance, noise, slack, start
 from jemto.core.settings import Settings, setting
 from jemto.core.state import Batch, Informed, Outcome, Proposal, State
 from jemto.errors import JemtoError
@@ -90,37 +90,55 @@ class Algorithm(Settings):
         sized, *arguments = prepare(self, problem, budget, x0, target)
         return begin(sized, key, problem, *arguments, dtype)
 
-    def _sized(self, problem: Problem, budget: int, least: int) -> Self:
-        """This method with the population, of at least `least`, that it wants for a budget."""
+    def _sized(self, problem: Problem, budget: int | None, least: int) -> Self:
+        """This method as it wants to be for a budget, with at least `least` rows; for None, with those it has."""
         return self
+
+    def _draws(self, notes: Any) -> Array | None:
+        """(K, P) for a proposal's `notes`: a noisy task's rows of equal number share their noise."""
+        return None
+
+    def _candidates(self, state: State) -> Array:
+        """(K, 3, D) points that may be good in spite of noise."""
+        return noise.usual_candidates(state)
 
     @jax.jit
     def ask(self, state: State) -> tuple[Batch, State]:
         """The next points to evaluate. A task that is waiting or has finished has no active rows."""
-        first = state.population.u
+        first, seen = state.population.u, slack.relaxed(noise.as_method_sees(state))
         breed_key, _, noise_key = random.split(state.key, 3)
-        u, notes, count = self._as(first.dtype).propose(breed_key, slack.relaxed(state))
+        u, notes, count = self._as(first.dtype).propose(breed_key, seen)
         size, rows = first.shape[1], u.shape[1]
         u = where(state.started, u.astype(first.dtype), jnp.pad(first, [(0, 0), (0, rows - size), (0, 0)]))
         count = jnp.where(state.started, rows if count is None else count, size)
         running = ~state.finished & (state.started | (state.tasks.start <= state.clock))
         count = jnp.where(running, jnp.minimum(count, state.tasks.budget - state.evaluations), 0)
         active = jnp.arange(rows) < count[:, None]
+        if state.trial is not None:
+            u, active, added = noise.add_rows(state, u, count, self._draws(notes), self._candidates(seen))
+            notes = added._replace(own=notes)
         return Batch(u, active, jax.random.wrap_key_data(noise_key, impl="threefry2x32"), notes), state
 
     @jax.jit
     def tell(self, state: State, batch: Batch, values: Any) -> State:
         """Learn from the batch's objective values, given as `Problem.evaluate` or `measure` returns them."""
         measured = _as_measured(values)
-        told = _costs(state, batch, measured)
+        told, active, notes, trial = _costs(state, batch, measured), batch.active, batch.notes, state.trial
+        evaluations = state.evaluations + active.sum(1, dtype=jnp.int32)
+        if trial is None:
+            best = leader(join(state.best, leader(told)))
+        else:
+            best, trial = noise.conclude(state, notes, told, active)
+            told, active, measured = noise.method_rows((told, active & ~notes.in_trial, measured), active.shape[1])
+            told, notes = discard(told, active), notes.own
+
         parents, size = state.population, state.population.u.shape[1]
         # A new task has just been asked for its own population, which only lacks its costs.
         parents = choose(state.started, parents, head(told, size))._replace(u=parents.u)
-        bred = batch.active & state.started[:, None]
-        evaluations = state.evaluations + batch.active.sum(1, dtype=jnp.int32)
+        bred = active & state.started[:, None]
         seen = state._replace(population=parents, evaluations=evaluations, slack=slack.first(state, told))
-        offspring = discard(told, bred)
-        outcome = Informed(slack.forgive(seen, offspring), bred, batch.notes)
+        seen, offspring = noise.as_method_sees(seen), discard(told, bred)
+        outcome = Informed(slack.forgive(seen, offspring), bred, notes)
         outcome.measured = measured
         population, memory = self._as(told.u.dtype).update(random.split(state.key, 3)[1], slack.relaxed(seen), outcome)
         return state._replace(
@@ -128,15 +146,16 @@ class Algorithm(Settings):
             generation=state.generation + 1,
             evaluations=evaluations,
             population=slack.recalled(seen, population, offspring),
-            slack=seen.slack,
-            best=leader(join(state.best, leader(told))),
+            best=best,
             memory=jax.tree.map(lambda old, new: jnp.asarray(new, old.dtype), state.memory, memory),
+            slack=seen.slack,
+            trial=trial,
         )
 
     def step(self, state: State, problem: Problem) -> State:
         """One ask, evaluation and tell."""
         batch, state = self.ask(state)
-        return self.tell(state, batch, problem.measure(batch.u, batch.key, batch.active))
+        return self.tell(state, batch, problem.measure(batch))
 
     def extend(
         self, key: Array, state: State, problem: Problem, budget: Any = None, *, x0: Any = None, target: Any = None
@@ -160,7 +179,7 @@ class Algorithm(Settings):
             guidance.points(problem, x0, u.shape[1]),
             start.targets(problem, target),
         )
-        fresh = begin(self.replace(population=u.shape[1]), key, problem, *arguments, u.dtype)
+        fresh = begin(self.replace(population=u.shape[1])._sized(problem, None, 0), key, problem, *arguments, u.dtype)
         if fresh.best.cost.shape[1:] != state.best.cost.shape[1:]:
             raise JemtoError("extend cannot change the number of objectives")
         now = jnp.minimum(state.clock, (state.tasks.start + state.evaluations).max())
@@ -173,6 +192,9 @@ class Algorithm(Settings):
                 for part in (state.population, state.best)
             )
             state = state._replace(population=population, best=best)
+        if fresh.trial is not None and state.trial is None:
+            lucky = jax.tree.map(_embed, fresh.trial.lucky, state.best)
+            fresh = fresh._replace(trial=fresh.trial._replace(lucky=lucky))
         known: Any = dict(jax.tree_util.tree_leaves_with_path(state))
         return jax.tree_util.tree_map_with_path(lambda path, new: _embed(new, known.get(path, new)), fresh)
 
@@ -185,7 +207,7 @@ def prepare(algorithm: Algorithm, problem: Problem, budget: Any, x0: Any, target
     algorithm.check(problem)
     x0 = guidance.points(problem, x0, algorithm.population)
     smallest = start.smallest_budget(problem, budget)
-    sized = algorithm if smallest is None else algorithm._sized(problem, smallest, x0.shape[1])
+    sized = algorithm._sized(problem, smallest, x0.shape[1])
     return sized, start.budgets(problem, budget, sized.population), x0, start.targets(problem, target)
 
 
@@ -200,6 +222,7 @@ def begin(algorithm: Algorithm, key: Array, problem: Problem, budget: Any, x0: A
     best = take(population, jnp.zeros((shape[0], problem.objectives), jnp.int32))
     tasks = start.describe(problem, budget, target, dtype)._replace(guide=guide)
     state = State(chain, jnp.int32(0), tasks, jnp.zeros(shape[0], jnp.int32), population, best, None)
+    state = state._replace(trial=noise.start(problem, best))
     if problem.declares("equalities") and algorithm.relaxes_equalities:
         state = state._replace(slack=slack.unset(problem, dtype))
     memory = algorithm._as(dtype).setup(setup_key, state, problem)

@@ -17,7 +17,7 @@ from jemto.problem import Problem
 from jemto.problem.axes import Kind, scale_length
 from jemto.problem.space import Space
 
-_NEAR_SHARE = 0.75  # Of the first population; the rest is drawn anywhere, in case x0 misleads.
+_NEAR_SHARE = 0.5  # Of the first population; the rest is drawn anywhere, in case x0 misleads.
 # How good x0 is is not known, so its neighbours try every distance between these.
 _WIDEST, _NARROWEST = 0.1, 1e-4
 WIDE_STEP = 0.3  # A Gaussian of this deviation covers the cube.
@@ -178,6 +178,12 @@ def first_search(state: State, step: Any = WIDE_STEP) -> tuple[Array, Array]:
     radius = jnp.where(radius > 0, radius, _WIDEST)
     deviation = jnp.where(guide.scale > 0, guide.scale, jnp.where(bounded & steered[:, None], radius, step))
     return where(steered, near.u[:, 0], best), deviation
+
+
+def home(state: State) -> Array:
+    """(K, D) where the user points, or else the middle of the box."""
+    guide = state.tasks.guide
+    return jnp.full_like(state.best.u[:, 0], 0.5) if guide is None else jnp.nan_to_num(guide.home, nan=0.5)
 
 
 def gene_reach(state: State) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 
 from jemto.core.base import Algorithm, begin, prepare
 from jemto.errors import JemtoError
+from jemto.operators.pareto import FEW_OBJECTIVES
 from jemto.problem import Problem, tracing
 
 
@@ -45,6 +46,11 @@ class Request:
         return Request(self.problem, self.algorithm.replace(**settings), *self._arguments, self.dtype)
 
     @property
+    def revision(self) -> int:
+        """Of the method, on this kind of problem."""
+        return revision_on(self.algorithm, self.problem)
+
+    @property
     def classes(self) -> list[type]:
         """Those of the method and of its solver that a user has written."""
         parts = [self.algorithm, *([self.algorithm.solver] if hasattr(self.algorithm, "solver") else [])]
@@ -73,6 +79,11 @@ class Request:
         """For tracing the method: the caller's JAX context, in which a changed method misses JAX's caches."""
         with tracing.edition(self.code), _usual_promotion():
             yield
+
+
+def revision_on(algorithm: Algorithm, problem: Problem) -> int:
+    """A method's revision, and one more on the problems for which the parts that all methods share have changed."""
+    return algorithm.revision + (problem.declares("noisy") or problem.objectives > FEW_OBJECTIVES)
 
 
 @contextmanager

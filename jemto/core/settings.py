@@ -33,11 +33,13 @@ class Settings:
     The other fields shape the compiled program, apart from `solver`, which nests.
     """
 
+    _derived = None  # Anything hashable that a method works out from a problem, and that shapes the program too.
+
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, kw_only=True)(cls)
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         traced = [field.name for field in fields if _is_traced(field)]
-        static = [field.name for field in fields if field.name not in traced]
+        static = [field.name for field in fields if field.name not in traced] + ["_derived"]
 
         def flatten(self: Settings) -> tuple[list[Any], tuple[Any, ...]]:
             return [getattr(self, name) for name in traced], tuple(getattr(self, name) for name in static)

@@ -47,6 +47,28 @@ class Tasks(NamedTuple):
     cells: Cells | None = None
 
 
+class Trial(NamedTuple):
+    """The fresh evaluations of noisy tasks' recommended points; see `core.noise`. Fields are (K,) unless said.
+
+    Attributes:
+        lucky: (K, 1) the best single evaluation, which is all that a method sees.
+        candidates: (K, C, D) of the trial under way, which has had `done` of its `length` evaluations.
+        totals: (K, C + 1, 3) count, cost and violation, summed for each candidate and then for the winner.
+        squares: the winner's summed squared deviations.
+        error: the standard error of the best value; NaN until a trial has ended.
+    """
+
+    noisy: Array
+    lucky: Population
+    candidates: Array
+    done: Array
+    length: Array
+    final: Array
+    totals: Array
+    squares: Array
+    error: Array
+
+
 class State(NamedTuple):
     """A run between two generations.
 
@@ -55,6 +77,7 @@ class State(NamedTuple):
         best: the best point ever told, (K, 1, D); with M objectives, the best for each, (K, M, D).
         memory: the method's own pytree.
         slack: (K,) the violation that is first forgiven, if there are equalities; see `core.slack`.
+        trial: None unless a task is noisy. Such a task's `best` is its latest trial's verdict.
     """
 
     key: Array
@@ -65,6 +88,7 @@ class State(NamedTuple):
     best: Population
     memory: Any
     slack: Array | None = None
+    trial: Trial | None = None
 
     @property
     def best_f(self) -> Array:
@@ -90,6 +114,8 @@ class State(NamedTuple):
         if self.best.cost.ndim == 3:
             return spent
         reached = self.best.cost[:, 0] <= self.tasks.target
+        if self.trial is not None:
+            reached &= ~(self.trial.noisy & jnp.isnan(self.trial.error))
         return spent | (reached if self.best.violation is None else reached & (self.best.violation[:, 0] == 0))
 
     @property
@@ -122,6 +148,11 @@ class Batch(NamedTuple):
     active: Array
     key: Array
     notes: Any
+
+    @property
+    def draws(self) -> Array | None:
+        """(K, P) for noisy tasks, which of a task's draws of noise each row should get."""
+        return getattr(self.notes, "draws", None)
 
 
 class Proposal(NamedTuple):

@@ -35,13 +35,14 @@ def warn_after(request: Request, result: Result, caller: Caller, seeds: int) -> 
         *_unresolved(request, best_x, "best_x"),
         *_opposite_constraints(request, caller),
         *_failures(result, caller),
+        *_lucky(request, result),
     ]
     if result.seeds.size < seeds:
         messages.append(f"the run ended when only {result.seeds.size} of its {seeds} seeds had begun")
-    if result.revisions != (request.algorithm.revision,):
+    if result.revisions != (request.revision,):
         messages.append(
             f"this result holds stored work of {result.algorithm}'s revision {result.revisions[0]}, "
-            f"and the method is now at revision {request.algorithm.revision}"
+            f"and the method is now at revision {request.revision}"
         )
     for message in messages:
         warnings.warn(message, stacklevel=3)
@@ -106,6 +107,15 @@ def _opposite_constraints(request: Request, caller: Caller) -> Iterator[str]:
                     "meets both and the answer may be poor. Pass one of them as equality=, which has a tolerance"
                 )
                 return
+
+
+def _lucky(request: Request, result: Result) -> Iterator[str]:
+    if request.problem.declares("noisy") and result.front_f is not None:
+        yield "with several objectives, noisy values are not evaluated again, so the front holds the luckiest ones"
+    elif result.standard_error is not None and (
+        lucky := _listed(result, result.found & np.isnan(result.standard_error))
+    ):
+        yield f"the run was too short to evaluate any point again, so best_f is one lucky value for {lucky}"
 
 
 def _failures(result: Result, caller: Caller) -> Iterator[str]:

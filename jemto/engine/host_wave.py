@@ -101,8 +101,14 @@ def _observe(inputs: Inputs, lane: Any) -> kernels.Readings:
 def _ask(inputs: Inputs, lane: Any) -> tuple[Batch, State, Array, Array | None, Measured]:
     """The next batch, the state to tell, the decoded points, their keys, and the traced tasks' values."""
     batch, state = inputs.algorithm.ask(_first(lane))
-    keys = inputs.problem.noise_keys(batch.key, batch.u.shape[1])
-    return batch, state, inputs.problem.decode(batch.u), keys, inputs.problem.measure_traced(batch.u, keys)
+    keys = inputs.problem.noise_keys(batch.key, batch.u.shape[1], batch.draws)
+    return (
+        batch,
+        state,
+        inputs.problem.decode(batch.u),
+        keys,
+        inputs.problem.measure_traced(batch.u, keys, gradient=True),
+    )
 
 
 @jax.jit

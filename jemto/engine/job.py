@@ -11,15 +11,19 @@ import numpy as np
 from jemto import machine
 from jemto.algorithms import Algorithm, get_algorithm
 from jemto.core.request import Request
+from jemto.core.start import smallest_budget
 from jemto.engine import devices, kernels, memory
 from jemto.errors import JemtoError, lookup, whole
+from jemto.operators.pareto import FEW_OBJECTIVES
 from jemto.problem import Problem
+from jemto.problem.atlas import Atlas
 from jemto.storage.identity import VERSIONS
 from jemto.storage.result import Result, repeats
 
 _RECORDS = 100
 _CURVE_BYTES = 16 * 2**20
 _LEARNED_BYTES = 2 * 2**20
+_FRONT_GENERATIONS, _LARGEST_FRONT = 140, 400
 SEED = jax.ShapeDtypeStruct((), np.uint32)
 
 
@@ -28,9 +32,14 @@ def default_algorithm(problem: Problem) -> str:
     return "portfolio" if problem.objectives == 1 else "matde"
 
 
-def method_for(problem: Problem, algorithm: str | Algorithm | None) -> Algorithm:
+def method_for(problem: Problem, algorithm: str | Algorithm | None, budget: Any) -> Algorithm:
     """The method that a user means."""
-    algorithm = default_algorithm(problem) if algorithm is None else algorithm
+    if algorithm is None:
+        algorithm = get_algorithm(default_algorithm(problem))
+        if problem.objectives > FEW_OBJECTIVES:
+            # A front of many dimensions needs more points, as far as the budget leaves enough generations.
+            wanted = (smallest_budget(problem, budget) or 0) // _FRONT_GENERATIONS
+            algorithm = algorithm.replace(population=np.clip(wanted, algorithm.population, _LARGEST_FRONT))
     algorithm = get_algorithm(algorithm) if isinstance(algorithm, str) else algorithm
     if not isinstance(algorithm, Algorithm):
         raise JemtoError(f"expected a method's name or an instance of jemto.Algorithm, not {algorithm!r}")
@@ -51,7 +60,7 @@ class Job:
     def __init__(
         self, problem: Problem, algorithm: str | Algorithm | None, budget: Any, x0: Any, target: Any, dtype: np.dtype
     ) -> None:
-        self.take(Request(problem, method_for(problem, algorithm), budget, x0, target, dtype))
+        self.take(Request(problem, method_for(problem, algorithm, budget), budget, x0, target, dtype))
 
     def take(self, request: Request) -> None:
         """Work everything out for this request."""
@@ -169,5 +178,6 @@ class Job:
             "dtype": self.dtype.name,
             "versions": VERSIONS,
             "spaces": problem.spaces,
+            "atlas": Atlas.of(problem),
         }
         return Result._build(header | facts, arrays)

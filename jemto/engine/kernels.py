@@ -59,7 +59,8 @@ def finish(inputs: Inputs, state: State) -> tuple[None, Readings]:
 
     best_x = decode(state.best.u, state.best.cost)
     if problem.objectives == 1:
-        return None, {"best_x": best_x[:, 0]}
+        error = {} if state.trial is None else {"standard_error": jnp.where(state.trial.noisy, state.trial.error, 0)}
+        return None, {"best_x": best_x[:, 0]} | error
     kept = fronts(population.cost, population.violation, 1) == 0
     kept &= jnp.isfinite(population.cost).all(-1) & (
         True if population.violation is None else population.violation == 0

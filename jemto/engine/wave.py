@@ -32,7 +32,7 @@ class Wave:
         self.programs, self.job, self.seeds = programs, programs.job, seeds
         self.milestone, self.seconds = 0, 0.0
         self.rows = self.job.rows[0]
-        self.revisions = [self.job.algorithm.revision]
+        self.revisions = [self.job.request.revision]
         self.lanes: list[Any] = []
         self.records: dict[str, list[np.ndarray]] = {}
         self._readings: list[Any] = []

@@ -17,6 +17,7 @@ from jemto.operators.fastmath import matmul, total
 from jemto.operators.population import used_genes, where
 
 FEWEST_SAMPLES = 4
+_LEAVING = 0.3  # About this share of samples leaves the centre's cell in some discrete gene.
 _MARGIN = 0.002  # A wider bend curves the narrow valleys that reach a bound, and searches stall in them.
 
 
@@ -61,11 +62,15 @@ def unfold(u: Array) -> Array:
 
 
 def start(centre: Array, step: ArrayLike, diagonal: bool) -> Search:
-    """Round distributions around the (K, D) points `centre` of the cube."""
+    """Distributions around the (K, D) points `centre` of the cube. `step` is (K,), or (K, D) for each gene."""
     tasks, width = centre.shape
-    shape = jnp.ones_like(centre) if diagonal else jnp.tile(jnp.eye(width, dtype=centre.dtype), (tasks, 1, 1))
     still = jnp.zeros_like(centre)
-    return Search(unfold(centre), still[:, 0] + step, shape, shape, still, still, jnp.zeros(tasks, jnp.int32))
+    root, step = jnp.ones_like(centre), jnp.asarray(step, centre.dtype)
+    if step.ndim == 2:
+        typical = jnp.sqrt(jnp.mean(step**2, 1, keepdims=True))
+        root, step = root * step / typical, typical[:, 0]
+    shape = root if diagonal else root[:, None] * jnp.eye(width, dtype=centre.dtype)
+    return Search(unfold(centre), still[:, 0] + step, shape**2, shape, still, still, jnp.zeros(tasks, jnp.int32))
 
 
 def restart(search: Search, which: Array, centre: Array, step: ArrayLike) -> Search:
@@ -107,6 +112,20 @@ def locate(search: Search, shaped: Array) -> Array:
     return search.mean[:, None] + search.step[:, None, None] * shaped
 
 
+def margin(search: Search, cells: Array) -> Array:
+    """(K, D) factors of at least 1 on shaped noise, so that some samples leave each discrete gene's cell.
+
+    Without them a shrinking search freezes such a gene at whatever value it has (Hamano et al. 2022).
+
+    Args:
+        cells: (K, D) the width of one value, 0 for a real gene.
+    """
+    variance = search.covariance if search.root.ndim == 2 else jnp.diagonal(search.covariance, axis1=1, axis2=2)
+    count = jnp.maximum((cells > 0).sum(1, keepdims=True), 2).astype(cells.dtype)
+    least = 0.5 * cells / jax.scipy.special.ndtri(1 - _LEAVING / (2 * count))
+    return jnp.maximum(least / (search.step[:, None] * jnp.sqrt(variance)), 1)
+
+
 def adapt(
     search: Search,
     noise: tuple[Array, Array],
@@ -117,6 +136,7 @@ def adapt(
     shape_pace: Array | None = None,
     step_pace: ArrayLike = 1,
     pool: Callable[[Array], Array] | None = None,
+    stretch: ArrayLike = 1,
 ) -> Search:
     """One update; Hansen's unless a keyword is given. A task with under `FEWEST_SAMPLES` is left as it is.
 
@@ -125,6 +145,7 @@ def adapt(
         rank: (K, rows) places of the samples, 0 for the best. Those from `count` (K,) on are ignored.
         shape_pace, step_pace: (K,) factors, of at least 1, on the rates at which the covariance and the step change.
         pool: applied to the new covariances, before they are factorised.
+        stretch: the `margin` by which the shaped noise was multiplied for sampling.
     """
     white, shaped = noise
     dtype, diagonal = white.dtype, search.root.ndim == 2
@@ -184,7 +205,7 @@ def adapt(
         covariance = jnp.where(jnp.eye(used.shape[1], dtype=bool), variance[:, None], covariance / scale[:, None, None])
         root = gaussian.cholesky(covariance)
     step = search.step * jnp.sqrt(scale) * jnp.exp(jnp.minimum(step_pace * c_step / damping * (length - 1), 1))
-    mean = search.mean + search.step[:, None] * move
+    mean = search.mean + search.step[:, None] * (stretch * move)
     new = Search(
         mean, jnp.minimum(step, 0.5), covariance, root, step_path, shape_path / jnp.sqrt(scale)[:, None], search.age + 1
     )

@@ -9,6 +9,8 @@ from jax import Array, lax
 
 from jemto.operators.fastmath import matmul
 
+_FEW_UNKNOWNS = 16
+
 
 def fit(points: Array, count: Array) -> tuple[Array, Array]:
     """Mean (K, D) and positive definite covariance (K, D, D) of each task's first `count` (K,) points."""
@@ -51,3 +53,19 @@ def log_density(u: Array, mean: Array, variance: Array) -> Array:
     weights = jnp.concatenate([-0.5 * precision, (mean - 0.5) * precision], axis=-1)
     constant = -0.5 * ((mean - 0.5) ** 2 * precision + jnp.log(variance)).sum(-1)
     return matmul(features, weights.T).mT + constant[:, None]
+
+
+def solve(matrices: Array, sides: Array) -> Array:
+    """X with A X = B, for (K, D, D) positive definite A and (K, D, n) B."""
+    width = matrices.shape[1]
+    if width > _FEW_UNKNOWNS:
+        inverse = whitener(matrices)
+        return matmul(inverse.mT, matmul(inverse, sides))
+
+    def eliminate(column: Array, joined: Array) -> Array:
+        pivot = joined[:, column] / joined[:, column, column, None]
+        cleared = joined - joined[:, :, column, None] * pivot[:, None]
+        return jnp.where((jnp.arange(width) == column)[:, None], pivot[:, None], cleared)
+
+    # Gauss-Jordan on all tasks at once is much quicker than a library call for each small matrix.
+    return lax.fori_loop(0, width, eliminate, jnp.concatenate([matrices, sides], 2))[:, :, width:]

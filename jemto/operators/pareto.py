@@ -7,6 +7,8 @@ from numpy.typing import ArrayLike
 
 from jemto.operators.population import argsort, ranks
 
+FEW_OBJECTIVES = 3  # Beyond this, crowding no longer tells members apart; see `directions`.
+
 
 def fronts(cost: Array, violation: Array | None = None, enough: int | None = None) -> Array:
     """Index of each member's front, (K, N); 0 is the non-dominated one.

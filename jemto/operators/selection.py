@@ -4,14 +4,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jemto.operators.pareto import pareto_order
+from jemto.operators import directions
+from jemto.operators.pareto import FEW_OBJECTIVES, pareto_order
 from jemto.operators.population import Population, argsort, better, choose, discard, join, take
 
 
 def best_first(population: Population, enough: int | None = None) -> Array:
     """(K, N) order of the members. With several objectives only the first `enough` are exact."""
     if population.cost.ndim == 3:
-        return pareto_order(population.cost, population.violation, enough)
+        order = pareto_order if population.cost.shape[2] <= FEW_OBJECTIVES else directions.order
+        return order(population.cost, population.violation, enough)
     return argsort(population.cost, population.violation)
 
 

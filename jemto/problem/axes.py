@@ -4,6 +4,7 @@ from collections.abc import Collection
 from enum import IntEnum
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -79,6 +80,12 @@ def decode(u: Array, axes: Axes, kinds: Collection[int]) -> Array:
         far = axes.origin + axes.span * _LINEAR_SCALES * jnp.sinh(_STRETCH * (u - 0.5))
         x = jnp.where(axes.kind == Kind.UNBOUNDED, far, x)
     return jnp.clip(x, axes.lower, axes.upper)
+
+
+def slope(u: Array, axes: Axes, kinds: Collection[int]) -> Array:
+    """The derivative of `decode` in each gene, also on a bound; 0 for whole numbers."""
+    unclipped = axes._replace(lower=-jnp.inf, upper=jnp.inf)
+    return jax.jvp(lambda u: decode(u, unclipped, kinds), (u,), (jnp.ones_like(u),))[1]
 
 
 def encode(x: Any, axes: Axes, kinds: Collection[int], xp: Any = jnp) -> Any:

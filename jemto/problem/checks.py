@@ -7,7 +7,6 @@ import numpy as np
 from jemto.arrays import floats
 from jemto.errors import MAX_COUNT, JemtoError, whole
 
-_NEIGHBOURS = 16
 _NO_BOUNDS = "; to search without bounds, pass space=jemto.around(guess, scale)"
 
 
@@ -66,30 +65,3 @@ def tolerances(label: str, values: Any, tasks: int) -> np.ndarray:
     for value in array[~(np.isfinite(array) & (array > 0))][:1]:
         raise JemtoError(f"{label} must be above zero, not {value:g}; rounding keeps an equality from holding exactly")
     return array
-
-
-def descriptors(values: Any, tasks: int) -> np.ndarray | None:
-    """(tasks, F) finite features."""
-    if values is None:
-        return None
-    points = floats("descriptors", values)
-    if points.shape[:1] != (tasks,) or points.size == 0 or not np.isfinite(points).all():
-        raise JemtoError(f"descriptors must be finite, with shape ({tasks}, F); they have shape {points.shape}")
-    return points.reshape(tasks, -1)
-
-
-def neighbours(points: np.ndarray | None) -> np.ndarray | None:
-    """(tasks, n) the nearest other tasks by standardised descriptors, nearest first."""
-    if points is None:
-        return None
-    from scipy.spatial import KDTree
-
-    tasks = len(points)
-    points = (points - points.mean(0)) / np.where(points.std(0) > 0, points.std(0), 1)
-    if points.shape[1] > 8:
-        # A tree in many dimensions degrades to comparing all pairs; keep the main directions.
-        points = points @ np.linalg.svd(points[:: -(-tasks // 2000)], full_matrices=False)[2][:8].T
-    count = min(_NEIGHBOURS + 1, tasks)
-    found = KDTree(points).query(points, k=count)[1].reshape(tasks, count)
-    others_first = np.argsort(found == np.arange(tasks)[:, None], axis=1, kind="stable")
-    return np.take_along_axis(found, others_first, 1)[:, :-1].astype(np.int32)

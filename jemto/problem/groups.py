@@ -1,6 +1,7 @@
 """The tasks that share their functions, and their evaluation under JAX."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -21,12 +22,14 @@ class Measured(NamedTuple):
         violation: (K, P) summed over the constraints; None if no task has any.
         excess: (K, P, C) each constraint's value, feasible up to 0. An equality counts as two.
         residuals: (K, P, R), padded with zeros; None unless a task declares them.
+        gradient: (K, 1, D) of each differentiable, traced task's first row, in the cube; None if there is none.
     """
 
     values: Any
     violation: Any = None
     excess: Any = None
     residuals: Any = None
+    gradient: Any = None
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,7 @@ class Group:
     objects: Objects | None = None
     stamp: str | None = None
     program: tracing.Program | None = None
+    gradient_program: tracing.Program | None = None
 
     @property
     def built_in(self) -> bool:
@@ -96,20 +100,33 @@ class Group:
             return replace(self, functions=None, space=None, objects=None), None
         if self.built_in:
             return self, None
-        program, captured = tracing.trace(lambda *point: self.returns(*point), *self.shapes(params, dtype))
-        return replace(self, functions=None, space=None, stamp=None, program=program), captured
+        shapes = self.shapes(params, dtype)
+        program, captured = tracing.trace(lambda *point: self.returns(*point), *shapes)
+        second, more = tracing.trace(jax.grad(self.objective), *shapes) if self.differentiable else (None, None)
+        frozen = replace(self, functions=None, space=None, stamp=None, program=program, gradient_program=second)
+        return frozen, (captured, more)
+
+    def objective(self, x: Array, params: Any, key: Array | None) -> Array:
+        """The single objective's value at a flat point."""
+        value = jnp.asarray(self.call("objective", x, params, key), x.dtype)
+        return jnp.sum(value**2 if self.residuals else value)
+
+    def gradient(self, x: Array, params: Any, captured: Any, keys: Array | None) -> Array:
+        """(G, 1, dim) the objective's gradient at the first of each task's (G, P, dim) points."""
+        program = self.gradient_program
+        one = jax.grad(self.objective) if program is None else partial(program, captured[1])
+        with tracing.full_precision(), conversions.anew():
+            return jax.vmap(one)(x[:, 0], _cast(params, x.dtype), None if keys is None else keys[:, 0])[:, None]
 
     def evaluate(self, x: Array, params: Any, captured: Any, keys: Array | None, tolerance: Array) -> Measured:
         """The (G, P, dim) points of G tasks, whose equalities have a (G,) `tolerance`."""
 
         def point(x: Array, params: Any, key: Array | None, tolerance: Array) -> Measured:
-            returned = self.returns(x, params, key) if self.program is None else self.program(captured, x, params, key)
-            return self.measure(returned, tolerance, jnp)
+            return self.measure(returns(x, params, key), tolerance, jnp)
 
-        def cast(leaf: Any) -> Array:
-            return jnp.asarray(leaf, x.dtype if jnp.issubdtype(leaf.dtype, jnp.floating) else None)
+        returns = self.returns if self.program is None else partial(self.program, captured[0])
 
-        task, arguments = jax.vmap(point, (0, None, 0, None)), (x, jax.tree.map(cast, params), keys, tolerance)
+        task, arguments = jax.vmap(point, (0, None, 0, None)), (x, _cast(params, x.dtype), keys, tolerance)
         with tracing.full_precision(), conversions.anew():
             if x.shape[0] > 1:
                 return jax.vmap(task)(*arguments)
@@ -135,3 +152,7 @@ class Group:
             # The last slot stands for all that are left over.
             excess = xp.concatenate([excess[: self.slots - 1], excess[self.slots - 1 :].max(keepdims=True)])
         return measured._replace(violation=violation, excess=excess)
+
+
+def _cast(params: Any, dtype: Any) -> Any:
+    return jax.tree.map(lambda a: jnp.asarray(a, dtype if jnp.issubdtype(a.dtype, jnp.floating) else None), params)

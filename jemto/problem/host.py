@@ -52,10 +52,13 @@ class Round:
             wider = np.pad(old, [(0, 0), (0, 0), (0, residuals - old.shape[2])])
             self.measured = self.measured._replace(residuals=wider)
 
+    def _findings(self) -> dict[str, np.ndarray]:
+        fields = self.measured._replace(gradient=None)._asdict()
+        return {name: values for name, values in fields.items() if values is not None}
+
     def arrays(self) -> dict[str, np.ndarray]:
         """What a checkpoint keeps."""
-        found = {name: values for name, values in self.measured._asdict().items() if values is not None}
-        return found | {"x": self.x, "done": self.done, "failed": self.failed}
+        return self._findings() | {"x": self.x, "done": self.done, "failed": self.failed}
 
     def recall(self, stored: dict[str, np.ndarray]) -> None:
         """Take over what an earlier round has found at the same points."""
@@ -63,9 +66,8 @@ class Round:
             return
         known = self.waiting & stored["done"] & (stored["x"] == self.x).all(-1)
         self.make_room(stored["residuals"].shape[2] if "residuals" in stored else 0)
-        for name, values in self.measured._asdict().items():
-            if values is not None:
-                values[known, *map(slice, stored[name].shape[2:])] = stored[name][known]
+        for name, values in self._findings().items():
+            values[known, *map(slice, stored[name].shape[2:])] = stored[name][known]
         self.failed |= known & stored["failed"]
         self.waiting &= ~known
 

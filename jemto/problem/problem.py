@@ -11,7 +11,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jemto.errors import JemtoError
-from jemto.problem import axes, building, checks, host, tracing
+from jemto.problem import axes, building, checks, host, kinship, tracing
 from jemto.problem.axes import Axes, Kind
 from jemto.problem.groups import Group, Measured
 from jemto.problem.space import Space
@@ -45,7 +45,7 @@ class Problem:
         default_budget: evaluations a task when a run names no budget; None for a user's problem.
     """
 
-    _DATA = ("lower", "upper", "dims", *building.COLUMNS, "neighbours", "_coding", "_members", "_params", "_captured")
+    _DATA = ("lower", "upper", "dims", *building.COLUMNS, "kinship", "_coding", "_members", "_params", "_captured")
     _STATIC = ("objectives", "kinds", "_groups")
     name = "problem"
     default_budget: int | None = None
@@ -76,8 +76,8 @@ class Problem:
         self._params = [part.params for part in contents.parts]
         self._captured: list[Any] = [None] * len(contents.parts)
         self.dims = self.by_task(lambda group: group.dim).astype(np.int32)
-        self.descriptors = checks.descriptors(descriptors, self.num_tasks)
-        self.neighbours = checks.neighbours(self.descriptors)
+        self.descriptors = kinship.checked(descriptors, self.num_tasks)
+        self.kinship = kinship.of(self.descriptors)
 
     @classmethod
     def family(
@@ -141,10 +141,10 @@ class Problem:
         return self
 
     @classmethod
-    def concatenate(cls, problems: Sequence["Problem"]) -> Self:
-        """The tasks of all `problems`, in order. Descriptors are not carried over."""
+    def concatenate(cls, problems: Sequence["Problem"], *, descriptors: ArrayLike | None = None) -> Self:
+        """The tasks of all `problems`, in order. Their descriptors are not carried over, as they may differ in kind."""
         self = object.__new__(cls)
-        self._fill(building.of_problems([problem._contents() for problem in problems]), None)
+        self._fill(building.of_problems([problem._contents() for problem in problems]), descriptors)
         if any(problem._names for problem in problems):
             old = [(k, name) for problem in problems for k, name in enumerate(problem.names)]
             self._names = tuple(f"T{new + 1}" if name == f"T{k + 1}" else name for new, (k, name) in enumerate(old))
@@ -187,6 +187,11 @@ class Problem:
     def names(self) -> tuple[str, ...]:
         """The tasks' names; T1, T2 and so on unless given."""
         return self._names or tuple(f"T{k + 1}" for k in range(self.num_tasks))
+
+    @property
+    def neighbours(self) -> Any:
+        """(K, n) the nearest other tasks by their descriptors, nearest first; None without descriptors."""
+        return None if self.kinship is None else self.kinship.rings[:, 0]
 
     @property
     def parts(self) -> list[building.Part]:
@@ -274,33 +279,45 @@ class Problem:
         Returns:
             (K, P) values, or (K, P, M); as a `Constrained` pair if any task has constraints.
         """
-        measured = self.measure(u, key, active)
+        measured = self._measure(u, key, active, None, gradient=False)
         return Constrained(measured.values, measured.violation) if self.constrained else measured.values
 
-    def measure(self, u: ArrayLike, key: Array | None = None, active: ArrayLike | None = None) -> Measured:
-        """As `evaluate`, with each constraint and residual too, which the default method makes use of."""
+    def measure(self, batch: Any) -> Measured:
+        """As `evaluate` for a batch from `ask`, with all else that the default method makes use of.
+
+        That is each constraint and residual, a declared gradient, and the noise that the batch asks rows to share.
+        """
+        return self._measure(batch.u, batch.key, batch.active, batch.draws, gradient=True)
+
+    def _measure(self, u: Any, key: Array | None, active: Any, draws: Array | None, gradient: bool) -> Measured:
         u = jnp.asarray(u)
         u = u if jnp.issubdtype(u.dtype, jnp.floating) else u.astype(float)
         if u.ndim != 3 or (u.shape[0], u.shape[2]) != (self.num_tasks, self.dim):
             raise JemtoError(f"u has shape {u.shape}; this problem takes ({self.num_tasks}, P, {self.dim})")
-        keys = self.noise_keys(key, u.shape[1])
-        measured = self.measure_traced(u, keys)
+        keys = self.noise_keys(key, u.shape[1], draws)
+        measured = self.measure_traced(u, keys, gradient=gradient)
         if not self.on_host:
             return measured
         active = jnp.ones(u.shape[:2], bool) if active is None else jnp.asarray(active)
         return host.complete(self, self.decode(u), keys, active, measured)
 
-    def noise_keys(self, key: Array | None, rows: int) -> Array | None:
-        """(K, rows) keys for a batch, if any task is noisy."""
+    def noise_keys(self, key: Array | None, rows: int, draws: Array | None = None) -> Array | None:
+        """(K, rows) keys for a batch, if any task is noisy. A task's rows with equal `draws` share one."""
         if not self.declares("noisy"):
             return None
         if key is None:
             raise JemtoError("a noisy task needs a key: call problem.evaluate(batch.u, batch.key)")
         typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-        return jax.random.split(key if typed else jax.random.wrap_key_data(key), (self.num_tasks, rows))
+        key = key if typed else jax.random.wrap_key_data(key)
+        if draws is None:
+            return jax.random.split(key, (self.num_tasks, rows))
+        return jax.vmap(jax.vmap(jax.random.fold_in, (None, 0)))(jax.random.split(key, self.num_tasks), draws)
 
-    def measure_traced(self, points: Array, keys: Array | None, decoded: bool = False) -> Measured:
+    def measure_traced(
+        self, points: Array, keys: Array | None, decoded: bool = False, gradient: bool = False
+    ) -> Measured:
         """The traced tasks at (K, P, D) `points`, of the cube unless `decoded`. Those on the host get NaN."""
+        gradient = gradient and any(group.differentiable and not group.host for group in self._groups)
         own_axes, tolerance = self._axes_as(points.dtype), jnp.asarray(self.tolerance, points.dtype)
 
         def run(part: building.Part, captured: Any) -> Measured:
@@ -311,11 +328,14 @@ class Problem:
             group, shape = part.group, (len(part.members), points.shape[1])
             if group.host:
                 values = jnp.full(shape + (self.objectives,) * (self.objectives > 1), jnp.nan, points.dtype)
-                return self._filled(Measured(values), shape)
-            x, read = jax.tree.map(lambda values: own(values)[..., : group.dim], (points, own_axes))
-            x = x if decoded else axes.decode(x, read, self.kinds)
-            found = group.evaluate(x, part.params, captured, own(keys) if group.noisy else None, own(tolerance))
-            return self._filled(found, shape)
+                return self._filled(Measured(values), shape, gradient)
+            u, read = jax.tree.map(lambda values: own(values)[..., : group.dim], (points, own_axes))
+            x, own_keys = u if decoded else axes.decode(u, read, self.kinds), own(keys) if group.noisy else None
+            found = group.evaluate(x, part.params, captured, own_keys, own(tolerance))
+            if gradient and group.differentiable:
+                slopes = group.gradient(x, part.params, captured, own_keys)
+                found = found._replace(gradient=slopes * axes.slope(u[:, :1], read, self.kinds))
+            return self._filled(found, shape, gradient)
 
         found = list(map(run, self.parts, self._captured))
         if len(found) == 1:
@@ -324,11 +344,11 @@ class Problem:
         place = jnp.zeros_like(members).at[members].set(jnp.arange(len(members), dtype=members.dtype))
         return jax.tree.map(lambda *columns: jnp.concatenate(columns)[place], *found)
 
-    def _filled(self, found: Measured, shape: tuple[int, int]) -> Measured:
+    def _filled(self, found: Measured, shape: tuple[int, int], gradient: bool) -> Measured:
         """One group's findings, with the fields and widths that all groups share."""
 
-        def widened(values: Array | None, width: int) -> Array:
-            values = jnp.zeros((*shape, 0), found.values.dtype) if values is None else values
+        def widened(values: Array | None, width: int, rows: int = shape[1]) -> Array:
+            values = jnp.zeros((shape[0], rows, 0), found.values.dtype) if values is None else values
             return jnp.pad(values, [(0, 0), (0, 0), (0, width - values.shape[2])])
 
         if self.constrained:
@@ -336,7 +356,7 @@ class Problem:
             found = found._replace(violation=violation, excess=widened(found.excess, self.slots))
         if self.declares("residuals"):
             found = found._replace(residuals=widened(found.residuals, max(group.length for group in self._groups)))
-        return found
+        return found._replace(gradient=widened(found.gradient, self.dim, 1)) if gradient else found
 
     def __repr__(self) -> str:
         return f"<Problem {self.name!r}: {self.num_tasks} tasks, dimension {self.dim}>"

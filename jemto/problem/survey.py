@@ -174,6 +174,6 @@ def _used(program: tracing.Program, shapes: tuple[Any, ...]) -> set[int]:
 
 def _check_gradient(label: str, group: Group, shapes: tuple[Any, ...]) -> None:
     try:
-        jax.eval_shape(jax.grad(lambda *point: group.returns(*point)["objective"].sum()), *shapes)
+        jax.eval_shape(jax.grad(group.objective), *shapes)
     except Exception as error:
         raise JemtoError(f"{label}: differentiable=True, but JAX cannot differentiate it ({_cause(error)})") from error

@@ -16,6 +16,7 @@ import numpy as np
 
 from jemto.core.request import Request
 from jemto.errors import JemtoError
+from jemto.problem.atlas import Atlas
 from jemto.problem.host import Caller, Round
 from jemto.storage import archive, identity, migrations, source
 from jemto.storage.behaviour import Evidence, Examiner
@@ -216,7 +217,7 @@ class Checkpoint:
             except archive.DamagedFile as error:
                 warnings.warn(f"{error}; that seed runs again", stacklevel=2)
                 continue
-            results[seed] = replace(result, spaces=problem.spaces, **labels)
+            results[seed] = replace(result, spaces=problem.spaces, atlas=Atlas.of(problem), **labels)
             same_optimum = np.array_equal(result.optimum, problem.optimum, equal_nan=True)
             if self._leader and not (same_optimum and result.names == problem.names):
                 results[seed].save(self.folder / f"seed-{seed}.npz")

@@ -17,7 +17,18 @@ from jemto.core.state import State
 from jemto.storage.steps import Arrays, Saved, name_of
 
 # By method, and by the last revision to use them: the beginnings of leaves' names, and what they became.
-RENAMED: dict[str, dict[int, dict[str, str]]] = {}
+RENAMED: dict[str, dict[int, dict[str, str]]] = {
+    "portfolio": {
+        1: {
+            "memory-gaussian-": "memory-of-gaussian-",
+            "memory-earlier_best-": "memory-of-gaussian-earlier-",
+            "memory-scout-": "memory-of-scout-",
+            "memory-history-": "memory-of-evolution-",
+            "memory-sources-": "memory-of-borrow-",
+            "memory-gene_": "memory-of-coordinate-",
+        }
+    }
+}
 _NOT_SETTINGS = ("problem", "algorithm", "budget", "x0", "target", "dtype")
 
 

@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from jemto.errors import JemtoError
+from jemto.problem.atlas import Atlas
 from jemto.problem.space import Space
 from jemto.storage import archive, spaces
 
@@ -52,7 +53,7 @@ class History:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """One run, or with `seeds=` several: then `failures` and the first seven attributes have a leading seed axis.
+    """One run, or with `seeds=` several: then the first seven attributes, `failures` and `standard_error` gain an axis.
 
     Attributes:
         best_f: (K,) best values; NaN for a task that never returned a finite one. With M objectives,
@@ -71,6 +72,8 @@ class Result:
         revisions: of the method. There are several if runs were begun in one release and ended in another.
         failures: (K,) calls that raised and were skipped.
         spaces: each task's structure, for `solution`; empty if all have plain bounds.
+        standard_error: (K,) of `best_f`, if a task is noisy. It is NaN where `best_f` is a single lucky value.
+        atlas: the descriptors and bounds that `predict` needs; None for a problem without descriptors.
     """
 
     best_f: np.ndarray
@@ -97,6 +100,8 @@ class Result:
     revisions: tuple[int, ...] = (1,)
     failures: np.ndarray = None  # type: ignore[assignment]
     spaces: tuple[Space | None, ...] = ()
+    standard_error: np.ndarray | None = None
+    atlas: Atlas | None = None
 
     def __post_init__(self) -> None:
         if self.failures is None:
@@ -145,6 +150,22 @@ class Result:
             return x[..., : self.dims[task]]
         return space.plain(x) if like is None else space.fill(like, x)
 
+    def predict(self, descriptors: Any) -> Any:
+        """Solutions for tasks that were not in the run, by local regression on those that were.
+
+        Args:
+            descriptors: (n, F), or (F,) for one task, of the kind that the problem was given.
+
+        Returns:
+            (n, D) or (D,) points within the bounds, or that structure of the tasks' space, after any seed axis.
+        """
+        if self.atlas is None:
+            raise JemtoError("predict needs the result of a problem that was given descriptors")
+        if self.front_f is not None or len(set(self.spaces)) > 1 or len(set(self.dims.tolist())) > 1:
+            raise JemtoError("predict needs tasks with one objective and the same variables")
+        points = [self.atlas.predict(descriptors, run.best_x, run.feasible) for run in self.runs()]
+        return self._structured(0, np.stack(points) if self.seeds.ndim else points[0])
+
     def front(self, task: int, run: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """One task's front in one run: (n, M) objective values and (n, d) distinct points."""
         if self.front_f is None or self.front_x is None:
@@ -183,6 +204,7 @@ class Result:
         arrays = self._run_arrays() | {name: getattr(self, name) for name in _TASK_ARRAYS}
         header = {name: getattr(self, name) for name in _HEADER}
         header["spaces"], layout = spaces.to_stored(self.spaces)
+        layout |= {f"atlas.{name}": values for name, values in (self.atlas._asdict() if self.atlas else {}).items()}
         archive.write(Path(path), "result", header, arrays | layout | {"learned_at": self.history.learned_at})
 
     @classmethod
@@ -191,7 +213,8 @@ class Result:
         header, arrays = archive.read(Path(path), "result")
         try:
             header = {"revisions": [1]} | header | {"spaces": spaces.from_stored(header.get("spaces", []), arrays)}
-            return cls._build(header, arrays)
+            atlas = Atlas(*(arrays[f"atlas.{name}"] for name in Atlas._fields)) if "atlas.kind" in arrays else None
+            return cls._build(header | {"atlas": atlas}, arrays)
         except (KeyError, TypeError) as error:
             raise archive.DamagedFile(f"{path} is damaged: it lacks {error}") from None
 
@@ -203,7 +226,7 @@ class Result:
         values: dict[str, Any] = {name: header[name] for name in _HEADER}
         values |= {name: tuple(header[name]) for name in ("names", "revisions")}
         values |= {name: arrays.get(name) if name in _OPTIONAL else arrays[name] for name in _RUN_ARRAYS + _TASK_ARRAYS}
-        return cls(history=History(*curves, learned, arrays["learned_at"]), **values)
+        return cls(history=History(*curves, learned, arrays["learned_at"]), atlas=header["atlas"], **values)
 
     def _run_arrays(self) -> dict[str, np.ndarray]:
         arrays = {name: getattr(self, name) for name in _RUN_ARRAYS}
@@ -227,7 +250,7 @@ def repeats(points: np.ndarray) -> np.ndarray:
     return found
 
 
-_OPTIONAL = ("violation", "front_f", "front_x", "failures")
+_OPTIONAL = ("violation", "front_f", "front_x", "failures", "standard_error")
 _RUN_ARRAYS = ("best_f", "best_x", "evaluations", "seeds", *_OPTIONAL)
 _TASK_ARRAYS = ("dims", "optimum", "maximize", "budget")
-_HEADER = tuple(f.name for f in fields(Result) if f.name not in (*_RUN_ARRAYS, *_TASK_ARRAYS, "history"))
+_HEADER = tuple(f.name for f in fields(Result) if f.name not in (*_RUN_ARRAYS, *_TASK_ARRAYS, "history", "atlas"))

@@ -11,6 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from jemto.core.request import revision_on
 from jemto.errors import JemtoError
 from jemto.files import write_atomically
 from jemto.storage import archive
@@ -56,7 +57,7 @@ def write(out: Path, study: Study, places: Sequence[str]) -> None:
     """Record the plan, and its cells' folders. Those of earlier plans stay, and come back if a plan asks for them."""
     cells = [
         {"problem": cell.problem_label, "method": cell.method_label, "folder": place, "seeds": cell.seeds}
-        | {"revision": cell.algorithm.revision, "settings": cell.algorithm.settings}
+        | {"revision": revision_on(cell.algorithm, cell.problem), "settings": cell.algorithm.settings}
         for cell, place in zip(study.cells, places, strict=True)
     ]
     plan = {name: getattr(study, name) for name in ("name", "control", "resolution", "published")}

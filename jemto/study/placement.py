@@ -90,11 +90,11 @@ def _can_grow(cell: Cell, store: Checkpoint) -> bool:
     if set(cell.seeds) <= set(store.seeds) or store.steps.exist:
         return True
     revisions = store.revisions()
-    if not revisions or cell.algorithm.revision in revisions:
+    if not revisions or store.request.revision in revisions:
         return True
     warnings.warn(
         f"{cell.method_label} on {cell.problem_label} lacks seeds, and its stored ones come from revision "
-        f"{max(revisions)} of the method, now at {cell.algorithm.revision}. "
+        f"{max(revisions)} of the method, now at {store.request.revision}. "
         f"All run anew; the old ones stay in {store.folder}",
         stacklevel=2,
     )

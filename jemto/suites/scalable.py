@@ -40,6 +40,11 @@ def _size(tasks: int, dim: int, seed: int) -> tuple[int, int, np.random.Generato
     return tasks, dim, np.random.default_rng(whole("seed", seed))
 
 
+def _even_square(rng: np.random.Generator, count: int) -> np.ndarray:
+    """Steps of the plastic number's inverse powers fill the unit square evenly for any count."""
+    return (rng.random(2) + np.arange(count)[:, None] / 1.324717957244746 ** np.array([1, 2])) % 1
+
+
 def _reach(x: Array, p: Array) -> Array:
     half_turns = jnp.cumsum(x - 0.5) * 2 * p[0] / len(x)
     link = p[1] / len(x)
@@ -49,9 +54,23 @@ def _reach(x: Array, p: Array) -> Array:
 def arm(tasks: int = 100, dim: int = 10, seed: int = 0) -> Problem:
     """Planar arms of different length and joint range, all reaching for (0.5, 0.5)."""
     tasks, dim, rng = _size(tasks, dim, seed)
-    # Steps of the plastic number's inverse powers fill the square evenly for any count.
-    shapes = (rng.random(2) + np.arange(tasks)[:, None] / 1.324717957244746 ** np.array([1, 2])) % 1
+    shapes = _even_square(rng, tasks)
     return Problem.family(_reach, shapes, np.zeros(dim), np.ones(dim), descriptors=shapes)
+
+
+def _score(x: Array, p: Array) -> Array:
+    (yaw, pitch), (distance, wind) = x, p
+    across, ahead, up = -70 * jnp.sin(yaw), 70 * jnp.cos(yaw) * jnp.cos(pitch), 70 * jnp.cos(yaw) * jnp.sin(pitch)
+    flight = distance / ahead
+    miss = jnp.hypot(wind * flight**2 / 2 + across * flight, -4.9 * flight**2 + up * flight)
+    return jnp.maximum(10 - jnp.floor(miss / 0.061), 0) / 10
+
+
+def archery(tasks: int = 100, seed: int = 0) -> Problem:
+    """Aiming at targets of different distance and wind; most aims score 0 (Anne and Mouret 2024)."""
+    tasks, _, rng = _size(tasks, 2, seed)
+    ranges = [5, -10] + _even_square(rng, tasks) * [35, 20]
+    return Problem.family(_score, ranges, [-np.pi / 12] * 2, np.pi / 12, maximize=True, optimum=1, descriptors=ranges)
 
 
 @cache

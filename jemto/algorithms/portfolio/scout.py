@@ -4,22 +4,25 @@ Ranks cannot tell the global optimum from a local one, and refining either takes
 generations but few samples in each. The scout spends the other samples on a second chance.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jemto.algorithms.portfolio import gaussian
-from jemto.algorithms.portfolio.plan import Move, Plan, within
+from jemto.algorithms.portfolio.gaussian import Gaussian
+from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move, View, within
 from jemto.core.state import State
 from jemto.operators import covariance, stagnation
-from jemto.operators.population import Population, better, choose, discard, leader, where
+from jemto.operators.population import Population, better, choose, discard, join, leader, where
+from jemto.problem import Problem
 
 MANY_ROWS = 40  # With fewer, a Gaussian cannot see through ripples.
 _LAST_STEP = 3e-4  # If it has set no record by this step, its basin is no better.
+_CLAIM_PER_TRUST = 3
 
 
-class Scout(NamedTuple):
+class Memory(NamedTuple):
     """A diagonal distribution, and the (K, 1) best that it has found since it last started."""
 
     search: covariance.Search
@@ -27,49 +30,43 @@ class Scout(NamedTuple):
     best: Population
 
 
-def start(key: Array, best: Population) -> Scout:
-    """A scout anywhere in the cube; `best` is the unevaluated (K, 1) population."""
-    return Scout(covariance.start(*gaussian.wide_start(key, best.u[:, 0]), diagonal=True), stagnation.start(best), best)
+class Scout(Move):
+    """Diagonal CMA-ES, on the main Gaussian's white noise. Its first row is its centre, which shows a basin's depth."""
 
+    name = "scout"
 
-def wanted(state: State, main: gaussian.Gaussian) -> Array:
-    """(K,) whether `main` can spare samples, and enough budget is left to refine a find."""
-    idle = (main.search.step < gaussian.REFINING) & (main.urgency < 1)
-    return idle & (state.progress < 0.75) & (state.population.u.shape[1] >= MANY_ROWS)
+    def start(self, key: Array, state: State, problem: Problem, settings: Any) -> Memory:
+        search = covariance.start(*gaussian.wide_start(key, state), diagonal=True)
+        return Memory(search, stagnation.start(state.best), state.best)
 
+    def claim(self, key: Array, view: View) -> Claim:
+        main = view.memories[Gaussian.name]
+        return Claim(weight=gaussian.is_idle(view) * view.settings.scout * _CLAIM_PER_TRUST * main.trust)
 
-def sample(scout: Scout, white: Array, plan: Plan) -> Array:
-    """(K, rows, D) points before `fold`. The first is its centre, which shows a basin's depth soonest."""
-    return covariance.locate(scout.search, where(plan.place(Move.SCOUT) == 0, 0, white * scout.search.root[:, None]))
+    def propose(self, key: Array, view: View, block: Block) -> tuple[Array, None]:
+        search = view.memories[self.name].search
+        shaped = view.notes[Gaussian.name].white * search.root[:, None]
+        return covariance.fold(covariance.locate(search, where(block.place == 0, 0, shaped))), None
 
+    def learn(self, key: Array, view: View, feedback: Feedback) -> Lesson:
+        scout, main, block = view.memories[self.name], view.memories[Gaussian.name], feedback.blocks[self.name]
+        white, dims, drawn = view.notes[Gaussian.name].white, view.state.tasks.dims, block.mask & (block.place > 0)
+        count, (order, rank) = drawn.sum(1, dtype=jnp.int32), within(feedback.order, drawn)
+        search = covariance.adapt(scout.search, (white, white * scout.search.root[:, None]), rank, count, dims)
+        watch, stuck = gaussian.watch_over(scout.watch, search, feedback.offspring, order, count, dims)
+        found = leader(discard(feedback.offspring, block.mask))
+        best = choose(better(found, scout.best), found, scout.best)
 
-def learn(
-    scout: Scout, white: Array, samples: Population, order: Array, own: Array, dims: Array
-) -> tuple[Scout, Array]:
-    """Adapt to the `own` (K, rows) among the `samples`. Also returns (K,) whether it has run its course."""
-    drawn = own & jnp.roll(own, 1, 1)
-    count, (order, rank) = drawn.sum(1, dtype=jnp.int32), within(order, drawn)
-    search = covariance.adapt(scout.search, (white, white * scout.search.root[:, None]), rank, count, dims)
-    watch, stuck = gaussian.watch_over(scout.watch, search, samples, order, count, dims)
-    found = leader(discard(samples, own))
-    best = choose(better(found, scout.best), found, scout.best)
-    return Scout(search, watch, best), stuck | (search.step < _LAST_STEP)
-
-
-def report_back(
-    key: Array, scout: Scout, spent: Array, main: gaussian.Gaussian, record: Population
-) -> tuple[Scout, gaussian.Gaussian, Population]:
-    """Hand over to `main` where the scout has beaten the (K, 1) `record`; start again there, and where it is `spent`.
-
-    Returns:
-        Both, and the (K, 1) best of each scout that has ended, at infinite cost elsewhere.
-    """
-    promoted = better(scout.best, record)[:, 0]
-    main = gaussian.take_over(gaussian.doubt(main, spent), promoted, scout.search, scout.best)
-    over = spent | promoted
-    search = covariance.restart(scout.search, over, *gaussian.wide_start(key, scout.search.mean))
-    return (
-        Scout(search, stagnation.reset(scout.watch, over), discard(scout.best, ~over)),
-        main,
-        discard(scout.best, over),
-    )
+        # It hands over to the main Gaussian if it has beaten the record, and then starts again, as when it is spent.
+        spent, promoted = stuck | (search.step < _LAST_STEP), better(best, view.state.best)[:, 0]
+        main = gaussian.restart(gaussian.doubt(main, spent), promoted, covariance.like(search, main.search))
+        over = spent | promoted
+        main = main._replace(
+            best=choose(promoted, best, main.best),
+            trust=jnp.where(promoted, 1, main.trust),
+            restarts=main.restarts + promoted,
+            ended=leader(join(main.ended, discard(best, over))),
+        )
+        search = covariance.restart(search, over, *gaussian.wide_start(key, view.state))
+        scout = Memory(search, stagnation.reset(watch, over), discard(best, ~over))
+        return Lesson({self.name: scout, Gaussian.name: main}, feedback.set_record(block))

@@ -1,0 +1,84 @@
+"""Borrowing genes from partners' best points. This move also keeps the list of partners, which others read."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jemto.algorithms.portfolio.move import FORGETTING, Block, Claim, Feedback, Lesson, Move, View, earned
+from jemto.core.state import State
+from jemto.operators import random
+from jemto.operators.population import argsort, pick, ranks
+from jemto.problem import Problem
+from jemto.transfer import consensus, partners
+
+_NEARNESS_AS_CREDIT = 0.02  # The nearest partner is asked as often as one with this much credit,
+_NEARNESS_AS_WORTH = 0.1  # and kept as firmly as one with this much.
+
+
+class Memory(NamedTuple):
+    """(K, L) partners, and how often each has lately helped."""
+
+    table: Array
+    credit: Array
+
+
+class _Notes(NamedTuple):
+    slot: Array  # (K, P) whom each child has borrowed from.
+    nearness: Array
+
+
+class Borrow(Move):
+    """For optima that coincide in part."""
+
+    name = "borrow"
+
+    def start(self, key: Array, state: State, problem: Problem, settings: Any) -> Memory:
+        table = settings.partner_table(key, problem)
+        return Memory(table, jnp.zeros(table.shape))
+
+    def claim(self, key: Array, view: View) -> Claim:
+        return Claim(weight=partners.usable(table_of(view), view.state.started).any(1) * earned(view.credit[self.name]))
+
+    def propose(self, key: Array, view: View, block: Block) -> tuple[Array, _Notes]:
+        (table, credit), best, dims = view.memories[self.name], view.state.best_u, view.state.tasks.dims
+        slot_key, gene_key = random.split(key)
+        usable, near = partners.usable(table, view.state.started), nearness(view)
+        chance = jnp.where(usable, credit + _NEARNESS_AS_CREDIT / (1 + near), 0)
+        slot = random.roulette(slot_key, chance, block.place.shape[1])
+        source = pick(table, slot)
+        children = consensus.borrow_genes(gene_key, best, best[source], jnp.minimum(dims[:, None], dims[source]))
+        return children, _Notes(slot, near)
+
+    def learn(self, key: Array, view: View, feedback: Feedback) -> Lesson:
+        (table, credit), notes, block = view.memories[self.name], view.notes[self.name], feedback.blocks[self.name]
+        helped = partners.tally(notes.slot, (feedback.record & block.mask).astype(jnp.int32), table.shape[1]) > 0
+        if "centres" in feedback.success:
+            helped |= feedback.success["centres"][:, None] & (notes.nearness == 0)
+        credit += FORGETTING * jnp.isfinite(feedback.costs.cost).any(1, keepdims=True) * (helped - credit)
+        if not partners.is_complete(table):
+            worth = credit + _NEARNESS_AS_WORTH / (1 + notes.nearness)
+            table, changed = partners.renew(key, table, worth, _positions(view), view.state.tasks.dims)
+            credit = jnp.where(changed, 0, credit)
+        return Lesson({self.name: Memory(table, credit)}, feedback.set_record(block))
+
+    def report(self, view: View) -> dict[str, Array]:
+        return {"source": table_of(view), "credit": view.memories[self.name].credit}
+
+
+def table_of(view: View) -> Array:
+    """(K, L) each task's partners, itself included; only itself where this move is absent."""
+    if Borrow.name in view.memories:
+        return view.memories[Borrow.name].table
+    return partners.own_task(len(view.state.evaluations))
+
+
+def nearness(view: View) -> Array:
+    """(K, L) the partners' ranks by the distance between the tasks' searches."""
+    table, state = table_of(view), view.state
+    distance = partners.distances(_positions(view), state.tasks.dims, table)
+    return ranks(argsort(jnp.where(partners.usable(table, state.started), distance, jnp.inf)))
+
+
+def _positions(view: View) -> Array:
+    return view.memories["gaussian"].centre if "gaussian" in view.memories else view.state.best_u

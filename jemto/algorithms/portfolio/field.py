@@ -1,0 +1,211 @@
+"""One evolution strategy for a whole crowd of tasks, which pools their samples.
+
+Each task has a centre, and a sample of its own says little about where to move it. But its
+neighbours' samples say much the same, so it moves with theirs, and the centres are then smoothed
+over the descriptors. All tasks learn one shape for their samples. With so many samples behind each
+step, the search also sees through ripples that trap a single task.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jemto.algorithms.parts import per_task
+from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move, View
+from jemto.core import guidance
+from jemto.core.state import State
+from jemto.operators import random
+from jemto.operators.fastmath import matmul
+from jemto.operators.population import leader, used_genes, where
+from jemto.problem import Problem
+from jemto.problem.kinship import Kinship
+from jemto.transfer import regression
+
+_FIRST_STEP = 0.2
+_PACE, _MOMENTUM = 2.3, 0.45  # A centre moves this many steps times the pooled pull, and keeps this of its last move.
+_AGREEMENT = 0.04  # Between neighbours' pulls, at which the step stays as it is. It is 0.32 on a plane.
+_SHRINKING, _GROWTH = 0.23, 0.09  # The most that the step's logarithm changes in a generation.
+_SHAPE_RATE, _MOST_SHAPE_RATE = 0.25, 1.8  # The first counts sqrt(samples) / D.
+_GLOBAL = 0.2  # The weight of all tasks beside a task's nearest, in the means that steer it.
+_SMOOTHING = 0.8  # How far a centre moves to the fit through its neighbours',
+_SAME_SIDE = 4.0  # of which those count little whose squared distance is over this many times the usual.
+_FAR = 2.7  # Another move's record this many steps away shows a centre to be astray, and replaces it.
+_LEVEL_RATE, _LEAD_RATE, _RING_RATE = 0.6, 0.25, 0.5  # Of running means.
+_MOST_CLAIM, _LEAST_CLAIM = 1.5, 0.01
+_WINNING = 0.09  # The lead at which it claims the most.
+_SIGNIFICANT, _FAINT = (
+    3.0,
+    0.4,
+)  # It goes on if descriptors matter by 3 deviations, or while 0.4 of the agreement lasts.
+_LATEST = 0.72  # The share of the budget from which the other moves have all rows.
+
+
+class _Pulls(NamedTuple):
+    """Where a generation's samples pull, in the frame in which their shape is round.
+
+    Attributes:
+        own: (K, D) summed over each task's (K,) `samples`.
+        rings: (K, rings, D) the means over each ring of its neighbours.
+    """
+
+    own: Array
+    samples: Array
+    rings: Array
+
+    def around(self, sums: Array, near: Array) -> Array:
+        """(K,) the mean for each sample of some (K,) `sums`, mostly over the `near` tasks."""
+        local = sums[near].sum(1) / jnp.maximum(self.samples[near].sum(1), 1)
+        return local + _GLOBAL * (sums.sum() / self.total - local)
+
+    @property
+    def total(self) -> Array:
+        """All tasks' samples, or 1."""
+        return jnp.maximum(self.samples.sum(), 1)
+
+
+class Memory(NamedTuple):
+    """(K, D) centres and their last moves, (K,) steps, and the (D, D) factor of their common shape.
+
+    Attributes:
+        level: (K,) the running mean of a task's sampled costs; NaN at first.
+        lead: (K,) how much more often than half the samples around it have lately beaten their level.
+        rings: (rings,) how well pulls have lately agreed with those of each ring of neighbours.
+        evidence: (2,) how much better they have agreed with near tasks than with all, and its variance by chance.
+    """
+
+    kinship: Kinship
+    centre: Array
+    velocity: Array
+    step: Array
+    shape: Array
+    level: Array
+    lead: Array
+    rings: Array
+    evidence: Array
+
+
+class Field(Move):
+    """For many tasks whose optima vary with their descriptors."""
+
+    name = "field"
+
+    def start(self, key: Array, state: State, problem: Problem, settings: Any) -> Memory:
+        assert problem.kinship is not None
+        centre = guidance.home(state)
+        return Memory(
+            kinship=problem.kinship,
+            centre=centre,
+            velocity=jnp.zeros_like(centre),
+            step=per_task(state, _FIRST_STEP),
+            shape=jnp.eye(problem.dim),
+            level=per_task(state, jnp.nan),
+            lead=per_task(state, 2 * _WINNING),
+            rings=jnp.full(problem.kinship.rings.shape[1], _AGREEMENT),
+            evidence=jnp.zeros(2),
+        )
+
+    def claim(self, key: Array, view: View) -> Claim:
+        memory = view.memories[self.name]
+        surplus, variance = memory.evidence
+        useful = (surplus > _SIGNIFICANT * jnp.sqrt(variance)) | (memory.rings.max() > _FAINT * _AGREEMENT)
+        zeal = useful * jnp.clip(memory.lead / _WINNING, 0, 1) ** 2
+        return Claim(weight=(_LEAST_CLAIM + _MOST_CLAIM * zeal) * (view.state.progress < _LATEST))
+
+    def propose(self, key: Array, view: View, block: Block) -> tuple[Array, Array]:
+        memory, state = view.memories[self.name], view.state
+        white = random.normal(key, (*block.place.shape, memory.centre.shape[1])).astype(memory.centre.dtype)
+        white *= used_genes(state.tasks.dims, white.shape[2])[:, None]
+        offset = _scale(state, memory)[:, None] * matmul(white, memory.shape.T)
+        return jnp.clip(memory.centre[:, None] + offset, 0, 1), white
+
+    def learn(self, key: Array, view: View, feedback: Feedback) -> Lesson:
+        memory, white, block = view.memories[self.name], view.notes[self.name], feedback.blocks[self.name]
+        rings, near, costs = memory.kinship.rings, memory.kinship.rings[:, 0], feedback.costs
+        cost = costs.cost if costs.violation is None else jnp.where(costs.violation > 0, jnp.inf, costs.cost)
+        level = jnp.where(feedback.born, view.state.population.cost.mean(1), memory.level)
+        # Tasks' costs may not be comparable, but their changes are.
+        change, counts = cost - level[:, None], block.mask & jnp.isfinite(level)[:, None]
+        merit = _merit(change, counts, near)
+        own, samples = (merit[..., None] * white).sum(1), counts.sum(1)
+        pulls = _Pulls(own, samples, own[rings].sum(2) / jnp.maximum(samples[rings].sum(2), 1)[..., None])
+        active = samples[near].sum(1) > 0
+
+        # Far rings count for as long as the centres' errors are alike that far.
+        agreement = (own[:, None] * pulls.rings).sum(-1)
+        by_ring = memory.rings + _RING_RATE * (agreement.sum(0) / pulls.total - memory.rings)
+        weights = jnp.maximum(by_ring, 0) + 1e-9
+        weights /= weights.sum()
+        pooled = matmul((weights[:, None] * pulls.rings).sum(1), memory.shape.T)
+        velocity = _MOMENTUM * memory.velocity + _PACE * _scale(view.state, memory) * pooled
+        centre = _smoothed(memory, _replaced_if_astray(memory, feedback, block, memory.centre + velocity))
+
+        lead = pulls.around(jnp.where(counts, -jnp.sign(change), 0).sum(1) / 2, near)
+        finite = block.mask & jnp.isfinite(cost)
+        sampled = jnp.where(finite, cost, 0).sum(1) / finite.sum(1)
+        memory = memory._replace(
+            centre=where(active, centre, memory.centre),
+            velocity=velocity,
+            step=_next_step(memory.step, pulls.around((agreement * weights).sum(1), near), active, near),
+            shape=_reshaped(memory.shape, merit, white, pulls.total),
+            level=jnp.where(jnp.isfinite(level), level + _LEVEL_RATE * jnp.nan_to_num(sampled - level), sampled),
+            lead=memory.lead + _LEAD_RATE * active * (lead - memory.lead),
+            rings=by_ring,
+            evidence=memory.evidence + _evidence(pulls),
+        )
+        return Lesson({self.name: memory}, feedback.set_record(block))
+
+    def recommended(self, view: View) -> list[Array]:
+        return [view.memories[self.name].centre]
+
+
+def _scale(state: State, memory: Memory) -> Array:
+    return memory.step[:, None] * guidance.gene_reach(state)
+
+
+def _replaced_if_astray(memory: Memory, feedback: Feedback, block: Block, centre: Array) -> Array:
+    found = leader(feedback.offspring).u[:, 0]
+    far = ((found - memory.centre) ** 2).mean(1) > (_FAR * memory.step) ** 2
+    return where(feedback.record.any(1) & ~feedback.set_record(block) & far, found, centre)
+
+
+def _smoothed(memory: Memory, centre: Array) -> Array:
+    """(K, D) centres, drawn toward a fit through those of the neighbours on their own side of any jump."""
+    features, near = memory.kinship.features, memory.kinship.rings[:, 0]
+    gap = ((centre[near] - centre[:, None]) ** 2).sum(-1) + jnp.finfo(centre.dtype).eps ** 2
+    relative = gap * (1 / gap).mean(1, keepdims=True) / _SAME_SIDE
+    fit = regression.local_linear(features[near] - features[:, None], centre[near], 1 / (1 + relative**2))
+    return jnp.clip(centre + _SMOOTHING * (fit.point - centre), 0, 1)
+
+
+def _next_step(step: Array, agreement: Array, active: Array, near: Array) -> Array:
+    """(K,) longer where neighbours pull the same way, and shorter where they do not."""
+    wanted = jnp.log(step) + active * _SHRINKING * (agreement / _AGREEMENT - 1)
+    change = jnp.clip(wanted[near].mean(1) - jnp.log(step), -_SHRINKING, _GROWTH)
+    return jnp.clip(step * jnp.exp(change), jnp.finfo(step.dtype).eps, guidance.WIDE_STEP)
+
+
+def _evidence(pulls: _Pulls) -> Array:
+    common = pulls.own.sum(0) / pulls.total
+    surplus = ((pulls.own - pulls.samples[:, None] * common) * (pulls.rings[:, 0] - common)).sum(1)
+    # Most pairs of neighbours count twice.
+    return jnp.stack([surplus.sum(), 2 * (surplus**2).sum()])
+
+
+def _merit(change: Array, counts: Array, others: Array) -> Array:
+    """(K, P) from -1 to 1: how each sample's change in cost ranks among those of the neighbours' first samples."""
+    first = jnp.take_along_axis(change, counts.argmax(1, keepdims=True), 1)[:, 0]
+    theirs, valid = first[others][:, None], counts.any(1)[others][:, None]
+    lead = (valid * ((theirs > change[..., None]).astype(change.dtype) - (theirs < change[..., None]))).sum(-1)
+    return jnp.where(counts, lead / jnp.maximum(valid.sum(-1), 1), 0)
+
+
+def _reshaped(shape: Array, merit: Array, white: Array, samples: Array) -> Array:
+    """The natural gradient's step for a shape (Glasmachers et al. 2010), without a change of size."""
+    width = len(shape)
+    flat, identity = white.reshape(-1, width), jnp.eye(width, dtype=shape.dtype)
+    wish = matmul(flat.T * merit.ravel(), flat) / samples
+    rate = jnp.minimum(_SHAPE_RATE * jnp.sqrt(samples) / width, _MOST_SHAPE_RATE) / 2
+    change = rate * (wish - identity * jnp.trace(wish) / width)
+    shape = matmul(shape, identity + change + matmul(change, change) / 2)
+    return shape / jnp.sqrt((shape**2).sum() / width)

@@ -1,0 +1,233 @@
+"""Levenberg–Marquardt inside the box, on forward differences of the residuals.
+
+The differences are ordinary rows of a generation, so a Jacobian costs D evaluations and serves
+traced and host functions alike. One more row measures how the residuals curve along the last step,
+and bends the next one to follow a narrow valley (Transtrum and Sethna 2012).
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jemto.algorithms.portfolio import chains
+from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move, View
+from jemto.core.state import State
+from jemto.operators import random
+from jemto.operators.fastmath import matmul
+from jemto.operators.gaussian import solve
+from jemto.operators.population import discard, leader, pick, where
+from jemto.problem import Problem
+
+_FIRST_DAMPING, _DAMPING_SPREAD = 3e-2, 10.0  # Later descents start with up to ten times more or less.
+_MOST_EASING = 0.2
+_RETRIES = (3.0, 12.0, 200.0)  # After a failed step, the damping is tried at these multiples.
+_MOST_DAMPING = 1e8
+_PROBE = 0.1  # The curvature is measured over this share of the last step.
+_MOST_BEND = 0.75  # A larger correction, relative to the step, is not believed.
+_SCALE_MEMORY = 0.5  # A variable's sensitivity may fall this fast, so that it does not run off where it has none.
+_COARSER = 100.0  # Differences widen this much when no step from a start succeeds, as under a solver's noise.
+_LOG_CHANCE = 0.3  # That a descent in plain variables is followed by one in their logarithms.
+_STEPS_A_FORM = 16  # A long descent changes between the two this often.
+_LONGEST_LOG_STEP = 3.0
+_CONVERGED = 1e4  # Units in the last place of the cost.
+
+
+class _Model(NamedTuple):
+    """At a descent's point: (K, D, D) J'J, and (K, D) J'r, the last step, and J' times the curvature along it."""
+
+    normal: Array
+    gradient: Array
+    step: Array
+    bend: Array
+
+
+class Memory(NamedTuple):
+    """A descent, its model, and (K, D) the scale of its damping.
+
+    Attributes:
+        damping, coarseness: (K,) of steps, and of differences.
+        retrying: (K,) whether the last step has failed, so that shorter ones are tried without a Jacobian.
+        next: (K, D) the point for the next Jacobian.
+        promised: (K,) the fall in cost that the model predicts there.
+        logs: (K, D) the genes that this descent takes the logarithm of. The model is in those coordinates.
+    """
+
+    chain: chains.Chain
+    model: _Model
+    scale: Array
+    damping: Array
+    coarseness: Array
+    retrying: Array
+    next: Array
+    promised: Array
+    logs: Array
+
+    def warp(self, u: Array) -> Array:
+        """(K, D) points of the cube in the descent's coordinates."""
+        return jnp.where(
+            self.logs, jnp.log(jnp.maximum(jnp.abs(u - self.chain.zero), jnp.finfo(u.dtype).tiny ** 0.5)), u
+        )
+
+    def unwarp(self, w: Array) -> Array:
+        """The inverse, kept inside the cube."""
+        zero = self.chain.zero
+        return jnp.clip(jnp.where(self.logs, zero + jnp.where(zero < 1, 1, -1) * jnp.exp(w), w), 0, 1)
+
+
+class LeastSquares(Move):
+    """For tasks that return residuals. Its rows: a point, one along the last step, and one along each gene."""
+
+    name = "least_squares"
+    first_credit = 1.0
+
+    def rows(self, population: int, dim: int) -> int:
+        return max(population, dim + 2, len(_RETRIES))
+
+    def start(self, key: Array, state: State, problem: Problem, settings: Any) -> Memory:
+        chain = chains.start(key, state, problem, settings, problem.by_task(lambda group: group.residuals))
+        zero, one = jnp.zeros_like(chain.point), jnp.ones(problem.num_tasks)
+        model = _Model(zero[:, :, None] * zero[:, None], zero, zero, zero)
+        return Memory(chain, model, zero, one * _FIRST_DAMPING, one, one < 0, chain.point, one, zero > 0)
+
+    def claim(self, key: Array, view: View) -> Claim:
+        memory = view.memories[self.name]
+        turn = chains.takes_turn(key, view, memory.chain, view.credit[self.name])
+        rows = jnp.where(memory.retrying & ~memory.chain.seeking, len(_RETRIES), view.state.tasks.dims + 2)
+        return Claim(rows=turn * rows, alone=turn)
+
+    def shares(self, weight: Array) -> dict[str, Array]:
+        return {}
+
+    def report(self, view: View) -> dict[str, Array]:
+        return {f"share_{self.name}": chains.share(view.memories[self.name].chain, view.credit[self.name])}
+
+    def propose(self, key: Array, view: View, block: Block) -> tuple[Array, None]:
+        memory = view.memories[self.name]
+        chain, point = memory.chain, memory.next
+        steps = chains.increments(chain, point, memory.coarseness[:, None], memory.logs) * chains.movable(view.state)
+        behind = memory.unwarp((1 - _PROBE) * memory.warp(point) + _PROBE * memory.warp(chain.point))
+        rows = where(block.place == 1, behind[:, None], chains.shifted(point, steps, block.place - 2))
+        shorter = jax.vmap(lambda factor: _step(memory, memory.damping * factor)[0], out_axes=1)(
+            jnp.array(_RETRIES, point.dtype)
+        )
+        rows = where(memory.retrying, pick(shorter, jnp.clip(block.place, 0, len(_RETRIES) - 1)), rows)
+        return where(chain.seeking, chains.candidates(key, view, chain, rows.shape[1]), rows), None
+
+    def learn(self, key: Array, view: View, feedback: Feedback) -> Lesson:
+        memory, state, block = view.memories[self.name], view.state, feedback.blocks[self.name]
+        if feedback.measured.residuals is None:  # Only the sums were told.
+            unable = memory.chain._replace(able=jnp.zeros_like(memory.chain.able))
+            return Lesson({self.name: memory._replace(chain=unable)}, unable.able)
+        chain, descending = memory.chain, ~memory.chain.seeking
+        whole = descending & ~memory.retrying & (block.count == state.tasks.dims + 2)
+        retried = descending & memory.retrying & (block.count > 0)
+        cost = pick(feedback.costs.cost, block.rows(0))[:, 0]
+        accepted = whole & (cost < chain.cost)
+        first = ~jnp.isfinite(chain.cost)
+
+        # Nielsen's rule, from how much of the promised fall has come true.
+        quality = (chain.cost - cost) / memory.promised
+        easing = jnp.where(first, 1, jnp.clip(1 - (2 * jnp.nan_to_num(quality) - 1) ** 3, _MOST_EASING, 2))
+        model = _measured(state, memory, feedback, block)
+        model = jax.tree.map(lambda new, old: where(accepted, new, old), model, memory.model)
+        sensitivity = jnp.diagonal(model.normal, axis1=1, axis2=2)
+        scale = where(accepted, jnp.maximum(sensitivity, _SCALE_MEMORY * memory.scale), memory.scale)
+        damping = jnp.where(accepted, memory.damping * easing, memory.damping)
+
+        tried = discard(feedback.offspring._replace(violation=None), block.mask)
+        shorter, place = leader(tried), jnp.clip(tried.cost.argmin(1) - block.first, 0, len(_RETRIES) - 1)
+        recovered = retried & (shorter.cost[:, 0] < chain.cost)
+        damping *= jnp.where(recovered, jnp.array(_RETRIES)[place], jnp.where(retried, _RETRIES[-1], 1))
+        retrying = jnp.where(whole | retried, ~accepted & ~recovered, memory.retrying)
+
+        point, reached = where(accepted, memory.next, chain.point), jnp.where(accepted, cost, chain.cost)
+        updated = memory._replace(chain=chain._replace(point=point), model=model, scale=scale)
+        target, promised = _step(updated, damping)
+        least = _CONVERGED * jnp.finfo(cost.dtype).eps * reached
+        converged = ~(jnp.abs(promised) > least) | (damping > _MOST_DAMPING) | (whole & first & ~accepted)
+        unmoved = converged & (damping > _MOST_DAMPING) & (model.step == 0).all(1) & (whole | retried)
+        coarseness = jnp.where(
+            unmoved, jnp.where(memory.coarseness < _COARSER**2, memory.coarseness * _COARSER, 1), memory.coarseness
+        )
+
+        chain_key, damping_key, form_key = random.split(key, 3)
+        chain, anew = chains.advance(chain_key, view, chain, feedback, self.name, point, reached, converged)
+        target = where(recovered, shorter.u[:, 0], where(accepted, target, memory.next))
+        promised = jnp.where(
+            recovered, 2 * (reached - shorter.cost[:, 0]), jnp.where(accepted, promised, memory.promised)
+        )
+        switching = accepted & ~anew & ~chain.seeking & (chain.age % _STEPS_A_FORM == 0)
+        chain, anew = chain._replace(cost=jnp.where(switching, jnp.inf, chain.cost)), anew | switching
+        fresh = _FIRST_DAMPING * _DAMPING_SPREAD ** (2 * random.uniform(damping_key, anew.shape) - 1)
+        # A variable of one sign may span orders of magnitude, and valleys are often straighter in its logarithm.
+        one_signed = ((chain.zero <= 0) | (chain.zero >= 1)) & (chain.point != chain.zero)
+        logs = one_signed & ~feedback.born[:, None] & ~memory.logs.any(1, keepdims=True)
+        logs &= (switching | (random.uniform(form_key, anew.shape) < _LOG_CHANCE))[:, None]
+        memory = Memory(
+            chain,
+            model,
+            where(anew, 0, scale),
+            jnp.where(anew & ~switching, jnp.where(feedback.born, _FIRST_DAMPING, fresh), damping),
+            coarseness,
+            retrying & ~anew,
+            where(anew, chain.point, target),
+            promised,
+            where(anew, logs, memory.logs),
+        )
+        return chains.lesson(self.name, memory, feedback)
+
+
+def _measured(state: State, memory: Memory, feedback: Feedback, block: Block) -> _Model:
+    """The model at the block's first row. A difference that is not finite counts as none."""
+    width, residuals = memory.next.shape[1], feedback.measured.residuals
+    here, behind = (pick(residuals, block.rows(place)) for place in (0, 1))
+    rows = block.rows(2 + jnp.arange(width))
+    at = memory.warp(memory.next)
+    steps = memory.warp(jnp.diagonal(pick(feedback.offspring.u, rows), axis1=1, axis2=2)) - at
+    jacobian = (pick(residuals, rows) - here) / steps[..., None]
+    sound = chains.movable(state) & jnp.isfinite((jacobian**2).sum(-1))
+    jacobian = where(~sound, 0, jacobian)
+    step = at - memory.warp(memory.chain.point)
+    curvature = 2 / _PROBE * ((behind - here) / _PROBE + matmul(step[:, None], jacobian))
+    gradient, bend = (jnp.nan_to_num(matmul(jacobian, own.mT)[..., 0], posinf=0, neginf=0) for own in (here, curvature))
+    return _Model(matmul(jacobian, jacobian.mT), gradient, step, bend)
+
+
+def _step(memory: Memory, damping: Array) -> tuple[Array, Array]:
+    """The (K, D) point that the model leads to at a (K,) damping, and the fall in cost that it predicts."""
+    (normal, gradient, last, bend), point = memory.model, memory.chain.point
+    rising = jnp.where(memory.logs & (memory.chain.zero >= 1), -gradient, gradient)
+    pinned = ((point <= 0) & (rising > 0)) | ((point >= 1) & (rising < 0))
+    free = (memory.scale > 0) & ~pinned
+    unit = jnp.where(free, jax.lax.rsqrt(jnp.where(free, memory.scale, 1)), 0)
+    ridge = (damping + 4 * jnp.finfo(point.dtype).eps)[:, None, None] * jnp.eye(point.shape[1], dtype=point.dtype)
+
+    def solved(unit: Array, *sides: Array) -> Array:
+        system = normal * unit[:, :, None] * unit[:, None] + ridge
+        return -jnp.moveaxis(solve(system, jnp.stack(sides, -1) * unit[..., None]), -1, 0)
+
+    # Of the genes that would leave the cube, the first stops at its bound, and the others make up for it.
+    here = memory.warp(point)
+    wanted = jnp.nan_to_num(solved(unit, gradient)[0] * unit)
+    allowed = memory.warp(memory.unwarp(here + wanted)) - here
+    share = jnp.where(wanted != 0, allowed / wanted, 1)
+    stopped = (
+        (share < 0.999)
+        & (share <= 2 * share.min(1, keepdims=True))
+        & (jnp.abs(memory.unwarp(here + wanted) - 0.5) == 0.5)
+    )
+    forced, free, unit = jnp.where(stopped, allowed, 0), free & ~stopped, unit * ~stopped
+    velocity, correction = solved(unit, gradient + matmul(normal, forced[..., None])[..., 0], bend)
+
+    # The curvature is known along the last step, so it counts for the part of this one that goes the same way.
+    last = last / jnp.where(free, unit, jnp.inf)
+    overlap = (velocity * last).sum(1, keepdims=True) / (last**2).sum(1, keepdims=True)
+    correction = 0.5 * overlap**2 * correction
+    believed = (correction**2).sum(1) < _MOST_BEND**2 * (velocity**2).sum(1)
+    velocity = jnp.nan_to_num(velocity * unit) + forced
+    promised = -(velocity * (2 * gradient + matmul(normal, velocity[..., None])[..., 0])).sum(1)
+    step = velocity + where(~believed, 0, correction * unit)
+    longest = jnp.where(memory.logs, jnp.abs(step) / _LONGEST_LOG_STEP, 0).max(1, keepdims=True)
+    return memory.unwarp(here + step / jnp.maximum(longest, 1)), promised

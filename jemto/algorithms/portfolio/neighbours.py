@@ -1,0 +1,251 @@
+"""For very many tasks with few evaluations each: a task's neighbours stand in for its population.
+
+A regression of their best points on the descriptors predicts the task's own optimum, and averages
+their errors away. What is left over shows in which directions the tasks are still uncertain, and
+serves as mutation. All tasks learn together which recipe for a child pays, so even one row a
+generation is well spent.
+"""
+
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jemto.algorithms.portfolio.field import Field
+from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move, View, earned
+from jemto.core import guidance
+from jemto.core.state import State
+from jemto.operators import bandit, random
+from jemto.operators.population import Population, better, choose, discard, leader, pick, used_genes, where
+from jemto.operators.stagnation import costs_only
+from jemto.problem import Problem
+from jemto.problem.kinship import NEIGHBOURS, Kinship
+from jemto.transfer import partners, regression
+
+
+class _Base(IntEnum):
+    """Where a child starts."""
+
+    OWN = 0
+    PREDICTED = 1
+    NEIGHBOUR = 2  # The better of two.
+    MIXED = 3  # Its own point, with some genes of a neighbour's.
+    FIELD = 4  # Its centre in `field`, or else the prediction.
+
+
+class _Change(IntEnum):
+    """What is added to it."""
+
+    DIFFERENCE = 0  # Between two neighbours' residuals.
+    GAUSSIAN = 1  # Of the task's own step.
+    GENE = 2  # One gene moves, at any scale.
+    ANYWHERE = 3
+
+
+class _Trust(IntEnum):
+    """Which neighbours a regression believes. All but the first let it keep to one side of a jump."""
+
+    ALL = 0
+    NEAR_OWN = 1
+    NEAR_BEST = 2
+    BETTER_HALF = 3
+
+
+# A recipe is a base, a change, and a factor on that change.
+_RECIPES = np.array(
+    [
+        *[(_Base.PREDICTED, _Change.DIFFERENCE, size) for size in (0, 0.3, 0.7)],
+        (_Base.FIELD, _Change.DIFFERENCE, 0),
+        (_Base.PREDICTED, _Change.GAUSSIAN, 1),
+        *[(_Base.OWN, _Change.DIFFERENCE, size) for size in (0.2, 0.5)],
+        (_Base.OWN, _Change.GAUSSIAN, 1),
+        *[(_Base.NEIGHBOUR, _Change.DIFFERENCE, size) for size in (0, 0.3)],
+        (_Base.MIXED, _Change.DIFFERENCE, 0),
+        (_Base.OWN, _Change.GENE, 1),
+        (_Base.OWN, _Change.ANYWHERE, 1),
+    ]
+)
+_STANDINGS = 4  # Among its neighbours a task is in the best third, the middle or the worst, or all tie.
+_FIRST_STEP, _GROWTH, _SHRINKING = 0.1, 1.8, 0.8
+_SCALE_RATE = 0.3
+_GENE_DECADES = 2
+_MIXED_SHARE = 0.3
+_GROUP = 3  # A neighbour counts as near if it is within a few times the distance of this nearest one.
+_MOST_REWARD = 20
+
+
+class Memory(NamedTuple):
+    """Fields are (K,) unless said.
+
+    Attributes:
+        anchor: (K, 1) a point as good as the best. It moves on across a plateau.
+        step: of its own Gaussian.
+        usual_gain: of a generation, around it.
+        recipes, trusts, rings: what all tasks have learned of these choices, by their standing.
+    """
+
+    kinship: Kinship | None
+    anchor: Population
+    step: Array
+    usual_gain: Array
+    recipes: bandit.Bandit
+    trusts: bandit.Bandit
+    rings: bandit.Bandit
+
+
+class _Notes(NamedTuple):
+    others: Array  # (K, n) this generation's neighbours.
+    standing: Array  # (K,)
+    recipe: Array  # (K, P)
+    trust: Array  # (K, 1)
+    ring: Array  # (K, 1)
+
+
+class Neighbours(Move):
+    """Without descriptors its neighbours are random tasks, and without transfer it is a simple local search."""
+
+    name = "neighbours"
+
+    def start(self, key: Array, state: State, problem: Problem, settings: Any) -> Memory:
+        kinship = problem.kinship if settings.transfer and problem.num_tasks > 2 else None
+        zero, rings = jnp.zeros(problem.num_tasks), 1 + (0 if kinship is None else kinship.rings.shape[1])
+        choices = (bandit.start(_STANDINGS, arms) for arms in (len(_RECIPES), len(_Trust), rings))
+        return Memory(kinship, state.best, zero + _FIRST_STEP, zero, *choices)
+
+    def claim(self, key: Array, view: View) -> Claim:
+        return Claim(weight=earned(view.credit[self.name]))
+
+    def propose(self, key: Array, view: View, block: Block) -> tuple[Array, _Notes]:
+        memory, state, shape = view.memories[self.name], view.state, block.place.shape
+        ring_key, others_key, trust_key, recipe_key, base_key, change_key = random.split(key, 6)
+        own = choose(better(state.best, memory.anchor), state.best, memory.anchor).u
+        ring = bandit.draw(ring_key, memory.rings, jnp.zeros(shape[0], jnp.int32), 1)
+        others, offsets = _neighbours(others_key, view, memory, ring)
+        read = used_genes(state.tasks.dims, own.shape[2])[others]
+        points, rank = jnp.where(read, own[others, 0], own), _ranks(state.best, others)
+        standing = _standing(state.best, others)
+
+        trust = bandit.draw(trust_key, memory.trusts, standing, 1)
+        weights = _weights(trust, own, points, rank)
+        fit = regression.local_linear(offsets, points, weights)
+        recipe = bandit.draw(recipe_key, memory.recipes, standing, shape[1])
+        base_kind, change_kind, size = jnp.moveaxis(jnp.asarray(_RECIPES, own.dtype)[recipe][..., None], 2, 0)
+
+        first, second = _two_of(base_key, weights, shape[1])
+        neighbour = pick(points, jnp.where(pick(rank, first) < pick(rank, second), first, second))
+        mixed = jnp.where(random.uniform(base_key, neighbour.shape) < _MIXED_SHARE, neighbour, own)
+        centre = view.memories[Field.name].centre if Field.name in view.memories else fit.point
+        base = jnp.select(
+            [base_kind == kind for kind in _Base], [own, fit.point[:, None], neighbour, mixed, centre[:, None]]
+        )
+        difference = pick(fit.residuals, first) - pick(fit.residuals, second)
+        changes = [difference, *_own_changes(change_key, state, memory, own, shape[1])]
+        change = size * jnp.select([change_kind == kind for kind in _Change], changes)
+        return jnp.clip(base + change, 0, 1), _Notes(others, standing, recipe, trust, ring)
+
+    def learn(self, key: Array, view: View, feedback: Feedback) -> Lesson:
+        memory, notes, block = view.memories[self.name], view.notes[self.name], feedback.blocks[self.name]
+        best, rows, record = view.state.best, block.mask, feedback.record & block.mask
+        change = feedback.costs.cost - best.cost
+        gain = jnp.where(record & jnp.isfinite(change), jnp.abs(change), 0)
+        nearby = (gain.sum(1) + gain.sum(1)[notes.others].sum(1)) / (1 + notes.others.shape[1])
+        usual = memory.usual_gain + _SCALE_RATE * (nearby - memory.usual_gain)
+        reward = jnp.where(gain > 0, jnp.minimum(gain / usual[:, None], _MOST_REWARD), record)
+
+        change_kind = jnp.asarray(_RECIPES[:, 1], jnp.int32)[notes.recipe]
+        found = leader(discard(feedback.offspring, rows))
+        tie = rows & ~feedback.record & ~better(costs_only(best), feedback.costs)
+        own_step = rows & (change_kind == _Change.GAUSSIAN)
+        factor = jnp.where(own_step, jnp.where(record | tie, _GROWTH, _SHRINKING), 1).prod(1)
+        step = jnp.minimum(memory.step * factor, guidance.WIDE_STEP)
+        step = jnp.exp(0.7 * jnp.log(step) + 0.3 * jnp.log(step[notes.others]).mean(1))
+        step = jnp.maximum(step, jnp.finfo(step.dtype).eps)
+        step = jnp.where(feedback.born, jnp.minimum(_first_step(view.state), _FIRST_STEP), step)
+        anchor = choose(better(best, memory.anchor), best, memory.anchor)
+        anchor = choose(better(found, anchor) | (tie & own_step).any(1, keepdims=True), found, anchor)
+
+        memory = memory._replace(
+            anchor=anchor,
+            step=step,
+            usual_gain=usual,
+            recipes=bandit.update(memory.recipes, notes.standing, notes.recipe, rows, reward),
+            trusts=bandit.update(memory.trusts, notes.standing, notes.trust, rows, reward),
+            rings=bandit.update(memory.rings, 0 * notes.standing, notes.ring, rows, reward),
+        )
+        return Lesson({self.name: memory}, feedback.set_record(block))
+
+    def recommended(self, view: View) -> list[Array]:
+        memory, best = view.memories[self.name], view.state.best
+        others, offsets = _neighbours(view.state.key, view, memory, jnp.ones((len(best.u), 1), jnp.int32))
+        fit = regression.local_linear(offsets, best.u[others, 0], jnp.ones(others.shape, best.u.dtype))
+        return [jnp.clip(fit.point, 0, 1), best.u[:, 0]]
+
+
+def _first_step(state: State) -> Array:
+    """(K,) in units of `guidance.gene_reach`."""
+    return (guidance.first_search(state)[1] / guidance.gene_reach(state)).min(1)
+
+
+def _neighbours(key: Array, view: View, memory: Memory, ring: Array) -> tuple[Array, Array]:
+    """(K, n) other tasks, random ones for ring 0, and their (K, n, F) offsets. One that has not started is left out."""
+    state, own = view.state, partners.own_task(len(ring))
+    count = NEIGHBOURS if memory.kinship is None else memory.kinship.rings.shape[2]
+    others = partners.any_other(key, (len(ring), count), state.started) if view.settings.transfer else own
+    if memory.kinship is None:
+        return others, jnp.zeros((*others.shape, 0), state.best.u.dtype)
+    features, rings = memory.kinship
+    others = jnp.where(ring > 0, pick(rings, jnp.maximum(ring - 1, 0))[:, 0], others)
+    others = jnp.where(state.started[others], others, own)
+    return others, features[others] - features[:, None]
+
+
+def _key(best: Population) -> Array:
+    """(K,) a number that orders the tasks' best points: their cost if all are feasible."""
+    if best.violation is None:
+        return best.cost[:, 0]
+    return jnp.where(best.violation[:, 0] > 0, jnp.inf, best.cost[:, 0])
+
+
+def _ranks(best: Population, others: Array) -> Array:
+    """(K, n) how many of a task's neighbours are better than each. Near tasks' costs are roughly comparable."""
+    theirs = _key(best)[others]
+    return (theirs[:, None] < theirs[..., None]).sum(-1, dtype=jnp.int32)
+
+
+def _standing(best: Population, others: Array) -> Array:
+    own, theirs = _key(best)[:, None], _key(best)[others]
+    third = jnp.minimum(3 * (theirs < own).sum(1, dtype=jnp.int32) // others.shape[1], 2)
+    return jnp.where((theirs == own).all(1), _STANDINGS - 1, third)
+
+
+def _weights(trust: Array, own: Array, points: Array, rank: Array) -> Array:
+    """(K, n) for the neighbours' (K, n, D) `points`, given the (K, 1, D) `own` one."""
+    centre = where(trust == _Trust.NEAR_OWN, own, pick(points, rank.argmin(1, keepdims=True)))
+    distance = ((points - centre) ** 2).sum(-1)
+    closer = (distance[:, None] < distance[..., None]).sum(-1)
+    reach = 2 * jnp.where(closer <= _GROUP, distance, 0).max(1, keepdims=True)
+    near = 1 / (1 + (distance / jnp.where(reach > 0, reach, jnp.finfo(reach.dtype).tiny)) ** 2)
+    good = 2 * rank < rank.shape[1]
+    return jnp.select([trust == _Trust.ALL, trust == _Trust.BETTER_HALF], [1, good], near) + 1e-12
+
+
+def _two_of(key: Array, weights: Array, rows: int) -> tuple[Array, Array]:
+    """(K, rows) twice, neighbours drawn by their weights."""
+    both = random.roulette(random.split(key)[0], weights, 2 * rows)
+    first, second = both[:, :rows], both[:, rows:]
+    return first, jnp.where(first == second, (second + 1) % weights.shape[1], second)
+
+
+def _own_changes(key: Array, state: State, memory: Memory, own: Array, rows: int) -> list[Array]:
+    """(K, rows, D) a Gaussian step, a change of one gene, and the way to a point anywhere."""
+    normal_key, gene_key, size_key, far_key = random.split(key, 4)
+    shape, reach = (len(own), rows, own.shape[2]), guidance.gene_reach(state)[:, None]
+    normal = random.normal(normal_key, shape).astype(own.dtype) * reach
+    step = memory.step[:, None, None]
+    step = step if state.tasks.cells is None else jnp.maximum(step, state.tasks.cells.width[:, None] / 3)
+    chosen = random.integers(gene_key, shape[:2], state.tasks.dims[:, None])[..., None] == jnp.arange(shape[2])
+    length = guidance.WIDE_STEP * 10 ** (-_GENE_DECADES * random.uniform(size_key, shape[:2]))[..., None]
+    anywhere = (random.uniform(far_key, shape) - own) * reach
+    return [step * normal, chosen * length * normal, anywhere]

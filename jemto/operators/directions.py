@@ -1,0 +1,72 @@
+"""Survival by reference directions, for four or more objectives.
+
+Almost no member dominates another then. As in NSGA-III (Deb and Jain 2014), each member is assigned to
+the nearest of some evenly spread directions, and every direction keeps a member before any keeps two.
+Within a direction, the penalised distance of Yuan et al. (2016) decides, which presses toward the front.
+"""
+
+import itertools
+import math
+from functools import cache
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jemto.operators.fastmath import matmul
+from jemto.operators.population import argsort, pick
+
+_PENALTY = 5.0  # On the distance from a direction, against the distance along it.
+_OFF_AXIS = 1e3  # The same when the ends of the front are sought.
+
+
+def _lattice(objectives: int, divisions: int) -> np.ndarray:
+    """Das and Dennis's (1998) points of the simplex."""
+    bars = np.array(list(itertools.combinations(range(divisions + objectives - 1), objectives - 1)))
+    return (np.diff(bars, prepend=-1, append=divisions + objectives - 1) - 1) / divisions
+
+
+@cache
+def spread(objectives: int, most: int) -> np.ndarray:
+    """(n, M) unit directions, at most `most` if the axes allow: a lattice, and within a coarse one a second."""
+
+    def finest(room: int) -> int:
+        return next(h for h in itertools.count() if math.comb(h + objectives, objectives - 1) > room)
+
+    outer = max(finest(most), 1)
+    points = _lattice(objectives, outer)
+    if outer < objectives and (inner := finest(most - len(points))):
+        points = np.vstack([points, (_lattice(objectives, inner) + 1 / objectives) / 2])
+    return points / np.linalg.norm(points, axis=1, keepdims=True)
+
+
+def _normalised(cost: Array, valid: Array) -> Array:
+    """(K, N, M) costs from 0 at the ideal point to 1 at the ends of the front."""
+    shifted = jnp.where(valid[..., None], cost - jnp.where(valid[..., None], cost, jnp.inf).min(1, keepdims=True), 0)
+    usual = shifted.sum(1, keepdims=True) / jnp.maximum(valid.sum(1), 1)[:, None, None]
+    rough = shifted / jnp.where(usual > 0, usual, 1)
+    ends = []
+    for axis in range(cost.shape[2]):
+        weights = jnp.full(cost.shape[2], _OFF_AXIS, cost.dtype).at[axis].set(1)
+        nearest = jnp.where(valid, (rough * weights).max(-1), jnp.inf).argmin(1, keepdims=True)
+        ends.append(pick(rough[..., axis], nearest))
+    # An end that the population has lost would stretch its axis without limit.
+    return rough / jnp.maximum(jnp.stack(ends, -1), 1)
+
+
+def order(cost: Array, violation: Array | None = None, enough: int | None = None) -> Array:
+    """Members best first, (K, N), for (K, N, M) costs of which `enough` are to survive. Invalid ones come last."""
+    finite = jnp.isfinite(cost).all(-1)
+    least = True if violation is None else violation <= violation.min(1, keepdims=True)
+    points = _normalised(cost, finite & least)
+    directions = jnp.asarray(spread(cost.shape[2], enough or cost.shape[1]).T, cost.dtype)
+    along = matmul(points, directions)
+    niche, length = along.argmax(-1), along.max(-1)
+    distance = length + _PENALTY * jnp.sqrt(jnp.maximum((points**2).sum(-1) - length**2, 0))
+    distance = jnp.where(finite & least, distance, jnp.inf)
+
+    index = jnp.arange(cost.shape[1])
+    mine, theirs = distance[:, :, None], distance[:, None]
+    ahead = (niche[:, :, None] == niche[:, None]) & ((theirs < mine) | ((theirs == mine) & (index < index[:, None])))
+    rank = jnp.where(finite & least, ahead.sum(-1) + distance / (1 + distance), jnp.inf).astype(cost.dtype)
+    return argsort(rank, violation)

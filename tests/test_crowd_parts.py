@@ -1,0 +1,103 @@
+"""The rules of the methods for very many tasks, and other parts of the default, against direct statements."""
+
+import math
+from types import SimpleNamespace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import bowls
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jemto
+from jemto.algorithms import MONET, mt_me
+from jemto.operators import directions, gaussian, lagrangian
+from jemto.transfer import regression
+
+KEY = jnp.array([7, 11], jnp.uint32)
+
+
+def test_archery_scores_as_published(x64):
+    problem = jemto.get_problem("archery", tasks=20)
+    aims = np.random.default_rng(0).normal(0, 0.02, (20, 30, 2))
+    expected = np.zeros((20, 30))
+    for (task, row), _ in np.ndenumerate(expected):
+        (yaw, pitch), (distance, wind) = aims[task, row], problem.descriptors[task]
+        v = 70 * np.array([-math.sin(yaw), math.cos(yaw) * math.cos(pitch), math.cos(yaw) * math.sin(pitch)])
+        t = distance / v[1]
+        expected[task, row] = (
+            max(0, 10 - math.hypot(wind * t * t / 2 + v[0] * t, -4.9 * t * t + v[2] * t) // 0.061) / 10
+        )
+    np.testing.assert_allclose(problem.evaluate(problem.encode(aims)), expected)
+    assert len(np.unique(expected)) > 8 and problem.descriptors.min(0).tolist() >= [5, -10]
+
+
+@pytest.mark.parametrize("size", mt_me.TOURNAMENTS)
+def test_a_tournament_finds_the_nearest_of_its_entrants(size):
+    tasks = 20_000
+    memory, population = (
+        SimpleNamespace(features=jnp.arange(float(tasks))[:, None]),
+        SimpleNamespace(u=np.zeros((tasks, 1, 1))),
+    )
+    state = SimpleNamespace(memory=memory, population=population, started=jnp.ones(tasks, bool))
+    gaps = np.abs(mt_me.nearest_entrant(KEY, state, jnp.int32(size))[:, 0] - np.arange(tasks))
+    assert gaps[9000:11000].mean() == pytest.approx(tasks / 2 / (size + 1), rel=0.1)
+
+
+def test_ucb1():
+    assert mt_me.upper_confidence(jnp.array([5.0, 0, 0]), jnp.array([5.0, 0, 1])) == 1
+    wins, tries = np.array([30.0, 1, 12]), np.array([50.0, 8, 20])
+    assert mt_me.upper_confidence(wins, tries) == np.argmax(wins / tries + np.sqrt(2 * np.log(78) / tries)) == 2
+
+
+def test_monet_crosses_with_the_best_of_the_nearest():
+    descriptors = np.random.default_rng(0).random(200)
+    problem, method = bowls(200, descriptors=descriptors), MONET(neighbourhood=0.02, individual=0, sbx_index=1e9)
+    state = method.step(method.init(jax.random.key(0), problem, 10), problem)
+    nearest = np.abs(descriptors[:, None] - descriptors).argsort(1)[:, 1:5]
+    mate = state.best_u[nearest[np.arange(200), np.asarray(state.best_f)[nearest].argmin(1)]]
+    child = method.ask(state)[0].u[:, 0]
+    theirs = np.isclose(child, mate, atol=1e-5)
+    assert (theirs | np.isclose(child, state.best_u, atol=1e-5)).all() and 0.4 < theirs.mean() < 0.6
+
+
+@pytest.mark.parametrize("name", ["mt-me", "monet"])
+def test_they_need_descriptors(name, no_compiling):
+    with pytest.raises(jemto.JemtoError, match=f"{name} needs descriptors"):
+        jemto.minimize(bowls(), name, budget=100)
+
+
+def test_a_local_fit_recovers_a_plane_from_the_neighbours_that_it_believes():
+    rng = np.random.default_rng(0)
+    offsets, weights = rng.normal(0.1, 1, (5, 16, 2)), np.arange(16) < 12
+    points = np.where(weights[:, None], 3 + offsets @ rng.normal(size=(2, 4)), 100)
+    fit = regression.local_linear(jnp.asarray(offsets), jnp.asarray(points), jnp.tile(weights * 1.0, (5, 1)))
+    assert np.abs(fit.point - 3).max() < 0.1 and np.abs(fit.residuals[:, :12]).max() < 0.3
+
+
+@pytest.mark.parametrize("width", [3, 20])
+def test_solve(width, x64):
+    rng = np.random.default_rng(0)
+    root, sides = rng.normal(size=(4, width, 2 * width)), rng.normal(size=(4, width, 2))
+    found = gaussian.solve(jnp.asarray(root @ root.mT), jnp.asarray(sides))
+    np.testing.assert_allclose(found, np.linalg.solve(root @ root.mT, sides), atol=1e-10)
+
+
+@given(st.floats(0, 10), st.floats(0.1, 10), st.floats(-10, 10))
+def test_the_merit_is_the_augmented_lagrangian(linear, quadratic, excess):
+    multipliers = lagrangian.start(1, 1)._replace(
+        linear=jnp.full((1, 1), linear), quadratic=jnp.full((1, 1), quadratic)
+    )
+    expected = 2 + (max(0, linear + quadratic * excess) ** 2 - linear**2) / (2 * quadratic)
+    found = lagrangian.merit(multipliers, jnp.full((1, 1), 2.0), jnp.full((1, 1, 1), excess))
+    assert found.item() == pytest.approx(expected, rel=1e-4, abs=1e-3)
+
+
+def test_every_direction_keeps_a_member_before_any_keeps_two():
+    assert [len(directions.spread(*own)) for own in ((5, 214), (8, 214), (12, 4))] == [210, 156, 12]
+    spread = directions.spread(4, 20)
+    cost = np.concatenate([1.5 * spread, np.full((1, 4), np.inf), spread[:3] * 1.2, spread])
+    order = np.asarray(directions.order(jnp.asarray(cost)[None], None, 20))[0]
+    assert set(order[:20]) == set(range(24, 44)) and order[-1] == 20
