@@ -9,6 +9,7 @@ from jemto.cli import cluster
 SMALL = ["synthetic", "--option", "dim=3", "-a", "GA", "--set", "population=10", "--budget", "1e2"]
 
 
+@pytest.mark.slow
 def test_run_saves_prints_json_and_keeps_a_compilation_cache(command, tmp_path):
     done = command(
         "run",
@@ -82,6 +83,7 @@ def test_study_report_and_plot(jemto_command, tmp_path):
     assert "records nothing about pairs" in jemto_command("plot", "s", "--kind", "transfer")[2]
 
 
+@pytest.mark.slow
 def test_a_truncated_entry_of_the_compilation_cache_heals(command, tmp_path):
     def run():
         return command("run", *SMALL, env={"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")})

@@ -10,6 +10,7 @@ import pytest
 import jemto
 
 
+@pytest.mark.slow
 def test_four_virtual_devices_agree_with_one(environment, tmp_path):
     line = [sys.executable, Path(__file__).with_name("on_four_devices.py"), tmp_path]
     done = subprocess.run(
@@ -19,6 +20,7 @@ def test_four_virtual_devices_agree_with_one(environment, tmp_path):
 
 
 @pytest.mark.parametrize("shard", ["tasks", "seeds"])
+@pytest.mark.slow
 def test_two_processes_over_loopback_agree_with_one(command, tmp_path, shard):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -129,6 +129,7 @@ def test_a_signal_keeps_the_best_so_far_and_the_run_resumes(calm, tmp_path, shar
 
 
 @pytest.mark.parametrize("victim", ["step-*/wave.npz", "step-*/state/**/d/*", "seed-0.npz", "run.npz"])
+@pytest.mark.slow
 def test_a_truncated_checkpoint_is_named_and_costs_no_result(calm, tmp_path, victim):
     for share in (0.7, 0.8):
         with pytest.raises(jemto.Interrupted):
@@ -150,6 +151,7 @@ def test_a_checkpoint_is_never_resumed_with_other_settings(tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["run", "study"])
+@pytest.mark.slow
 def test_sigkill_at_random_moments_changes_nothing(kind, tmp_path, environment):
     trial = runpy.run_path(str(Path(__file__).parents[1] / "scripts/kill_test.py"))["trial"]
     assert trial(kind, 2, tmp_path, environment) == (2, True)

@@ -10,6 +10,7 @@ ROOT = Path(__file__).parents[1]
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "docs/examples").glob("*.py")), ids=lambda path: path.name)
+@pytest.mark.slow
 def test_example_runs_and_its_own_checks_pass(path, capsys):
     runpy.run_path(str(path))
     assert capsys.readouterr().out

@@ -16,6 +16,7 @@ def favourites(weights):
     return {task: int(weights[task, :3].argmax()) for task in HELPERS}
 
 
+@pytest.mark.slow
 def test_das_solves_the_task_that_only_shares_half_its_optimum():
     problem = get_problem("mato10")
     result = minimize(problem, "sm-mfea-das", seeds=3)
@@ -27,6 +28,7 @@ def test_das_solves_the_task_that_only_shares_half_its_optimum():
     assert np.median(minimize(problem, get_algorithm("sm-mfea-das", das_rate=0), seeds=3).error[:, 9]) > 1
 
 
+@pytest.mark.slow
 def test_matde_finds_the_helpful_tasks():
     result = minimize(get_problem("mato10"), "matde", seeds=2)
     assert favourites(result.history.matrix("count").sum(0)) == HELPERS
@@ -46,6 +48,7 @@ VARIANTS = [
 
 
 @pytest.mark.parametrize(("name", "settings"), VARIANTS, ids=str)
+@pytest.mark.slow
 def test_a_variant_works_and_differs_from_its_method(name, settings):
     plain, varied = (
         minimize(bowls(20), get_algorithm(name, population=20, **own), budget=2000) for own in ({}, settings)
@@ -56,6 +59,7 @@ def test_a_variant_works_and_differs_from_its_method(name, settings):
 
 
 @pytest.mark.parametrize("name", ["sm-mfea-das", "matde", "portfolio"])
+@pytest.mark.slow
 def test_partner_lists_find_the_clusters(name):
     problem = get_problem("synthetic", tasks=120, dim=10, clusters=10, similarity=1)
     result = minimize(problem, get_algorithm(name, population=20, exact_up_to=50, partners=5), budget=3000)
@@ -77,6 +81,7 @@ def test_state_and_program_are_linear_in_the_number_of_tasks(name):
 
 
 @pytest.mark.parametrize(("base", "budget"), [("sphere", 4000), ("elliptic", 12_000), ("rosenbrock", 15_000)])
+@pytest.mark.slow
 def test_cma_es_needs_about_as_many_evaluations_as_the_cma_package(base, budget, x64):
     import cma
 

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
@@ -37,6 +38,7 @@ def test_portfolio_ignores_the_scale_and_offset_of_an_objective():
     np.testing.assert_array_equal(plain.best_x, moved.best_x)
 
 
+@pytest.mark.slow
 def test_portfolio_is_as_quick_off_centre_and_transfer_is_safe_and_useful():
     rng = np.random.default_rng(0)
 
@@ -52,6 +54,7 @@ def test_portfolio_is_as_quick_off_centre_and_transfer_is_safe_and_useful():
     assert cost(unrelated) < 1.25 * alone and cost(related) < 0.5 * cost(related, transfer=False)
 
 
+@pytest.mark.slow
 def test_even_two_tasks_with_one_optimum_help_each_other():
     centre = np.repeat(np.random.default_rng(0).uniform(-0.9, 0.9, (1, 12)), 2, 0)
     problem = jemto.Problem.family(lambda x, c: functions.sphere(x - c), centre, [-1] * 12, 1)
@@ -68,6 +71,7 @@ def valley(x, p):
     return functions.elliptic((x - p["centre"]) @ p["turn"])
 
 
+@pytest.mark.slow
 def test_tasks_share_a_common_shape_and_are_not_harmed_by_unlike_ones():
     rng = np.random.default_rng(0)
     centre, turns = rng.uniform(-0.8, 0.8, (12, 12)), np.array([random_rotation(rng, 12) for _ in range(12)])

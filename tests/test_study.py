@@ -80,6 +80,7 @@ def test_a_bad_file_is_refused_with_its_cause(tmp_path, old, new, message, no_co
 
 
 @pytest.mark.parametrize("name", plan.shipped())
+@pytest.mark.slow
 def test_shipped_studies_are_valid(name, official_data):
     assert len(Study.from_file(name).cells) > 3
 

@@ -125,6 +125,7 @@ def test_a_dead_worker_is_named_and_no_finished_call_is_repeated(tmp_path):
     assert kept >= made - 1 and len(log.read_text().splitlines()) == made + 200 - kept
 
 
+@pytest.mark.slow
 def test_a_point_that_kills_its_worker_can_be_skipped():
     def fatal(x, c):
         return os._exit(1) if x[1] > 0.8 else np.sum((x - c) ** 2)
@@ -146,6 +147,7 @@ def test_a_time_limit_ends_with_a_result_that_can_be_continued(tmp_path):
     assert not endless.complete and endless.found.all() and (endless.history.best_f[-1] == endless.best_f).all()
 
 
+@pytest.mark.slow
 def test_a_time_limit_does_not_wait_for_a_call_that_hangs():
     def hanging(x, c):
         time.sleep(3600 * (x[1] > 0.8))

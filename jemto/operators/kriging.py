@@ -78,33 +78,26 @@ def refit(kernel: Kernel, data: Data) -> Kernel:
     return kernel._replace(logs=lax.fori_loop(0, _STEPS, step, kernel.logs))
 
 
-def _smoothed(kernel: Kernel, data: Data, factor: Array) -> Array:
-    return data.score - _noise(kernel.logs) * cho_solve((factor, True), data.score)
-
-
 def likeliest(kernel: Kernel, data: Data, count: int) -> Array:
     """The `count` known points whose scores are lowest once the noise is taken out."""
-    smoothed = _smoothed(kernel, data, _factor(kernel.logs, data))
+    smoothed = data.score - _noise(kernel.logs) * cho_solve((_factor(kernel.logs, data), True), data.score)
     return jnp.argsort(jnp.where(data.known, smoothed, jnp.inf))[:count]
 
 
-def pick_batch(kernel: Kernel, data: Data, candidates: Array, boldness: Array, count: int) -> Array:
-    """`count` of the (m, D) candidates, each of most expected improvement once the earlier count as seen.
-
-    Args:
-        boldness: a factor on the model's uncertainty; below 1 it keeps nearer the best points.
-    """
+def pick_batch(kernel: Kernel, data: Data, candidates: Array, count: int) -> Array:
+    """`count` of the (m, D) candidates, each of most expected improvement once the earlier count as seen."""
     logs, factor = kernel.logs, _factor(kernel.logs, data)
     across = _covariance(logs, data.u, candidates, data.unordered) * data.known[:, None]
     explained = solve_triangular(factor, across, lower=True)
     mean = matmul(solve_triangular(factor, data.score, lower=True), explained)
     repeated = ((candidates[:, None] == data.u).all(-1) & data.known).any(1)
-    best = jnp.where(data.known, _smoothed(kernel, data, factor), jnp.inf).min()
+    # The score of an outright best. If many points tie for the best, theirs is far above it, and their plateau is left.
+    best = norm.ppf(0.5 / jnp.maximum(data.known.sum(), 1)).astype(mean.dtype)
 
     def choose(carry: tuple[Array, Array, Array], turn: Array) -> tuple[tuple[Array, Array, Array], Array]:
         by_earlier, taken, best = carry
         variance = jnp.maximum(1 - (explained**2).sum(0) - (by_earlier**2).sum(0), 1e-9)
-        z = (best - mean) / (boldness * jnp.sqrt(variance))
+        z = (best - mean) / jnp.sqrt(variance)
         promise = jnp.nan_to_num(jnp.sqrt(variance) * (z * norm.cdf(z) + norm.pdf(z)))
         index = jnp.where(taken, -1, promise).argmax()
         shared = _covariance(logs, candidates[index, None], candidates, data.unordered)[0]

@@ -17,11 +17,10 @@ from jemto.problem import Problem
 from jemto.transfer import partners
 
 _CANDIDATES = 384
-_ELITE = 6  # Candidates are drawn around this many best points,
+_ELITE = 0.4  # Candidates are drawn around this share of the points, the best most often,
 _WIDEST, _DECADES = 0.3, 2.5  # at distances from this down,
 _ANYWHERE = 0.2  # and this share of them anywhere.
 _KEPT_GENES = 0.4  # The chance that a candidate keeps a gene of the point that it is drawn around.
-_LAST_BOLDNESS = 0.2  # Exploring is worth less and less as the budget runs out.
 _FIRST_LENGTH = 0.5
 _DESIGN_SHARE = 0.15  # Of the budget, in which points are drawn anywhere.
 
@@ -56,9 +55,8 @@ class Surrogate(Move):
         candidate_key, slot_key = random.split(key)
         data = _data(state, memory)
         candidates = _snapped(state, _candidates(candidate_key, state, memory))
-        boldness = 1 + (_LAST_BOLDNESS - 1) * state.progress
         choose_rows = partial(kriging.pick_batch, count=rows)
-        chosen = lax.map(lambda own: choose_rows(*own), (memory.kernel, data, candidates, boldness))
+        chosen = lax.map(lambda own: choose_rows(*own), (memory.kernel, data, candidates))
         points = pick(candidates, chosen)
 
         usable = partners.usable(memory.table, state.started)
@@ -112,7 +110,7 @@ def _data(state: State, memory: Memory) -> kriging.Data:
 def _candidates(key: Array, state: State, memory: Memory) -> Array:
     elite_key, size_key, normal_key, keep_key, kind_key, far_key = random.split(key, 6)
     shape, reach = (len(memory.filled), _CANDIDATES, state.best.u.shape[2]), guidance.gene_reach(state)[:, None]
-    rank = (_ELITE * random.uniform(elite_key, shape[:2]) ** 2).astype(jnp.int32)
+    rank = (_ELITE * memory.filled[:, None] * random.uniform(elite_key, shape[:2]) ** 3).astype(jnp.int32)
     parent = pick(memory.archive.u, pick(best_first(memory.archive), rank))
     step = _WIDEST * 10 ** (-_DECADES * random.uniform(size_key, shape[:2]) ** 2)[..., None] * reach
     if state.tasks.cells is not None:
