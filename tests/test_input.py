@@ -37,6 +37,11 @@ def test_an_index_beyond_the_bounds_is_refused(index, no_compiling):
         Problem.family(lambda x, p: x[0], [1, 2], [0, 0], 1, constraint=lambda x, p: BEYOND[index](x))
 
 
+def test_scalar_bounds_for_a_function_of_slices_warn():
+    with pytest.warns(UserWarning, match="empty slice; the bounds give only one variable"):
+        Problem([Task(lambda x: jnp.sum((x[1:] - x[:-1] ** 2) ** 2), -5, 5)])
+
+
 def test_indices_that_are_meant_are_accepted():
     def fine(x):
         meant = x.at[5].get(mode="clip") + x[-2] + x[:9].sum() + x[x.argmax()] + jnp.interp(x[0], x, x)

@@ -1,4 +1,6 @@
-"""Fit 200 damped oscillations at once, as a family of tasks."""
+"""Fit 200 damped oscillations of different lengths at once, each from the box alone."""
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -6,25 +8,28 @@ import numpy as np
 
 import jemto
 
-times = np.linspace(0, 5, 60)
+
+def curve(x: dict[str, Any], times: Any, xp: Any = jnp) -> Any:
+    return x["amplitude"] * xp.exp(-x["damping"] * times) * xp.cos(x["frequency"] * times)
 
 
-def curve(x: jax.Array) -> jax.Array:
-    amplitude, damping, frequency = x
-    return amplitude * jnp.exp(-damping * times) * jnp.cos(frequency * times)
+def residuals(x: dict[str, Any], series: Any) -> jax.Array:
+    times, observed = series.values.T
+    return jnp.where(series.mask, curve(x, times) - observed, 0)
 
 
-def misfit(x: jax.Array, observed: jax.Array) -> jax.Array:
-    return jnp.mean((curve(x) - observed) ** 2)
+rng = np.random.default_rng(0)
+truths = [
+    {"amplitude": rng.uniform(1, 2), "damping": rng.uniform(0.1, 0.5), "frequency": rng.uniform(4, 8)}
+    for _ in range(200)
+]
+clocks = [np.sort(rng.uniform(0, 5, rng.integers(30, 60))) for _ in truths]
+series = [np.stack([times, curve(truth, times, np)], axis=1) for truth, times in zip(truths, clocks, strict=True)]
 
+space = {"amplitude": jemto.Real(0, 5), "damping": jemto.Real(1e-3, 10, log=True), "frequency": jemto.Real(0, 20)}
+problem = jemto.Problem.family(residuals, jemto.padded(series), space=space, residuals=True)
+result = jemto.minimize(problem, budget=1_000)
 
-truth = np.random.default_rng(0).uniform([1, 0.1, 4], [2, 0.5, 8], (200, 3))
-observed = jax.vmap(curve)(truth)
-
-# Curves that look alike have similar parameters, so the data also serves as descriptors.
-problem = jemto.Problem.family(misfit, observed, [0, 0, 0], [5, 2, 20], descriptors=observed)
-result = jemto.minimize(problem, budget=2_000)
-
-worst = np.abs(result.best_x - truth).max()
+worst = max(abs(result.solution(k)[name] - truth[name]) for k, truth in enumerate(truths) for name in space)
 print(f"largest parameter error over 200 fits: {worst:.1e}")
-assert worst < 1e-3
+assert worst < 1e-6

@@ -33,6 +33,7 @@ class CMAES(Algorithm):
     """
 
     name = "cma-es"
+    _near_share = 0.5
     first_population: int = setting(100, 4)
     initial_step: float = setting(0.3, 1e-12, 0.5)
     covariance: str = setting("auto", choices=("auto", "full", "diagonal"))

@@ -35,6 +35,8 @@ class Algorithm(Settings):
     """Raised whenever the method changes, so that stored results say which form made them."""
     relaxes_equalities: ClassVar[bool] = True
     """Whether the method sees small violations as none for much of a run; see `jemto.core.slack`."""
+    # Of the first population, around x0. More would cost a method that lives on its population's spread.
+    _near_share: ClassVar[float] = 0.25
 
     population: int = setting(100, 4, 2**20)
 
@@ -216,7 +218,7 @@ def begin(algorithm: Algorithm, key: Array, problem: Problem, budget: Any, x0: A
     """The first state, from what `prepare` returns."""
     chain, point_key, setup_key = random.split(random.from_jax(key), 3)
     shape = (problem.num_tasks, algorithm.population)
-    u, guide = guidance.first_points(point_key, problem, x0, algorithm.population, dtype)
+    u, guide = guidance.first_points(point_key, problem, x0, algorithm.population, dtype, algorithm._near_share)
     cost = jnp.full(shape + (problem.objectives,) * (problem.objectives > 1), jnp.inf, dtype)
     population = Population(u, cost, jnp.full(shape, jnp.inf, dtype) if problem.constrained else None)
     best = take(population, jnp.zeros((shape[0], problem.objectives), jnp.int32))
@@ -225,8 +227,13 @@ def begin(algorithm: Algorithm, key: Array, problem: Problem, budget: Any, x0: A
     state = state._replace(trial=noise.start(problem, best))
     if problem.declares("equalities") and algorithm.relaxes_equalities:
         state = state._replace(slack=slack.unset(problem, dtype))
-    memory = algorithm._as(dtype).setup(setup_key, state, problem)
-    return state._replace(memory=_strongly_typed(memory, dtype))
+    return with_first_memory(algorithm, setup_key, state, problem)
+
+
+def with_first_memory(algorithm: Algorithm, key: Array, state: State, problem: Problem) -> State:
+    """The state with the memory that the method starts from."""
+    dtype = state.population.u.dtype
+    return state._replace(memory=_strongly_typed(algorithm._as(dtype).setup(key, state, problem), dtype))
 
 
 def _strongly_typed(memory: Any, dtype: Any) -> Any:

@@ -17,7 +17,6 @@ from jemto.problem import Problem
 from jemto.problem.axes import Kind, scale_length
 from jemto.problem.space import Space
 
-_NEAR_SHARE = 0.5  # Of the first population; the rest is drawn anywhere, in case x0 misleads.
 # How good x0 is is not known, so its neighbours try every distance between these.
 _WIDEST, _NARROWEST = 0.1, 1e-4
 WIDE_STEP = 0.3  # A Gaussian of this deviation covers the cube.
@@ -135,8 +134,13 @@ def _in_space(task: int, space: Space, entry: Any) -> np.ndarray:
     raise JemtoError(f"task {task}: x0: {fault}")
 
 
-def first_points(key: Array, problem: Problem, x0: Any, rows: int, dtype: Any) -> tuple[Array, Guide | None]:
-    """The (K, rows, D) first population: the points from `points`, their neighbours, and others from anywhere."""
+def first_points(
+    key: Array, problem: Problem, x0: Any, rows: int, dtype: Any, near_share: float = 0.5
+) -> tuple[Array, Guide | None]:
+    """The (K, rows, D) first population: the points from `points`, neighbours up to `near_share`, and others.
+
+    Those are drawn anywhere, in case x0 misleads.
+    """
     anywhere = random.uniform(key, (problem.num_tasks, rows, problem.dim)).astype(dtype)
     if not x0.shape[1] and Kind.UNBOUNDED not in problem.kinds:
         return anywhere, None
@@ -151,7 +155,7 @@ def first_points(key: Array, problem: Problem, x0: Any, rows: int, dtype: Any) -
 
     row = jnp.arange(rows, dtype=jnp.int32)
     centre = pick(given, row % jnp.maximum(count, 1))
-    near = jnp.maximum(round(_NEAR_SHARE * rows) - count, 0)
+    near = jnp.maximum(round(near_share * rows) - count, 0)
     radius = _WIDEST * (_NARROWEST / _WIDEST) ** ((row - count) / jnp.maximum(near - 1, 1)).astype(dtype)
     radius = jnp.where(row < count, 0, jnp.where((row < count + near) & (count > 0), radius, jnp.nan))
     scale = jnp.where(unbounded, scale_length(centre), 0)

@@ -91,7 +91,8 @@ def _unresolved(request: Request, x: np.ndarray, name: str) -> Iterator[str]:
 def _opposite_constraints(request: Request, caller: Caller) -> Iterator[str]:
     """g ≤ 0 beside -g ≤ 0 is an equality without a tolerance, which a point meets only by a chance of rounding."""
     problem = request.problem
-    if not any(group.slots > 1 and group.functions and group.functions.constraint for group, *_ in problem.parts):
+    suspect = problem.by_task(lambda group: group.slots > 1 and not group.equalities)
+    if not suspect.any():
         return
     excess = excess_at_probes(request)
     for task, own in caller.first_excess.items():
@@ -99,7 +100,7 @@ def _opposite_constraints(request: Request, caller: Caller) -> Iterator[str]:
     first, size = excess[:, 0], np.abs(excess[:, 0])
     for slot in range(problem.slots):
         cancels = np.abs(first[:, slot, None] + first) < 4 * np.finfo(request.dtype).eps * size[:, slot, None]
-        for task, other in np.argwhere(cancels):
+        for task, other in np.argwhere(cancels & suspect[:, None]):
             pair = excess[task][:, [slot, other]]
             if np.allclose(pair[:, 0], -pair[:, 1], rtol=1e-5, atol=0):
                 yield (

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jemto.core.base import with_first_memory
 from jemto.engine.job import SEED
 from jemto.engine.programs import Programs
 from jemto.storage import migrations
@@ -54,7 +55,8 @@ class Wave:
         rows = job.rows[max(self.milestone - 1, 0)]
         self.rows = saved.rows if saved.rows in job.rows[self.milestone : self.milestone + 1] else rows
         like = self.programs.shapes[self.rows]
-        self.lanes = self.programs.layout.lanes(migrations.states(saved, job.algorithm.name, like, self._fresh), like)
+        states = migrations.states(saved, job.algorithm.name, like, self._fresh, self._remember)
+        self.lanes = self.programs.layout.lanes(states, like)
         learned = sum(index < self.milestone for index in job.learned_at)
         self.records = {name: list(own) for name, own in migrations.records(saved, job.readings, learned).items()}
 
@@ -70,6 +72,13 @@ class Wave:
             return np.concatenate(parts)[: len(self.seeds), *map(slice, shape.shape)]
 
         return jax.tree.map(join, like, *lanes)
+
+    def _remember(self, states: Any) -> Any:
+        def one(inputs: Any, state: Any) -> Any:
+            return with_first_memory(inputs.algorithm, state.key, state._replace(memory=None), inputs.problem)
+
+        with self.job.request.context():
+            return jax.device_get(jax.jit(jax.vmap(one, (None, 0)))(self.job.inputs, states))
 
     def saved(self) -> Saved:
         """What a checkpoint needs beside the lanes."""

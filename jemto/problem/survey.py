@@ -140,6 +140,15 @@ def _trace(label: str, group: Group, role: str, shapes: tuple[Any, ...]) -> tupl
         index, length = fault
         hint = f"; the bounds give {length} variable(s)" if length == group.dim and group.space is None else ""
         raise JemtoError(f"{label} reads index {index} of an array of length {length}{hint}")
+    if (
+        group.dim == 1
+        and not group.built_in
+        and any(0 in getattr(var.aval, "shape", ()) for eqn in program.jaxpr.eqns for var in eqn.outvars)
+    ):
+        warnings.warn(
+            f"{label} takes an empty slice; the bounds give only one variable, and their length is the dimension",
+            stacklevel=7,
+        )
     return program, captured, returned
 
 

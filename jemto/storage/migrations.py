@@ -1,7 +1,7 @@
 """Bringing what earlier releases have stored to today's form.
 
 When a method changes, raise its `revision`. If leaves of its memory get other names, list them in
-`RENAMED`. Whatever else is new or has another shape starts afresh, beside the run's best points,
+`RENAMED`. Whatever else is new or has another shape starts afresh from the run's points, beside its best ones, its
 population, history and spent budget.
 """
 
@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from jemto.core.state import State
-from jemto.storage.steps import Arrays, Saved, name_of
+from jemto.storage.steps import Arrays, Saved, name_of, named_leaves
 
 # By method, and by the last revision to use them: the beginnings of leaves' names, and what they became.
 RENAMED: dict[str, dict[int, dict[str, str]]] = {
@@ -50,26 +50,39 @@ def description(header: dict[str, Any], method: str) -> dict[str, Any]:
     }
 
 
-def states(saved: Saved, method: str, like: State, fresh: Callable[[], State]) -> State:
+def states(
+    saved: Saved, method: str, like: State, fresh: Callable[[], State], remember: Callable[[State], State]
+) -> State:
     """The saved runs' states, with a leading axis of runs.
 
     Args:
         like: the shapes of one state today.
-        fresh: gives these runs' states as they would start today. Called only if something is lacking.
+        fresh: gives these runs' states as they would start today.
+        remember: gives states the memory that the method would start with from their points.
+            Neither is called unless something is lacking.
     """
     stored, tasks = _renamed(saved, method), like.evaluations.shape[0]
-    shapes = {name_of(path): leaf for path, leaf in jax.tree_util.tree_leaves_with_path(like)}
+    stored = {f"trial-lucky-{name[5:]}": own for name, own in stored.items() if name.startswith("best-")} | stored
+    shapes = named_leaves(like)
     stored = {
         name: values[:, :tasks] if shapes[name].shape[:1] == (tasks,) and values.ndim > 1 else values
         for name, values in stored.items()
         if name in shapes
     }
     stored |= _population(stored, like.population.u.shape[1])
-    fitting = {
-        name: own.astype(shapes[name].dtype) for name, own in stored.items() if own.shape[1:] == shapes[name].shape
-    }
-    base = like if len(fitting) == len(shapes) else fresh()
-    return jax.tree_util.tree_map_with_path(lambda path, leaf: fitting.get(name_of(path), leaf), base)
+
+    def overlaid(base: State, arrays: Arrays) -> State:
+        def leaf(path: Any, old: Any) -> Any:
+            new, shape = arrays.get(name_of(path)), shapes[name_of(path)]
+            return old if new is None or new.shape[1:] != shape.shape else np.asarray(new, shape.dtype)
+
+        return jax.tree_util.tree_map_with_path(leaf, base)
+
+    state = overlaid(like, stored)
+    if not any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in jax.tree.leaves(state)):
+        return state
+    state = overlaid(fresh(), stored)
+    return overlaid(overlaid(state, named_leaves(remember(state))), stored)
 
 
 def _renamed(saved: Saved, method: str) -> Arrays:

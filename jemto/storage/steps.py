@@ -57,10 +57,9 @@ class Saved:
         )
 
 
-def named(tree: Any) -> dict[str, Any]:
-    """A state's leaves under their stored names. Empty ones are not stored."""
-    paths = jax.tree_util.tree_leaves_with_path(tree)
-    return {name_of(path): leaf for path, leaf in paths if leaf.size}
+def named_leaves(tree: Any) -> dict[str, Any]:
+    """A state's leaves under their stored names."""
+    return {name_of(path): leaf for path, leaf in jax.tree_util.tree_leaves_with_path(tree)}
 
 
 def name_of(path: Any) -> str:
@@ -104,8 +103,9 @@ class Steps:
         older = self._paths()
         (number,) = self._agree(int(older[0].name[5:]) + 1 if older else 0)
         step = self.folder / f"step-{number}"
+        arrays = {name: leaf for name, leaf in named_leaves(lanes).items() if leaf.size}  # Orbax refuses empty ones.
         try:
-            ocp.Checkpointer(ocp.StandardCheckpointHandler()).save(step / "state", named(lanes))
+            ocp.Checkpointer(ocp.StandardCheckpointHandler()).save(step / "state", arrays)
         except (OSError, ValueError) as error:
             shutil.rmtree(step, ignore_errors=True)
             cause = getattr(error, "strerror", None) or str(error).split(" [")[0]

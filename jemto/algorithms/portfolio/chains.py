@@ -5,13 +5,13 @@ them for as long as it is the one that finds the best points.
 """
 
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jemto.algorithms.parts import per_task
-from jemto.algorithms.portfolio.move import Feedback, Lesson, View
+from jemto.algorithms.portfolio.move import Claim, Feedback, Lesson, Move, View
 from jemto.core import guidance
 from jemto.core.state import State
 from jemto.operators import random
@@ -44,8 +44,9 @@ class _Kind(IntEnum):
     SOME_GENES = 3
 
 
+# For each kind: its weight in the lot, and the generations of candidates that it gets.
 _CHANCES = (4.0, 0.5, 0.7, 1.5)
-_ROUNDS = (2, 2, 2, 1)  # Generations of candidates.
+_ROUNDS = (2, 2, 2, 1)
 
 
 class Chain(NamedTuple):
@@ -89,15 +90,37 @@ def start(key: Array, state: State, problem: Problem, settings: Any, able: Any) 
     return Chain(u[:, 0], never, no, none, none, none, never, never, given, zero, jnp.asarray(able), others)
 
 
-def share(chain: Chain, credit: Array) -> Array:
-    """(K,) the share of generations that the move takes."""
-    return chain.able * (_LEAST_TURNS + (_MOST_TURNS - _LEAST_TURNS) * credit)
+class Descent(Move):
+    """A move whose memory has a `chain`, and says whether it is `retrying` shorter steps after a failed one."""
 
+    first_credit = 1.0
+    retries: ClassVar[tuple[float, ...]]
 
-def takes_turn(key: Array, view: View, chain: Chain, credit: Array) -> Array:
-    """(K,) whether the move takes this generation."""
-    closing = (view.state.progress > _CLOSING) & ~chain.seeking
-    return chain.able & ((random.uniform(key, credit.shape) < share(chain, credit)) | closing)
+    def rows_with_derivatives(self, view: View) -> Array:
+        """(K,) the rows that a point and its derivatives take."""
+        raise NotImplementedError
+
+    def _share(self, view: View) -> Array:
+        """(K,) of all generations."""
+        able, credit = view.memories[self.name].chain.able, view.credit[self.name]
+        return able * (_LEAST_TURNS + (_MOST_TURNS - _LEAST_TURNS) * credit)
+
+    def claim(self, key: Array, view: View) -> Claim:
+        memory = view.memories[self.name]
+        closing = memory.chain.able & (view.state.progress > _CLOSING) & ~memory.chain.seeking
+        turn = (random.uniform(key, closing.shape) < self._share(view)) | closing
+        rows = jnp.where(memory.retrying & ~memory.chain.seeking, len(self.retries), self.rows_with_derivatives(view))
+        return Claim(rows=turn * rows, alone=turn)
+
+    def shares(self, weight: Array) -> dict[str, Array]:
+        return {}
+
+    def report(self, view: View) -> dict[str, Array]:
+        return {f"turns_{self.name}": self._share(view)}
+
+    def lesson(self, memory: Any, feedback: Feedback) -> Lesson:
+        """It loses credit while other moves set records, and regains it with records of its own."""
+        return Lesson({self.name: memory}, feedback.blocks[self.name].count > 0, judged=feedback.record.any(1))
 
 
 def movable(state: State) -> Array:
@@ -235,8 +258,3 @@ def _screened(state: State, chain: Chain, candidates: Population, sought: Array)
     # Partners that all agree with the best offer no start.
     fruitless = sought & ~jnp.isfinite(chain.cost) & (chain.age >= jnp.array(_ROUNDS)[chain.kind])
     return chain._replace(kind=jnp.where(fruitless, _Kind.ANY_SCALE.value, chain.kind)), chosen
-
-
-def lesson(name: str, memory: Any, feedback: Feedback) -> Lesson:
-    """The move loses credit while others set records, and regains it with records of its own."""
-    return Lesson({name: memory}, feedback.blocks[name].count > 0, judged=feedback.record.any(1))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jemto.algorithms.portfolio import chains
-from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move, View
+from jemto.algorithms.portfolio.move import Block, Feedback, Lesson, View
 from jemto.core.state import State
 from jemto.operators import random
 from jemto.operators.fastmath import matmul
@@ -76,11 +76,11 @@ class Memory(NamedTuple):
         return jnp.clip(jnp.where(self.logs, zero + jnp.where(zero < 1, 1, -1) * jnp.exp(w), w), 0, 1)
 
 
-class LeastSquares(Move):
+class LeastSquares(chains.Descent):
     """For tasks that return residuals. Its rows: a point, one along the last step, and one along each gene."""
 
     name = "least_squares"
-    first_credit = 1.0
+    retries = _RETRIES
 
     def rows(self, population: int, dim: int) -> int:
         return max(population, dim + 2, len(_RETRIES))
@@ -91,17 +91,8 @@ class LeastSquares(Move):
         model = _Model(zero[:, :, None] * zero[:, None], zero, zero, zero)
         return Memory(chain, model, zero, one * _FIRST_DAMPING, one, one < 0, chain.point, one, zero > 0)
 
-    def claim(self, key: Array, view: View) -> Claim:
-        memory = view.memories[self.name]
-        turn = chains.takes_turn(key, view, memory.chain, view.credit[self.name])
-        rows = jnp.where(memory.retrying & ~memory.chain.seeking, len(_RETRIES), view.state.tasks.dims + 2)
-        return Claim(rows=turn * rows, alone=turn)
-
-    def shares(self, weight: Array) -> dict[str, Array]:
-        return {}
-
-    def report(self, view: View) -> dict[str, Array]:
-        return {f"share_{self.name}": chains.share(view.memories[self.name].chain, view.credit[self.name])}
+    def rows_with_derivatives(self, view: View) -> Array:
+        return view.state.tasks.dims + 2
 
     def propose(self, key: Array, view: View, block: Block) -> tuple[Array, None]:
         memory = view.memories[self.name]
@@ -116,67 +107,90 @@ class LeastSquares(Move):
         return where(chain.seeking, chains.candidates(key, view, chain, rows.shape[1]), rows), None
 
     def learn(self, key: Array, view: View, feedback: Feedback) -> Lesson:
-        memory, state, block = view.memories[self.name], view.state, feedback.blocks[self.name]
+        before, block = view.memories[self.name], feedback.blocks[self.name]
         if feedback.measured.residuals is None:  # Only the sums were told.
-            unable = memory.chain._replace(able=jnp.zeros_like(memory.chain.able))
-            return Lesson({self.name: memory._replace(chain=unable)}, unable.able)
-        chain, descending = memory.chain, ~memory.chain.seeking
-        whole = descending & ~memory.retrying & (block.count == state.tasks.dims + 2)
-        retried = descending & memory.retrying & (block.count > 0)
-        cost = pick(feedback.costs.cost, block.rows(0))[:, 0]
-        accepted = whole & (cost < chain.cost)
-        first = ~jnp.isfinite(chain.cost)
+            unable = before.chain._replace(able=jnp.zeros_like(before.chain.able))
+            return Lesson({self.name: before._replace(chain=unable)}, unable.able)
+        descending = ~before.chain.seeking
+        whole = descending & ~before.retrying & (block.count == self.rows_with_derivatives(view))
+        retried = descending & before.retrying & (block.count > 0)
+        memory, accepted, converged = _after_jacobian(view.state, before, feedback, block, whole)
+        memory = _after_retries(memory, feedback, block, retried)
 
-        # Nielsen's rule, from how much of the promised fall has come true.
-        quality = (chain.cost - cost) / memory.promised
-        easing = jnp.where(first, 1, jnp.clip(1 - (2 * jnp.nan_to_num(quality) - 1) ** 3, _MOST_EASING, 2))
-        model = _measured(state, memory, feedback, block)
-        model = jax.tree.map(lambda new, old: where(accepted, new, old), model, memory.model)
-        sensitivity = jnp.diagonal(model.normal, axis1=1, axis2=2)
-        scale = where(accepted, jnp.maximum(sensitivity, _SCALE_MEMORY * memory.scale), memory.scale)
-        damping = jnp.where(accepted, memory.damping * easing, memory.damping)
-
-        tried = discard(feedback.offspring._replace(violation=None), block.mask)
-        shorter, place = leader(tried), jnp.clip(tried.cost.argmin(1) - block.first, 0, len(_RETRIES) - 1)
-        recovered = retried & (shorter.cost[:, 0] < chain.cost)
-        damping *= jnp.where(recovered, jnp.array(_RETRIES)[place], jnp.where(retried, _RETRIES[-1], 1))
-        retrying = jnp.where(whole | retried, ~accepted & ~recovered, memory.retrying)
-
-        point, reached = where(accepted, memory.next, chain.point), jnp.where(accepted, cost, chain.cost)
-        updated = memory._replace(chain=chain._replace(point=point), model=model, scale=scale)
-        target, promised = _step(updated, damping)
-        least = _CONVERGED * jnp.finfo(cost.dtype).eps * reached
-        converged = ~(jnp.abs(promised) > least) | (damping > _MOST_DAMPING) | (whole & first & ~accepted)
-        unmoved = converged & (damping > _MOST_DAMPING) & (model.step == 0).all(1) & (whole | retried)
-        coarseness = jnp.where(
-            unmoved, jnp.where(memory.coarseness < _COARSER**2, memory.coarseness * _COARSER, 1), memory.coarseness
-        )
-
-        chain_key, damping_key, form_key = random.split(key, 3)
-        chain, anew = chains.advance(chain_key, view, chain, feedback, self.name, point, reached, converged)
-        target = where(recovered, shorter.u[:, 0], where(accepted, target, memory.next))
-        promised = jnp.where(
-            recovered, 2 * (reached - shorter.cost[:, 0]), jnp.where(accepted, promised, memory.promised)
+        blocked = (whole | retried) & (memory.damping > _MOST_DAMPING)
+        coarser = jnp.where(memory.coarseness < _COARSER**2, memory.coarseness * _COARSER, 1)
+        unmoved = blocked & (before.chain.age <= 1)
+        memory = memory._replace(coarseness=jnp.where(unmoved, coarser, memory.coarseness))
+        chain_key, start_key = random.split(key)
+        point, cost = memory.chain.point, memory.chain.cost
+        chain, anew = chains.advance(
+            chain_key, view, before.chain, feedback, self.name, point, cost, converged | blocked
         )
         switching = accepted & ~anew & ~chain.seeking & (chain.age % _STEPS_A_FORM == 0)
-        chain, anew = chain._replace(cost=jnp.where(switching, jnp.inf, chain.cost)), anew | switching
-        fresh = _FIRST_DAMPING * _DAMPING_SPREAD ** (2 * random.uniform(damping_key, anew.shape) - 1)
-        # A variable of one sign may span orders of magnitude, and valleys are often straighter in its logarithm.
-        one_signed = ((chain.zero <= 0) | (chain.zero >= 1)) & (chain.point != chain.zero)
-        logs = one_signed & ~feedback.born[:, None] & ~memory.logs.any(1, keepdims=True)
-        logs &= (switching | (random.uniform(form_key, anew.shape) < _LOG_CHANCE))[:, None]
-        memory = Memory(
-            chain,
-            model,
-            where(anew, 0, scale),
-            jnp.where(anew & ~switching, jnp.where(feedback.born, _FIRST_DAMPING, fresh), damping),
-            coarseness,
-            retrying & ~anew,
-            where(anew, chain.point, target),
-            promised,
-            where(anew, logs, memory.logs),
-        )
-        return chains.lesson(self.name, memory, feedback)
+        return self.lesson(_begun(start_key, memory._replace(chain=chain), anew, switching, feedback.born), feedback)
+
+
+def _after_jacobian(
+    state: State, memory: Memory, feedback: Feedback, block: Block, whole: Array
+) -> tuple[Memory, Array, Array]:
+    """Where `whole` (K,), go to the block's first row if it is better, and plan the next step from there.
+
+    Returns:
+        The memory, and (K,) whether that point was accepted, and whether nothing more is to be gained.
+    """
+    chain, cost = memory.chain, pick(feedback.costs.cost, block.rows(0))[:, 0]
+    accepted, first = whole & (cost < chain.cost), ~jnp.isfinite(chain.cost)
+    # Nielsen's rule, from how much of the promised fall has come true.
+    quality = jnp.nan_to_num((chain.cost - cost) / memory.promised)
+    easing = jnp.where(first, 1, jnp.clip(1 - (2 * quality - 1) ** 3, _MOST_EASING, 2))
+    model = _measured(state, memory, feedback, block)
+    moved = memory._replace(
+        chain=chain._replace(point=memory.next, cost=cost),
+        model=model,
+        scale=jnp.maximum(jnp.diagonal(model.normal, axis1=1, axis2=2), _SCALE_MEMORY * memory.scale),
+        damping=memory.damping * easing,
+    )
+    target, promised = _step(moved, moved.damping)
+    moved = moved._replace(next=target, promised=promised)
+    memory = jax.tree.map(lambda new, old: old if new is old else where(accepted, new, old), moved, memory)
+    spent = accepted & ~(jnp.abs(promised) > _CONVERGED * jnp.finfo(cost.dtype).eps * cost)
+    return (
+        memory._replace(retrying=memory.retrying | (whole & ~accepted)),
+        accepted,
+        spent | (whole & first & ~accepted),
+    )
+
+
+def _after_retries(memory: Memory, feedback: Feedback, block: Block, retried: Array) -> Memory:
+    """Where `retried` (K,), take the next Jacobian at the best of the shorter steps, or else try shorter ones still."""
+    tried = discard(feedback.offspring._replace(violation=None), block.mask)
+    best, place = leader(tried), jnp.clip(tried.cost.argmin(1) - block.first, 0, len(_RETRIES) - 1)
+    gain = memory.chain.cost - best.cost[:, 0]
+    recovered = retried & (gain > 0)
+    return memory._replace(
+        damping=memory.damping * jnp.where(recovered, jnp.array(_RETRIES)[place], jnp.where(retried, _RETRIES[-1], 1)),
+        retrying=memory.retrying & ~recovered,
+        next=where(recovered, best.u[:, 0], memory.next),
+        promised=jnp.where(recovered, 2 * gain, memory.promised),  # At half the promise, the damping stays.
+    )
+
+
+def _begun(key: Array, memory: Memory, anew: Array, switching: Array, born: Array) -> Memory:
+    """Forget the model where a descent begins `anew` (K,), or is `switching` its coordinates."""
+    chain, again = memory.chain, anew | switching
+    damping_key, form_key = random.split(key)
+    spread = jnp.where(born, 1, _DAMPING_SPREAD ** (2 * random.uniform(damping_key, anew.shape) - 1))
+    # A variable of one sign may span orders of magnitude, and valleys are often straighter in its logarithm.
+    one_signed = ((chain.zero <= 0) | (chain.zero >= 1)) & (chain.point != chain.zero)
+    due = ~born & ~memory.logs.any(1) & (switching | (random.uniform(form_key, anew.shape) < _LOG_CHANCE))
+    return memory._replace(
+        chain=chain._replace(cost=jnp.where(again, jnp.inf, chain.cost)),
+        scale=where(again, 0, memory.scale),
+        damping=jnp.where(anew, _FIRST_DAMPING * spread, memory.damping),
+        retrying=memory.retrying & ~again,
+        next=where(again, chain.point, memory.next),
+        logs=where(again, one_signed & due[:, None], memory.logs),
+    )
 
 
 def _measured(state: State, memory: Memory, feedback: Feedback, block: Block) -> _Model:
@@ -208,16 +222,13 @@ def _step(memory: Memory, damping: Array) -> tuple[Array, Array]:
         system = normal * unit[:, :, None] * unit[:, None] + ridge
         return -jnp.moveaxis(solve(system, jnp.stack(sides, -1) * unit[..., None]), -1, 0)
 
-    # Of the genes that would leave the cube, the first stops at its bound, and the others make up for it.
+    # Of the genes that would leave the cube, the first few stop at their bounds, and the others make up for it.
     here = memory.warp(point)
     wanted = jnp.nan_to_num(solved(unit, gradient)[0] * unit)
-    allowed = memory.warp(memory.unwarp(here + wanted)) - here
-    share = jnp.where(wanted != 0, allowed / wanted, 1)
-    stopped = (
-        (share < 0.999)
-        & (share <= 2 * share.min(1, keepdims=True))
-        & (jnp.abs(memory.unwarp(here + wanted) - 0.5) == 0.5)
-    )
+    landing = memory.unwarp(here + wanted)
+    allowed = memory.warp(landing) - here
+    share = jnp.where(((landing <= 0) | (landing >= 1)) & (wanted != 0), allowed / wanted, 1)
+    stopped = (share < 1) & (share <= 2 * share.min(1, keepdims=True))
     forced, free, unit = jnp.where(stopped, allowed, 0), free & ~stopped, unit * ~stopped
     velocity, correction = solved(unit, gradient + matmul(normal, forced[..., None])[..., 0], bend)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jemto.algorithms.portfolio import chains
-from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move, View
+from jemto.algorithms.portfolio.move import Block, Feedback, Lesson, View
 from jemto.core import guidance
 from jemto.core.state import State
 from jemto.operators.population import discard, leader, pick, where
@@ -47,7 +47,7 @@ class Memory(NamedTuple):
 
 
 @dataclass(frozen=True)
-class QuasiNewton(Move):
+class QuasiNewton(chains.Descent):
     """For differentiable tasks. Its first row is a point; the others are its differences, or its gradient's charge.
 
     Attributes:
@@ -56,7 +56,7 @@ class QuasiNewton(Move):
     """
 
     name = "quasi_newton"
-    first_credit = 1.0
+    retries = _RETRIES
     differences: bool = False
     residuals_too: bool = False
 
@@ -76,20 +76,8 @@ class QuasiNewton(Move):
         pairs = jax.vmap(_recursion().init)(chain.point)
         return Memory(chain, pairs, jnp.zeros_like(chain.point), chain.point, jnp.zeros_like(exact), exact)
 
-    def _cost_of_gradient(self, view: View) -> Array:
+    def rows_with_derivatives(self, view: View) -> Array:
         return 1 + jnp.where(view.memories[self.name].exact, _GRADIENT_CHARGE, view.state.tasks.dims)
-
-    def claim(self, key: Array, view: View) -> Claim:
-        memory = view.memories[self.name]
-        turn = chains.takes_turn(key, view, memory.chain, view.credit[self.name])
-        rows = jnp.where(memory.retrying & ~memory.chain.seeking, len(_RETRIES), self._cost_of_gradient(view))
-        return Claim(rows=turn * rows, alone=turn)
-
-    def shares(self, weight: Array) -> dict[str, Array]:
-        return {}
-
-    def report(self, view: View) -> dict[str, Array]:
-        return {f"share_{self.name}": chains.share(view.memories[self.name].chain, view.credit[self.name])}
 
     def propose(self, key: Array, view: View, block: Block) -> tuple[Array, None]:
         memory = view.memories[self.name]
@@ -115,7 +103,7 @@ class QuasiNewton(Move):
         chain = memory.chain
         if feedback.measured.gradient is None:  # Only values were told.
             chain = chain._replace(able=chain.able & ~memory.exact)
-        whole = ~chain.seeking & ~memory.retrying & (block.count == self._cost_of_gradient(view))
+        whole = ~chain.seeking & ~memory.retrying & (block.count == self.rows_with_derivatives(view))
         retried = ~chain.seeking & memory.retrying & (block.count > 0)
         cost, first = pick(feedback.costs.cost, block.rows(0))[:, 0], ~jnp.isfinite(chain.cost)
         accepted = whole & (cost < chain.cost)
@@ -134,7 +122,7 @@ class QuasiNewton(Move):
         chain, anew = chains.advance(key, view, chain, feedback, self.name, point, reached, converged)
         retrying = jnp.where(whole | retried, ~accepted & ~recovered, memory.retrying) & ~anew
         memory = Memory(chain, pairs, gradient, where(anew, chain.point, target), retrying, memory.exact)
-        return chains.lesson(self.name, memory, feedback)
+        return self.lesson(memory, feedback)
 
 
 def _step(state: State, memory: Memory, gradient: Array, first: Array) -> tuple[Array, Any]:

@@ -22,52 +22,72 @@ from jemto.algorithms.portfolio.scout import MANY_ROWS, Scout
 from jemto.algorithms.portfolio.steady import Steady
 from jemto.algorithms.portfolio.surrogate import Surrogate
 from jemto.core.state import State
+from jemto.errors import MAX_COUNT
 from jemto.problem import Problem
 from jemto.transfer import partners
 
 _GAUSSIAN_ROWS = 12  # The fewest in which a Gaussian and its helpers fit.
-_CROWD = 100  # From this many tasks on, neighbours can stand in for a population,
-_CROWD_BUDGET = 50  # up to this many evaluations a variable,
-_CROWD_GENERATIONS = 100  # in at least this many generations where the budget allows.
-_FIELD_DIM = 200  # Beyond this, a shape for all samples costs too much.
+_GENERATIONS, _GENERATIONS_PER_DIM = 300, 6  # What it should get, if the budget allows.
 _NEAR_AMONG_EQUALITIES = 0.1  # Their basins lie apart, so few restarts stay near the best.
 _WORKER_ROWS = 8  # Usual numbers of workers divide this.
-_MODEL_BUDGET, _MODEL_DIM, _MODEL_TASKS = 320, 20, 100  # Up to these, slow calls repay a surrogate's cost.
+_CROWD = 100  # From this many tasks on, neighbours can stand in for a population,
+_CROWD_BUDGET, _BLIND_CROWD_BUDGET = 50, 20  # up to this many evaluations a variable, with descriptors and without,
+_CROWD_DIMS = (4, 20)  # where the variables count as at least and at most this many.
+_CROWD_GENERATIONS = 100
+_FIELD_DIM = 200  # Beyond this, a shape for all samples costs too much.
+_MODEL_BUDGET, _MODEL_DIM, _MODEL_TASKS = 320, 20, 99  # Up to these, slow calls repay a surrogate's cost.
+_MODEL_STEP = 64  # Its archive is a multiple of this, so that similar budgets share a program.
 _MOST_DIFFERENCES = 200  # Variables for which a Jacobian or a gradient is taken row by row.
 _NOISY_ROWS, _NOISY_GENERATIONS, _NOISY_GAUSSIAN_DIM = 16, 300, 40
 
 
 def choose(settings: Any, problem: Problem, budget: int | None, least: int) -> tuple[int, tuple[Move, ...]]:
     """The population, of at least `least`, and the moves. Without a `budget` the population stays as it is set."""
+    local, dim, known = _local_searches(settings, problem), problem.dim, budget or MAX_COUNT
 
-    def rows(wanted: int, fewest: int) -> int:
-        return settings.population if budget is None else min(max(wanted, fewest, least), settings.population)
+    def rows(wanted: int) -> int:
+        return settings.population if budget is None else min(max(wanted, least), settings.population)
 
-    local, dim, groups = _local_searches(settings, problem), problem.dim, [part.group for part in problem.parts]
-    known = np.inf if budget is None else budget
-    if all(group.noisy for group in groups) and not problem.constrained and settings.population >= _NOISY_ROWS:
-        size = rows((budget or 0) // _NOISY_GENERATIONS, _NOISY_ROWS)
-        if known >= 4 * size:
-            return size, (*[Steady()] * (dim <= _NOISY_GAUSSIAN_DIM), Adam())
-    crowded = settings.transfer and problem.num_tasks >= _CROWD and known <= _CROWD_BUDGET * max(dim, 4)
-    if (
-        settings.population < _GAUSSIAN_ROWS
-        or known < _GAUSSIAN_ROWS
-        or (crowded and not problem.declares("equalities"))
-    ):
-        pooling = crowded and problem.kinship is not None and dim <= _FIELD_DIM
-        return rows((budget or 0) // _CROWD_GENERATIONS, 1), (*[Field()] * pooling, Neighbours(), *local)
-    slow = problem.on_host and not local and not problem.declares("equalities")
-    if slow and known <= _MODEL_BUDGET and dim <= _MODEL_DIM and problem.num_tasks <= _MODEL_TASKS:
-        return rows(0, _WORKER_ROWS), (Surrogate(capacity=-(-int(known) // 64) * 64),)
-
-    wanted = max((budget or 0) // (300 + 6 * dim), _GAUSSIAN_ROWS)
-    if problem.declares("equalities"):
-        wanted = min(wanted, _GAUSSIAN_ROWS + dim)  # Many short searches do better than a few long ones.
-    if problem.on_host and problem.num_tasks == 1 and known >= 2 * _GAUSSIAN_ROWS:
-        wanted = -(-wanted // _WORKER_ROWS) * _WORKER_ROWS
-    size = rows(_GAUSSIAN_ROWS if local else wanted, _GAUSSIAN_ROWS)
+    if known >= _WORKER_ROWS and _is_slow_and_small(problem, known) and not local:
+        return rows(_WORKER_ROWS), (Surrogate(capacity=_rounded_up(known, _MODEL_STEP)),)
+    if _is_noisy(problem) and min(settings.population, known // 4) >= _NOISY_ROWS:
+        steady = [Steady()] if dim <= _NOISY_GAUSSIAN_DIM else []
+        return rows(max(known // _NOISY_GENERATIONS, _NOISY_ROWS)), (*steady, Adam())
+    crowded = settings.transfer and _is_crowd(problem, known)
+    if crowded or min(settings.population, known) < _GAUSSIAN_ROWS:
+        field = [Field()] if crowded and problem.kinship is not None and dim <= _FIELD_DIM else []
+        return rows(max(known // _CROWD_GENERATIONS, 1)), (*field, Neighbours(), *local)
+    size = rows(_GAUSSIAN_ROWS if local else _general_rows(problem, known))
     return size, (*_general(settings, problem, size), *local)
+
+
+def _rounded_up(count: int, unit: int) -> int:
+    return -(-count // unit) * unit
+
+
+def _is_slow_and_small(problem: Problem, budget: int) -> bool:
+    small = budget <= _MODEL_BUDGET and problem.dim <= _MODEL_DIM and problem.num_tasks <= _MODEL_TASKS
+    return small and problem.on_host and not problem.declares("equalities")
+
+
+def _is_noisy(problem: Problem) -> bool:
+    return all(part.group.noisy for part in problem.parts) and not problem.constrained
+
+
+def _is_crowd(problem: Problem, budget: int) -> bool:
+    if problem.kinship is None and problem.dim > _CROWD_DIMS[1]:
+        return False  # With many variables, finding partners and averaging their centres pays sooner.
+    each = _BLIND_CROWD_BUDGET if problem.kinship is None else _CROWD_BUDGET
+    few = budget <= each * np.clip(problem.dim, *_CROWD_DIMS)
+    return few and problem.num_tasks >= _CROWD and not problem.declares("equalities")
+
+
+def _general_rows(problem: Problem, budget: int) -> int:
+    rows = max(budget // (_GENERATIONS + _GENERATIONS_PER_DIM * problem.dim), _GAUSSIAN_ROWS)
+    if problem.declares("equalities"):
+        rows = min(rows, _GAUSSIAN_ROWS + problem.dim)  # Many short searches do better than a few long ones.
+    lone_call = problem.on_host and problem.num_tasks == 1
+    return min(_rounded_up(rows, _WORKER_ROWS), budget) if lone_call else rows
 
 
 def _funded(value: Any) -> bool:
