@@ -91,6 +91,7 @@ def test_format_1_takes_a_rewritten_function_but_no_other_bounds(own):
 
 
 @pytest.mark.filterwarnings("ignore:this result holds stored work", "ignore:.*under earlier defaults")
+@pytest.mark.slow
 def test_a_users_study_of_format_1_is_kept_until_its_data_changes(own):
     folder, stored = own[0], load_study(own[0] / "study").frame
     assert run_study(folder / "study.toml", folder / "study").frame.equals(stored)

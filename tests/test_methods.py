@@ -69,6 +69,7 @@ def test_partner_lists_find_the_clusters(name):
 
 
 @pytest.mark.parametrize("name", ["sm-mfea-das", "matde", "amtde-pd", "mfea", "mfea-oc", "imde", "portfolio"])
+@pytest.mark.slow
 def test_state_and_program_are_linear_in_the_number_of_tasks(name):
     def measure(tasks):
         job = Job(bowls(tasks), get_algorithm(name, population=20), 1000, None, None, np.dtype("float32"))

@@ -47,6 +47,7 @@ def test_the_released_settings_and_history_names_still_work():
     assert "evolution" in jax.eval_shape(sweep, jnp.array([0.0, 1.0])).memory.of
 
 
+@slow
 def test_x0_steers_into_a_narrow_basin_and_a_poor_one_does_no_harm():
     def two_basins(x, _):
         return jnp.minimum(1 + bowl(x, -2), 1e3 * bowl(x, 3))
@@ -79,6 +80,7 @@ def test_integers_do_not_freeze_a_shrinking_gaussian(method):
 
 
 @both_kinds
+@slow
 def test_a_curved_equality_is_followed(host):
     task = Task(lambda x: x.sum(), [-2] * 4, 2, equality=lambda x: x @ x - 1, tolerance=1e-6, host=host)
     result = minimize(task, budget=4000)
@@ -131,6 +133,7 @@ def test_a_declared_gradient_pays(host, dim, budget):
     assert best[0] > -1e-9 and best[1] < -1e-5
 
 
+@slow
 def test_gradients_are_charged_and_never_taken_unasked():
     @jax.custom_jvp
     def guarded(x):
@@ -156,6 +159,7 @@ def test_told_only_values_the_default_does_without_residuals():
 
 
 @pytest.mark.parametrize("dim", [3, pytest.param(80, marks=slow)])
+@slow
 def test_noisy_tasks_report_what_their_point_is_worth(dim):
     def cost(x, centre, key):
         return jnp.mean((x - centre - 0.3 * jax.random.normal(key, x.shape)) ** 2)

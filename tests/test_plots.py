@@ -16,6 +16,7 @@ def drawn(figure):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("tasks", [2, 50, 2000])
+@pytest.mark.slow
 def test_plots_stay_small_and_show_exact_zeros(tasks):
     method = jemto.get_algorithm("sm-mfea-das", population=8)
     result = jemto.minimize(bowls(tasks), method, budget=80, seeds=2)

@@ -32,6 +32,7 @@ def portfolio_run(centre, scale=1.0, offset=0.0, **settings):
     )
 
 
+@pytest.mark.slow
 def test_portfolio_ignores_the_scale_and_offset_of_an_objective():
     centre = np.random.default_rng(0).uniform(-0.9, 0.9, (40, 6))
     plain, moved = portfolio_run(centre), portfolio_run(centre, 2.0**-40, -64.0)

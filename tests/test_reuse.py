@@ -194,6 +194,7 @@ def test_exceptions_can_be_pickled():
 
 
 @pytest.mark.parametrize(("before", "after"), [(4, 1), (1, 4), (3, 2)])
+@pytest.mark.slow
 def test_a_run_resumes_whatever_the_width_and_the_number_of_seeds(tmp_path, monkeypatch, before, after):
     method = SMMFEADaS(population=12, final_population=6)
 

@@ -30,6 +30,7 @@ def run(problem=None, **options):
     return minimize(problem or family(), SMALL, **{"budget": 100} | options)
 
 
+@pytest.mark.slow
 def test_any_kind_of_worker_gives_the_same_result():
     alone = run()
     assert_same_runs(run(workers=2), alone)
@@ -106,6 +107,7 @@ def test_an_exception_in_a_worker_keeps_its_type():
     assert not caught.value.result.complete
 
 
+@pytest.mark.slow
 def test_a_dead_worker_is_named_and_no_finished_call_is_repeated(tmp_path):
     log, armed = tmp_path / "log", tmp_path / "armed"
 
