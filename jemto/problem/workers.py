@@ -19,6 +19,7 @@ from jemto.problem.host import Call, Caller, Round
 
 ON_ERROR = ("raise", "skip")
 _MOST_WORKERS = 1024
+_CALLS_A_WORKER = 2  # In flight, so that the next is waiting when one returns.
 _POLL_SECONDS = 0.05  # How soon a wish to pause is noticed.
 
 
@@ -57,6 +58,7 @@ class Workers(Caller):
         super().__init__(problem, skip)
         self._given = workers if isinstance(workers, Executor) else None
         self._count = workers if isinstance(workers, int) else None
+        self._room = _CALLS_A_WORKER * self._count if self._count else sys.maxsize
         self._pool: Any = self._given
         self._flying: dict[Future, Call] = {}
         self._suspects: deque[Call] = deque()  # In flight when a worker died; each gets a turn alone.
@@ -108,7 +110,7 @@ class Workers(Caller):
         under_way = {(call.task, str(call.rows)) for call in (*self._flying.values(), *self._suspects)}
         queue = deque(call for call in self.queue(round_) if (call.task, str(call.rows)) not in under_way)
         while queue or self._flying or self._suspects:
-            source, room = (self._suspects, 1) if self._suspects else (queue, self._count or sys.maxsize)
+            source, room = (self._suspects, 1) if self._suspects else (queue, self._room)
             while source and len(self._flying) < room:
                 self._flying[self._submit(round_, source[0])] = source[0]
                 if source is self._suspects:
@@ -167,8 +169,8 @@ class Workers(Caller):
         lost = [future for future in ended if future.cancelled() or future.exception()]
         cause = None if lost[0].cancelled() else lost[0].exception()
         broken = isinstance(cause, BrokenExecutor)
-        culprits = [self._flying.pop(future) for future in (set(self._flying) - set(ended) if broken else ())]
-        culprits += [self._flying.pop(future) for future in lost]
+        unanswered = [future for future in self._flying if future in lost or (broken and future not in ended)]
+        culprits = [self._flying.pop(future) for future in unanswered]
         self._collect(round_, set(ended) - set(lost))
         if isinstance(cause, JemtoError):
             raise cause

@@ -13,7 +13,7 @@ from jemto.problem.axes import Kind, is_discrete
 from jemto.problem.host import Caller, Round
 
 _PROBES = 32
-_PROBE_GENES = 2**19  # Large problems get fewer probes, down to two.
+_PROBE_GENES = 2**14  # Large problems get fewer probes, down to two.
 _NEAR_GUESS = 0.02  # The side of the cube's part from which unbounded genes are probed: a few scales.
 # Another device or version of JAX may round differently, by about this much.
 _AGREEMENT = {"float64": 1e-11, "float32": 1e-5}
