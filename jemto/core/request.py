@@ -53,8 +53,7 @@ class Request:
     @property
     def classes(self) -> list[type]:
         """Those of the method and of its solver that a user has written."""
-        parts = [self.algorithm, *([self.algorithm.solver] if hasattr(self.algorithm, "solver") else [])]
-        return [type(part) for part in parts if not tracing.is_built_in(type(part))]
+        return [type(part) for part in with_solver(self.algorithm) if not tracing.is_built_in(type(part))]
 
     @cached_property
     def code(self) -> str | None:
@@ -79,6 +78,11 @@ class Request:
         """For tracing the method: the caller's JAX context, in which a changed method misses JAX's caches."""
         with tracing.edition(self.code), _usual_promotion():
             yield
+
+
+def with_solver(algorithm: Algorithm) -> list[Algorithm]:
+    """A method, and the solver that it wraps if it has one."""
+    return [algorithm, *([algorithm.solver] if hasattr(algorithm, "solver") else [])]
 
 
 def revision_on(algorithm: Algorithm, problem: Problem) -> int:

@@ -10,7 +10,7 @@ import numpy as np
 
 import jemto
 from jemto.core.base import Algorithm
-from jemto.core.request import Request
+from jemto.core.request import Request, with_solver
 from jemto.problem import Problem, tracing
 from jemto.storage import source, spaces
 
@@ -69,7 +69,7 @@ def certificate(request: Request) -> str | None:
 
 def names(algorithm: Algorithm) -> list[str]:
     """Of a method, and of its solver."""
-    parts = [algorithm, *([algorithm.solver] if hasattr(algorithm, "solver") else [])]
+    parts = with_solver(algorithm)
     return [part.name if tracing.is_built_in(type(part)) else f"{part.name} by a user" for part in parts]
 
 

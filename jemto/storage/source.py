@@ -18,6 +18,7 @@ import jax
 import numpy as np
 
 from jemto.core.base import Algorithm
+from jemto.core.request import with_solver
 from jemto.problem import Problem
 
 
@@ -47,7 +48,7 @@ def of_problem(problem: Problem) -> str | None:
 
 def of_algorithm(algorithm: Algorithm) -> str:
     """The code of a user's method or solver; the name of a built-in one."""
-    parts = [algorithm, *([algorithm.solver] if hasattr(algorithm, "solver") else [])]
+    parts = with_solver(algorithm)
     return digest([(part.name, [kind for kind in type(part).__mro__[:-1] if not _is_built_in(kind)]) for part in parts])
 
 
