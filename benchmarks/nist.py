@@ -120,11 +120,12 @@ def scipy_best(own: Regression, starts: np.ndarray, budget: int, seed: int) -> f
 
 
 def main() -> None:
-    options = arguments(__doc__, 10, folder={"type": Path}, **{"--peer-seeds": {"type": int, "default": 3}})
+    flags = {"--peer-seeds": {"type": int, "default": 3}, "--transfer": {"action": "store_true"}}
+    options = arguments(__doc__, 10, folder={"type": Path}, **flags)
     sets = [read(path) for path in sorted(options.folder.glob("*.dat"))]
     tasks = [jemto.Task(own.residuals, own.lower, own.upper, residuals=True, name=own.name) for own in sets]
     # Without transfer each is solved alone, and one program serves all.
-    problem, method, rows = jemto.Problem(tasks), jemto.get_algorithm("portfolio", transfer=False), []
+    problem, method, rows = jemto.Problem(tasks), jemto.get_algorithm("portfolio", transfer=options.transfer), []
     cases = [
         ("both starts", [0, 1], 2000),
         ("start 1", [0], 2000),

@@ -18,6 +18,8 @@ from jemto.operators.population import used_genes, where
 
 FEWEST_SAMPLES = 4
 _LEAVING = 0.3  # About this share of samples leaves the centre's cell in some discrete gene.
+# Under random ranks mirrored samples partly cancel, which shortens the step. This much of that is made up for.
+_MIRROR_CORRECTION = 0.8
 _MARGIN = 0.002  # A wider bend curves the narrow valleys that reach a bound, and searches stall in them.
 
 
@@ -143,6 +145,7 @@ def adapt(
     Args:
         noise: from `draw`.
         rank: (K, rows) places of the samples, 0 for the best. Those from `count` (K,) on are ignored.
+            It is (K, rows, 2) if each row of noise was also used with its sign changed.
         shape_pace, step_pace: (K,) factors, of at least 1, on the rates at which the covariance and the step change.
         pool: applied to the new covariances, before they are factorised.
         stretch: the `margin` by which the shaped noise was multiplied for sampling.
@@ -151,9 +154,14 @@ def adapt(
     dtype, diagonal = white.dtype, search.root.ndim == 2
     n, used = dims.astype(dtype), used_genes(dims, white.shape[2])
     size = jnp.maximum(count, FEWEST_SAMPLES).astype(dtype)[:, None]
+    mirrored, rank = rank.ndim == 3, rank.reshape(len(rank), -1)
     raw = jnp.where(rank < size, jnp.log((size + 1) / (2 * rank + 2)), 0)
     good, bad = (part / part.sum(1, keepdims=True) for part in (jnp.maximum(raw, 0), jnp.maximum(-raw, 0)))
     mass, bad_mass = 1 / (good**2).sum(1), 1 / (bad**2).sum(1)
+    pull, cancelled = good, 0
+    if mirrored:
+        pull, good, bad = good[:, ::2] - good[:, 1::2], good[:, ::2] + good[:, 1::2], bad[:, ::2] + bad[:, 1::2]
+        cancelled = _MIRROR_CORRECTION * (mass[:, None] - 1) / (size - 1)
 
     c_step = (mass + 2) / (n + mass + 5)
     damping = 1 + 2 * jnp.maximum(jnp.sqrt((mass - 1) / (n + 1)) - 1, 0) + c_step
@@ -176,8 +184,8 @@ def adapt(
     def follow(path: Array, rate: Array, move: Array) -> Array:
         return (1 - rate)[:, None] * path + jnp.sqrt(rate * (2 - rate) * mass)[:, None] * move
 
-    move = matmul(good[:, None], shaped)[:, 0]
-    step_path = follow(search.step_path, c_step, matmul(good[:, None], white)[:, 0])
+    move = matmul(pull[:, None], shaped)[:, 0]
+    step_path = follow(search.step_path, c_step, matmul(pull[:, None], white)[:, 0] / (1 - cancelled) ** 0.5)
     length = jnp.linalg.norm(step_path, axis=1) / (jnp.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2)))
     steady = length < (1.4 + 2 / (n + 1)) * jnp.sqrt(1 - (1 - c_step) ** (2 * search.age + 2))
     shape_path = follow(search.shape_path, c_path, move * steady[:, None])

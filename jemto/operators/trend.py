@@ -36,7 +36,9 @@ def start(like: Array) -> Trend:
 def observe(trend: Trend, white: Array, rank: Array, count: Array, dims: Array) -> Trend:
     """Add one generation's request. The arguments are those of `covariance.adapt`."""
     size = jnp.maximum(count, 1)[:, None].astype(white.dtype)
+    rank = rank.reshape(len(rank), -1)
     weights = jnp.where(rank < count[:, None], 4 * (size - 1 - 2 * rank) / size**2, 0)
+    weights = weights.reshape(*white.shape[:2], -1).sum(-1)  # A mirrored pair asks as one.
     request = matmul((weights[..., None] * white).mT, white)
     # A change of overall size is the step's business.
     identity = jnp.eye(white.shape[2], dtype=white.dtype) * used_genes(dims, white.shape[2])[:, None]

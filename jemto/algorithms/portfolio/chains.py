@@ -18,15 +18,18 @@ from jemto.operators import random
 from jemto.operators.population import Population, discard, leader, pick, used_genes, where
 from jemto.problem import Problem
 from jemto.problem.axes import Kind
+from jemto.transfer import partners
 
 _GIVEN, _TRIES = 4, 2  # Points of x0 that get descents, and how many each.
-_MOST_TURNS, _LEAST_TURNS = 0.97, 0.3  # Its share of generations at full credit and at none.
-_CLOSING = 0.9  # From this share of the budget on, only the best point is refined.
+_MOST_TURNS, _LEAST_TURNS = 0.99, 0.3  # Its share of generations at full credit and at none.
+_CLOSING = 0.93  # From this share of the budget on, only the best point is refined.
 _OUTDONE = 1e-3  # Another move's record starts a descent if it is better by this much of the gain so far.
 _HOPELESS = 0.04  # A step is slow if it closes less than this of the gap to the best,
 _WORTHWHILE = 0.01  # plus this share of the cost, so that a second arrival at the best ends early;
 _CRAWLING = 1e-4  # or, in the lead, if it gains less than this of the cost.
 _PATIENCE_BEHIND, _PATIENCE_AHEAD = 3, 5  # Slow steps in a row.
+# Starts from partners are good and plentiful, so their descents end sooner: these are for them.
+_HASTY_CRAWLING, _HASTY_PATIENCE, _HASTY_STEPS_BEHIND = 2e-3, 2, 11
 _POLISHED = 1e-9  # The best is refined once more if it is this much below the last converged cost.
 _ELSEWHERE = 0.05  # A candidate for a start must be this far from the best in some gene.
 _STRANGERS = 0.5  # The share of partners' points that come from any task.
@@ -45,8 +48,11 @@ class _Kind(IntEnum):
 
 
 # For each kind: its weight in the lot, and the generations of candidates that it gets.
-_CHANCES = (4.0, 0.5, 0.7, 1.5)
+_CHANCES = (0.0, 0.5, 0.7, 1.5)
 _ROUNDS = (2, 2, 2, 1)
+_LEAST_PARTNERS, _PARTNERS_PER_REPUTE = 1.0, 60.0  # The weight of partners follows their repute instead.
+_FIRST_REPUTE, _REPUTE_RATE = 0.5, 0.25
+_RIVALLING = 0.5  # A descent adds to it if its gap to the best is within this share of its cost.
 
 
 class Chain(NamedTuple):
@@ -63,6 +69,7 @@ class Chain(NamedTuple):
         zero: (K, D) where each variable is 0 in the cube; NaN on a curved axis.
         able: whether the task has what the move needs.
         others: (K, L) partners.
+        repute: how often descents from partners have lately rivalled the best.
     """
 
     point: Array
@@ -77,6 +84,12 @@ class Chain(NamedTuple):
     zero: Array
     able: Array
     others: Array
+    repute: Array
+
+    @property
+    def from_partner(self) -> Array:
+        """(K,) whether it has started, or is seeking, among partners' points."""
+        return self.kind == _Kind.PARTNERS
 
 
 def start(key: Array, state: State, problem: Problem, settings: Any, able: Any) -> Chain:
@@ -85,9 +98,9 @@ def start(key: Array, state: State, problem: Problem, settings: Any, able: Any) 
     given = jnp.full_like(u[:, :1], jnp.nan) if guide is None else where(guide.radius != 0, jnp.nan, u)[:, :_GIVEN]
     given = jnp.repeat(given, _TRIES, 1)
     zero = jnp.where((axes.kind == Kind.LINEAR) & (axes.span > 0), -axes.origin / axes.span, jnp.nan)
-    others = settings.partner_table(key, problem) if settings.transfer else jnp.arange(len(u), dtype=jnp.int32)[:, None]
-    never, no, none = (per_task(state, value) for value in (jnp.inf, False, 0))
-    return Chain(u[:, 0], never, no, none, none, none, never, never, given, zero, jnp.asarray(able), others)
+    others = settings.partner_table(key, problem) if settings.transfer else partners.own_task(len(u))
+    never, no, none, repute = (per_task(state, value) for value in (jnp.inf, False, 0, _FIRST_REPUTE))
+    return Chain(u[:, 0], never, no, none, none, none, never, never, given, zero, jnp.asarray(able), others, repute)
 
 
 class Descent(Move):
@@ -145,39 +158,55 @@ def shifted(point: Array, steps: Array, gene: Array) -> Array:
     return point[:, None] + jnp.where(jnp.arange(point.shape[1]) == gene[..., None], steps[:, None], 0)
 
 
-def candidates(key: Array, view: View, chain: Chain, rows: int) -> Array:
-    """(K, rows, D) points of one kind for each task, of which the best starts its next descent."""
-    state, best = view.state, view.state.best_u[:, None]
-    mix_key, point_key, slot_key, size_key, gene_key, far_key = random.split(key, 6)
-    shape, usable = (len(best), rows, best.shape[2]), (chain.others != jnp.arange(len(best))[:, None]).any(1)
-    kind = chain.kind[:, None, None]
+def candidates(key: Array, view: View, chain: Chain, rows: int, offers: Array) -> tuple[Array, Array]:
+    """Points of one kind for each task, of which the best starts its next descent.
 
-    anywhere = random.uniform(point_key, shape).astype(best.dtype)
-    zero = jnp.clip(chain.zero, 0, 1)[:, None]
+    Args:
+        offers: (K, D) each task's point for its partners.
+
+    Returns:
+        (K, rows, D) the points, and (K, rows) whose offer each is; the task itself for any other point.
+    """
+    state, best = view.state, view.state.best_u[:, None]
+    source_key, fresh_key, first_key, length_key = random.split(key, 4)
+    own, kind, width = partners.own_task(len(best)), chain.kind[:, None], best.shape[2]
+    anywhere, any_scale = _fresh_points(fresh_key, state, chain, rows)
+    source = jnp.where(kind == _Kind.PARTNERS, _sources(source_key, chain, rows), own)
+    theirs = jnp.where(used_genes(state.tasks.dims, width)[source], offers[source], anywhere)
+    # The variables of one term of a model tend to stand together.
+    dims, length = state.tasks.dims[:, None], 1 + random.integers(length_key, own.shape, _LONGEST_RUN)
+    redrawn = ((jnp.arange(width) - random.integers(first_key, own.shape, dims)) % dims < length)[:, None]
+    fresh = where(kind == _Kind.SOME_GENES, jnp.where(redrawn, any_scale, best), any_scale)
+    fresh = where((kind == _Kind.PARTNERS) | (kind == _Kind.ANYWHERE), anywhere, fresh)
+    return where(source == own, fresh, theirs), source
+
+
+def _fresh_points(key: Array, state: State, chain: Chain, rows: int) -> tuple[Array, Array]:
+    """(K, rows, D) twice: points anywhere, and the same drawn toward zero by any factor."""
+    point_key, size_key, far_key = random.split(key, 3)
+    shape = (len(chain.point), rows, chain.point.shape[1])
+    anywhere, zero = random.uniform(point_key, shape).astype(chain.point.dtype), jnp.clip(chain.zero, 0, 1)[:, None]
     any_scale = zero + (anywhere - zero) * 10 ** (-_DECADES * random.uniform(size_key, shape) ** 2)
     any_scale = jnp.where(jnp.isnan(any_scale), anywhere, any_scale)
-    if (guide := state.tasks.guide) is not None:
-        near = guide.home[:, None] + (guidance.anywhere(far_key, state) - guide.home)[:, None] * 2 * (anywhere - 0.5)
-        anywhere, any_scale = (jnp.where(guide.scale[:, None] > 0, near, own) for own in (anywhere, any_scale))
-    # The variables of one term of a model tend to stand together.
-    first_key, length_key = random.split(gene_key)
-    dims, length = state.tasks.dims[:, None], 1 + random.integers(length_key, (len(best), 1), _LONGEST_RUN)
-    redrawn = ((jnp.arange(shape[2]) - random.integers(first_key, dims.shape, dims)) % dims < length)[:, None]
-    source = pick(chain.others, random.integers(slot_key, shape[:2], chain.others.shape[1]))
-    stranger = random.integers(far_key, shape[:2], len(best))
-    source = jnp.where(
-        ((source == jnp.arange(len(best))[:, None]) | (random.uniform(mix_key, shape[:2]) < _STRANGERS))
-        & usable[:, None],
-        stranger,
-        source,
-    )
-    theirs = jnp.where(used_genes(state.tasks.dims, shape[2])[source], state.best_u[source], anywhere)
-    theirs = where(source == jnp.arange(len(best))[:, None], anywhere, theirs)
-    return jnp.select(
-        [kind == _Kind.PARTNERS, kind == _Kind.ANYWHERE, kind == _Kind.ANY_SCALE],
-        [theirs, anywhere, any_scale],
-        jnp.where(redrawn, any_scale, best),
-    )
+    if (guide := state.tasks.guide) is None:
+        return anywhere, any_scale
+    near = guide.home[:, None] + (guidance.anywhere(far_key, state) - guide.home)[:, None] * 2 * (anywhere - 0.5)
+    unbounded = guide.scale[:, None] > 0
+    return jnp.where(unbounded, near, anywhere), jnp.where(unbounded, near, any_scale)
+
+
+def _sources(key: Array, chain: Chain, rows: int) -> Array:
+    """(K, rows) partners and strangers; the task itself if it has no partners."""
+    slot_key, mix_key, stranger_key = random.split(key, 3)
+    shape, own = (len(chain.others), rows), partners.own_task(len(chain.others))
+    source = pick(chain.others, random.integers(slot_key, shape, chain.others.shape[1]))
+    strange = (source == own) | (random.uniform(mix_key, shape) < _STRANGERS)
+    return jnp.where(strange & ~_is_alone(chain), random.integers(stranger_key, shape, len(own)), source)
+
+
+def _is_alone(chain: Chain) -> Array:
+    """(K, 1) whether a task has no partners."""
+    return (chain.others == partners.own_task(len(chain.others))).all(1, keepdims=True)
 
 
 def advance(
@@ -206,14 +235,16 @@ def advance(
 
     point = where(feedback.born, leader(state.population).u[:, 0], chain.point)
     point = where(from_given, pick(chain.given, first)[:, 0], where(from_best, state.best_u, point))
-    anew = feedback.born | chosen | from_given | from_best
-    alone = (chain.others == jnp.arange(len(point))[:, None]).all(1, keepdims=True)
-    chances = jnp.where((jnp.arange(len(_Kind)) == _Kind.PARTNERS) & alone, 0, jnp.array(_CHANCES))
+    own_start = feedback.born | from_given | from_best
+    anew = own_start | chosen
+    of_partners = jnp.where(_is_alone(chain), 0, _LEAST_PARTNERS + _PARTNERS_PER_REPUTE * chain.repute[:, None])
+    chances = jnp.where(jnp.arange(len(_Kind)) == _Kind.PARTNERS, of_partners, jnp.array(_CHANCES))
+    kind = jnp.where(ended, random.roulette(key, chances, 1)[:, 0], chain.kind)
     chain = chain._replace(
         point=point,
         cost=jnp.where(anew | ended, jnp.inf, chain.cost),
         seeking=between & ~anew,
-        kind=jnp.where(ended, random.roulette(key, chances, 1)[:, 0], chain.kind),
+        kind=jnp.where(own_start, _Kind.ANYWHERE.value, kind),
         age=jnp.where(anew | ended, 0, chain.age),
         slow=jnp.where(anew, 0, chain.slow),
         lowest=jnp.where(from_best, jnp.minimum(chain.lowest, best), chain.lowest),
@@ -229,16 +260,21 @@ def _judged(
     moved, gain = descended & (cost < chain.cost), chain.cost - cost
     gap = cost - jnp.minimum(state.best.cost[:, 0], chain.lowest)
     closing, size = state.progress > _CLOSING, jnp.abs(cost)
-    ahead = gap <= _CRAWLING * size * closing
-    slow = gain < jnp.where(ahead, _CRAWLING * size * ~closing, _HOPELESS * (gap + _WORTHWHILE * size))
+    hasty = chain.from_partner
+    crawl = size * jnp.where(hasty, _HASTY_CRAWLING, _CRAWLING)
+    ahead = gap <= crawl * (closing | hasty)
+    slow = gain < jnp.where(ahead, crawl * ~closing, _HOPELESS * (gap + _WORTHWHILE * size))
     slow = jnp.where(moved, (chain.slow + 1) * slow, chain.slow)
-    ended = descended & (converged | (slow >= jnp.where(ahead, _PATIENCE_AHEAD, _PATIENCE_BEHIND)))
+    tired = slow >= jnp.where(hasty, _HASTY_PATIENCE, jnp.where(ahead, _PATIENCE_AHEAD, _PATIENCE_BEHIND))
+    tired |= hasty & ~ahead & (chain.age >= _HASTY_STEPS_BEHIND)
+    ended = descended & (converged | tired)
     chain = chain._replace(
         point=point,
         cost=cost,
         age=chain.age + moved,
         slow=slow,
         lowest=jnp.where(descended, jnp.minimum(chain.lowest, cost), chain.lowest),
+        repute=chain.repute + _REPUTE_RATE * (ended & hasty) * ((gap <= _RIVALLING * size) - chain.repute),
         polished=jnp.where(ended & converged, jnp.minimum(chain.polished, cost), chain.polished),
     )
     return chain, ended

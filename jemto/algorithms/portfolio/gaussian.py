@@ -13,7 +13,7 @@ from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move
 from jemto.core import guidance
 from jemto.core.state import State
 from jemto.operators import covariance, lagrangian, random, stagnation, trend
-from jemto.operators.population import Population, better, choose, discard, leader, take, where
+from jemto.operators.population import Population, better, choose, discard, leader, pick, take, where
 from jemto.operators.selection import best_first
 from jemto.problem import Problem
 from jemto.transfer import shapes
@@ -80,7 +80,7 @@ class Memory(NamedTuple):
 
 
 class Noise(NamedTuple):
-    """(K, P, D) white noise, and the same shaped by the covariance."""
+    """(K, P // 2, D) white noise for each pair of samples, and the same shaped by the covariance."""
 
     white: Array
     shaped: Array
@@ -88,7 +88,11 @@ class Noise(NamedTuple):
 
 @dataclass(frozen=True)
 class Gaussian(Move):
-    """CMA-ES with restarts, of which a `near_share` is around the best point. Its first row is its centre."""
+    """CMA-ES with restarts, of which a `near_share` is around the best point.
+
+    Its first row is its centre, and the others are mirrored pairs (Brockhoff et al. 2010). A pair's
+    difference shows the slope without the curvature, and its sum the curvature without the slope.
+    """
 
     name = "gaussian"
     near_share: float = 0.4
@@ -121,8 +125,10 @@ class Gaussian(Move):
 
     def propose(self, key: Array, view: View, block: Block) -> tuple[Array, Noise]:
         search = view.memories[self.name].search
-        noise = Noise(*covariance.draw(key, search, block.place.shape[1], view.state.tasks.dims))
-        shaped = where(block.place == 0, 0, noise.shaped * stretch_for(view.state, search)[:, None])
+        noise = Noise(*covariance.draw(key, search, block.place.shape[1] // 2, view.state.tasks.dims))
+        pair, sign = (block.place - 1) // 2, jnp.where(block.place % 2 == 1, 1, -1) * (block.place > 0)
+        shaped = pick(noise.shaped, jnp.clip(pair, 0, noise.shaped.shape[1] - 1)) * sign[..., None]
+        shaped *= stretch_for(view.state, search)[:, None]
         return covariance.fold(covariance.locate(search, shaped)), noise
 
     def learn(self, key: Array, view: View, feedback: Feedback) -> Lesson:
@@ -135,7 +141,7 @@ class Gaussian(Move):
         order, rank = within(order, drawn)
         found = leader(discard(feedback.offspring, block.mask))
 
-        memory = _adapt(adapt_key, view, memory, rank, count)
+        memory = _adapt(adapt_key, view, memory, _in_pairs(rank, block), count)
         memory = memory._replace(best=choose(better(found, memory.best), found, memory.best))
         watch, stuck = watch_over(memory.watch, memory.search, feedback.offspring, order, count, state.tasks.dims)
         verdict = memory._replace(watch=watch), stuck, better(state.best, memory.best)[:, 0]
@@ -205,6 +211,13 @@ def judged(view: View, feedback: Feedback) -> Population:
     merit = lagrangian.merit(multipliers, feedback.costs.cost, excess)
     by_merit = Population(feedback.costs.u, merit, jnp.where(jnp.isfinite(merit), 0, merit))
     return choose(view.state.memory.of[Gaussian.name].sliding, by_merit, feedback.costs)
+
+
+def _in_pairs(rank: Array, block: Block) -> Array:
+    """(K, P // 2, 2) from the rows' (K, P) ranks. A sample that the block has no room for ranks last."""
+    places = 1 + jnp.arange(rank.shape[1] // 2 * 2)
+    paired = jnp.where(places < block.count[:, None], pick(rank, block.rows(places)), rank.shape[1])
+    return paired.reshape(len(rank), -1, 2)
 
 
 def _adapt(key: Array, view: View, memory: Memory, rank: Array, count: Array) -> Memory:

@@ -11,16 +11,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jemto.algorithms.portfolio import chains
+from jemto.algorithms.portfolio import chains, landmarks
 from jemto.algorithms.portfolio.move import Block, Feedback, Lesson, View
 from jemto.core.state import State
 from jemto.operators import random
 from jemto.operators.fastmath import matmul
 from jemto.operators.gaussian import solve
-from jemto.operators.population import discard, leader, pick, where
+from jemto.operators.population import choose, discard, leader, pick, where
 from jemto.problem import Problem
+from jemto.transfer import partners
 
 _FIRST_DAMPING, _DAMPING_SPREAD = 3e-2, 10.0  # Later descents start with up to ten times more or less.
+_PARTNER_DAMPING = 0.15  # A factor on that, as a start from a partner is already near its valley.
 _MOST_EASING = 0.2
 _RETRIES = (3.0, 12.0, 200.0)  # After a failed step, the damping is tried at these multiples.
 _MOST_DAMPING = 1e8
@@ -52,6 +54,7 @@ class Memory(NamedTuple):
         next: (K, D) the point for the next Jacobian.
         promised: (K,) the fall in cost that the model predicts there.
         logs: (K, D) the genes that this descent takes the logarithm of. The model is in those coordinates.
+        marks: what it offers to partners; None if it offers just its best point.
     """
 
     chain: chains.Chain
@@ -63,6 +66,7 @@ class Memory(NamedTuple):
     next: Array
     promised: Array
     logs: Array
+    marks: landmarks.Landmarks | None
 
     def warp(self, u: Array) -> Array:
         """(K, D) points of the cube in the descent's coordinates."""
@@ -89,12 +93,15 @@ class LeastSquares(chains.Descent):
         chain = chains.start(key, state, problem, settings, problem.by_task(lambda group: group.residuals))
         zero, one = jnp.zeros_like(chain.point), jnp.ones(problem.num_tasks)
         model = _Model(zero[:, :, None] * zero[:, None], zero, zero, zero)
-        return Memory(chain, model, zero, one * _FIRST_DAMPING, one, one < 0, chain.point, one, zero > 0)
+        marked = settings.transfer and problem.num_tasks > 1 and problem.dim <= landmarks.MOST_VARIABLES
+        length = None if problem.on_host else max(part.group.length for part in problem.parts)
+        marks = landmarks.start(chain.point, length) if marked else None
+        return Memory(chain, model, zero, one * _FIRST_DAMPING, one, one < 0, chain.point, one, zero > 0, marks)
 
     def rows_with_derivatives(self, view: View) -> Array:
         return view.state.tasks.dims + 2
 
-    def propose(self, key: Array, view: View, block: Block) -> tuple[Array, None]:
+    def propose(self, key: Array, view: View, block: Block) -> tuple[Array, Array]:
         memory = view.memories[self.name]
         chain, point = memory.chain, memory.next
         steps = chains.increments(chain, point, memory.coarseness[:, None], memory.logs) * chains.movable(view.state)
@@ -104,7 +111,9 @@ class LeastSquares(chains.Descent):
             jnp.array(_RETRIES, point.dtype)
         )
         rows = where(memory.retrying, pick(shorter, jnp.clip(block.place, 0, len(_RETRIES) - 1)), rows)
-        return where(chain.seeking, chains.candidates(key, view, chain, rows.shape[1]), rows), None
+        offers = view.state.best_u if memory.marks is None else memory.marks.point
+        starts, source = chains.candidates(key, view, chain, rows.shape[1], offers)
+        return where(chain.seeking, starts, rows), source
 
     def learn(self, key: Array, view: View, feedback: Feedback) -> Lesson:
         before, block = view.memories[self.name], feedback.blocks[self.name]
@@ -123,11 +132,22 @@ class LeastSquares(chains.Descent):
         memory = memory._replace(coarseness=jnp.where(unmoved, coarser, memory.coarseness))
         chain_key, start_key = random.split(key)
         point, cost = memory.chain.point, memory.chain.cost
-        chain, anew = chains.advance(
-            chain_key, view, before.chain, feedback, self.name, point, cost, converged | blocked
-        )
+        seen = _with_promises(before, feedback, view.notes[self.name])
+        chain, anew = chains.advance(chain_key, view, before.chain, seen, self.name, point, cost, converged | blocked)
         switching = accepted & ~anew & ~chain.seeking & (chain.age % _STEPS_A_FORM == 0)
         return self.lesson(_begun(start_key, memory._replace(chain=chain), anew, switching, feedback.born), feedback)
+
+
+def _with_promises(memory: Memory, feedback: Feedback, source: Array) -> Feedback:
+    """The generation, with each point of a partner `source` (K, P) replaced by what a step from it promises."""
+    if memory.marks is None:
+        return feedback
+    found, (target, promise) = (
+        feedback.offspring,
+        landmarks.step_from(memory.marks, source, feedback.measured.residuals),
+    )
+    theirs = (source != partners.own_task(len(source))) & jnp.isfinite(found.cost) & jnp.isfinite(promise)
+    return feedback._replace(offspring=choose(theirs, found._replace(u=target, cost=promise), found))
 
 
 def _after_jacobian(
@@ -143,7 +163,7 @@ def _after_jacobian(
     # Nielsen's rule, from how much of the promised fall has come true.
     quality = jnp.nan_to_num((chain.cost - cost) / memory.promised)
     easing = jnp.where(first, 1, jnp.clip(1 - (2 * quality - 1) ** 3, _MOST_EASING, 2))
-    model = _measured(state, memory, feedback, block)
+    model, jacobian = _measured(state, memory, feedback, block)
     moved = memory._replace(
         chain=chain._replace(point=memory.next, cost=cost),
         model=model,
@@ -153,6 +173,9 @@ def _after_jacobian(
     target, promised = _step(moved, moved.damping)
     moved = moved._replace(next=target, promised=promised)
     memory = jax.tree.map(lambda new, old: old if new is old else where(accepted, new, old), moved, memory)
+    if memory.marks is not None:
+        jacobian /= jnp.where(memory.logs, memory.chain.point - chain.zero, 1)[..., None]
+        memory = memory._replace(marks=landmarks.note(memory.marks, accepted, memory.chain.point, cost, jacobian))
     spent = accepted & ~(jnp.abs(promised) > _CONVERGED * jnp.finfo(cost.dtype).eps * cost)
     return (
         memory._replace(retrying=memory.retrying | (whole & ~accepted)),
@@ -180,6 +203,7 @@ def _begun(key: Array, memory: Memory, anew: Array, switching: Array, born: Arra
     chain, again = memory.chain, anew | switching
     damping_key, form_key = random.split(key)
     spread = jnp.where(born, 1, _DAMPING_SPREAD ** (2 * random.uniform(damping_key, anew.shape) - 1))
+    spread = jnp.where(chain.from_partner, _PARTNER_DAMPING * jnp.sqrt(spread), spread)
     # A variable of one sign may span orders of magnitude, and valleys are often straighter in its logarithm.
     one_signed = ((chain.zero <= 0) | (chain.zero >= 1)) & (chain.point != chain.zero)
     due = ~born & ~memory.logs.any(1) & (switching | (random.uniform(form_key, anew.shape) < _LOG_CHANCE))
@@ -193,8 +217,8 @@ def _begun(key: Array, memory: Memory, anew: Array, switching: Array, born: Arra
     )
 
 
-def _measured(state: State, memory: Memory, feedback: Feedback, block: Block) -> _Model:
-    """The model at the block's first row. A difference that is not finite counts as none."""
+def _measured(state: State, memory: Memory, feedback: Feedback, block: Block) -> tuple[_Model, Array]:
+    """The model at the block's first row, and the (K, D, R) Jacobian. A difference that is not finite counts as none."""
     width, residuals = memory.next.shape[1], feedback.measured.residuals
     here, behind = (pick(residuals, block.rows(place)) for place in (0, 1))
     rows = block.rows(2 + jnp.arange(width))
@@ -206,7 +230,7 @@ def _measured(state: State, memory: Memory, feedback: Feedback, block: Block) ->
     step = at - memory.warp(memory.chain.point)
     curvature = 2 / _PROBE * ((behind - here) / _PROBE + matmul(step[:, None], jacobian))
     gradient, bend = (jnp.nan_to_num(matmul(jacobian, own.mT)[..., 0], posinf=0, neginf=0) for own in (here, curvature))
-    return _Model(matmul(jacobian, jacobian.mT), gradient, step, bend)
+    return _Model(matmul(jacobian, jacobian.mT), gradient, step, bend), jacobian
 
 
 def _step(memory: Memory, damping: Array) -> tuple[Array, Array]:

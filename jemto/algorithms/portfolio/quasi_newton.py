@@ -86,7 +86,8 @@ class QuasiNewton(chains.Descent):
         rows = chains.shifted(point, steps, block.place - 1)
         share = jnp.array(_RETRIES, point.dtype)[jnp.clip(block.place, 0, len(_RETRIES) - 1)]
         rows = where(memory.retrying, chain.point[:, None] + share[..., None] * (point - chain.point)[:, None], rows)
-        return where(chain.seeking, chains.candidates(key, view, chain, rows.shape[1]), rows), None
+        starts = chains.candidates(key, view, chain, rows.shape[1], view.state.best_u)[0]
+        return where(chain.seeking, starts, rows), None
 
     def _gradient(self, view: View, feedback: Feedback) -> Array:
         """(K, D) of the cost, at the block's first row."""

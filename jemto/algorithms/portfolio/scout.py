@@ -31,7 +31,7 @@ class Memory(NamedTuple):
 
 
 class Scout(Move):
-    """Diagonal CMA-ES, on the main Gaussian's white noise. Its first row is its centre, which shows a basin's depth."""
+    """Diagonal CMA-ES. Its first row is its centre, which shows a basin's depth."""
 
     name = "scout"
 
@@ -43,14 +43,14 @@ class Scout(Move):
         main = view.memories[Gaussian.name]
         return Claim(weight=gaussian.is_idle(view) * view.settings.scout * _CLAIM_PER_TRUST * main.trust)
 
-    def propose(self, key: Array, view: View, block: Block) -> tuple[Array, None]:
+    def propose(self, key: Array, view: View, block: Block) -> tuple[Array, Array]:
         search = view.memories[self.name].search
-        shaped = view.notes[Gaussian.name].white * search.root[:, None]
-        return covariance.fold(covariance.locate(search, where(block.place == 0, 0, shaped))), None
+        white, shaped = covariance.draw(key, search, block.place.shape[1], view.state.tasks.dims)
+        return covariance.fold(covariance.locate(search, where(block.place == 0, 0, shaped))), white
 
     def learn(self, key: Array, view: View, feedback: Feedback) -> Lesson:
         scout, main, block = view.memories[self.name], view.memories[Gaussian.name], feedback.blocks[self.name]
-        white, dims, drawn = view.notes[Gaussian.name].white, view.state.tasks.dims, block.mask & (block.place > 0)
+        white, dims, drawn = view.notes[self.name], view.state.tasks.dims, block.mask & (block.place > 0)
         count, (order, rank) = drawn.sum(1, dtype=jnp.int32), within(feedback.order, drawn)
         search = covariance.adapt(scout.search, (white, white * scout.search.root[:, None]), rank, count, dims)
         watch, stuck = gaussian.watch_over(scout.watch, search, feedback.offspring, order, count, dims)
