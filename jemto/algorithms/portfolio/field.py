@@ -23,21 +23,20 @@ from jemto.problem.kinship import Kinship
 from jemto.transfer import regression
 
 _FIRST_STEP = 0.2
+_LAST_SHARE = 0.2  # The longest step falls to this share of a wide one, as a slope that never ends would keep it long.
+_BEYOND = 1.0  # Steps by which a centre may leave the cube, so that most of its samples can lie on a bound.
 _PACE, _MOMENTUM = 2.3, 0.45  # A centre moves this many steps times the pooled pull, and keeps this of its last move.
-_AGREEMENT = 0.04  # Between neighbours' pulls, at which the step stays as it is. It is 0.32 on a plane.
+_AGREEMENT = 0.043  # Between neighbours' pulls, at which the step stays as it is. It is 0.32 on a plane.
 _SHRINKING, _GROWTH = 0.23, 0.09  # The most that the step's logarithm changes in a generation.
-_SHAPE_RATE, _MOST_SHAPE_RATE = 0.25, 1.8  # The first counts sqrt(samples) / D.
+_SHAPE_RATE, _MOST_SHAPE_RATE = 0.3, 2.2  # The first counts sqrt(samples) / D.
 _GLOBAL = 0.2  # The weight of all tasks beside a task's nearest, in the means that steer it.
 _SMOOTHING = 0.8  # How far a centre moves to the fit through its neighbours',
-_SAME_SIDE = 4.0  # of which those count little whose squared distance is over this many times the usual.
+_SAME_SIDE = 8.0  # of which those count little whose squared distance is over this many times the usual.
 _FAR = 2.7  # Another move's record this many steps away shows a centre to be astray, and replaces it.
-_LEVEL_RATE, _LEAD_RATE, _RING_RATE = 0.6, 0.25, 0.5  # Of running means.
+_LEVEL_RATE, _LEAD_RATE, _RING_RATE = 0.7, 0.25, 0.5  # Of running means.
 _MOST_CLAIM, _LEAST_CLAIM = 1.5, 0.01
 _WINNING = 0.09  # The lead at which it claims the most.
-_SIGNIFICANT, _FAINT = (
-    3.0,
-    0.4,
-)  # It goes on if descriptors matter by 3 deviations, or while 0.4 of the agreement lasts.
+_PRIVATE = 0.025  # It gives way if tasks agree with themselves this much better than with their neighbours.
 _LATEST = 0.72  # The share of the budget from which the other moves have all rows.
 
 
@@ -71,7 +70,8 @@ class Memory(NamedTuple):
         level: (K,) the running mean of a task's sampled costs; NaN at first.
         lead: (K,) how much more often than half the samples around it have lately beaten their level.
         rings: (rings,) how well pulls have lately agreed with those of each ring of neighbours.
-        evidence: (2,) how much better they have agreed with near tasks than with all, and its variance by chance.
+        habit: (K, D) the running mean of a task's own pull.
+        private: how well pulls have lately agreed with those habits.
     """
 
     kinship: Kinship
@@ -82,7 +82,8 @@ class Memory(NamedTuple):
     level: Array
     lead: Array
     rings: Array
-    evidence: Array
+    habit: Array
+    private: Array
 
 
 class Field(Move):
@@ -102,13 +103,14 @@ class Field(Move):
             level=per_task(state, jnp.nan),
             lead=per_task(state, 2 * _WINNING),
             rings=jnp.full(problem.kinship.rings.shape[1], _AGREEMENT),
-            evidence=jnp.zeros(2),
+            habit=jnp.zeros_like(centre),
+            private=jnp.zeros(()),
         )
 
     def claim(self, key: Array, view: View) -> Claim:
         memory = view.memories[self.name]
-        surplus, variance = memory.evidence
-        useful = (surplus > _SIGNIFICANT * jnp.sqrt(variance)) | (memory.rings.max() > _FAINT * _AGREEMENT)
+        # If tasks keep pulling their own ways, their errors are their own, and the descriptors have no more to give.
+        useful = memory.private < memory.rings.max() + _PRIVATE
         zeal = useful * jnp.clip(memory.lead / _WINNING, 0, 1) ** 2
         return Claim(weight=(_LEAST_CLAIM + _MOST_CLAIM * zeal) * (view.state.progress < _LATEST))
 
@@ -133,30 +135,34 @@ class Field(Move):
 
         # Far rings count for as long as the centres' errors are alike that far.
         agreement = (own[:, None] * pulls.rings).sum(-1)
-        by_ring = memory.rings + _RING_RATE * (agreement.sum(0) / pulls.total - memory.rings)
+        rate = _RING_RATE * jnp.minimum(2 * (samples > 0).mean(), 1)
+        by_ring = memory.rings + rate * (agreement.sum(0) / pulls.total - memory.rings)
         weights = jnp.maximum(by_ring, 0) + 1e-9
         weights /= weights.sum()
         pooled = matmul((weights[:, None] * pulls.rings).sum(1), memory.shape.T)
         velocity = _MOMENTUM * memory.velocity + _PACE * _scale(view.state, memory) * pooled
         centre = _smoothed(memory, _replaced_if_astray(memory, feedback, block, memory.centre + velocity))
 
+        step = _next_step(memory.step, pulls.around((agreement * weights).sum(1), near), active, near)
         lead = pulls.around(jnp.where(counts, -jnp.sign(change), 0).sum(1) / 2, near)
         finite = block.mask & jnp.isfinite(cost)
         sampled = jnp.where(finite, cost, 0).sum(1) / finite.sum(1)
         memory = memory._replace(
             centre=where(active, centre, memory.centre),
             velocity=velocity,
-            step=_next_step(memory.step, pulls.around((agreement * weights).sum(1), near), active, near),
+            step=jnp.minimum(step, guidance.WIDE_STEP * _LAST_SHARE ** (view.state.progress / _LATEST) ** 2),
             shape=_reshaped(memory.shape, merit, white, pulls.total),
             level=jnp.where(jnp.isfinite(level), level + _LEVEL_RATE * jnp.nan_to_num(sampled - level), sampled),
             lead=memory.lead + _LEAD_RATE * active * (lead - memory.lead),
             rings=by_ring,
-            evidence=memory.evidence + _evidence(pulls),
+            habit=memory.habit
+            + _LEAD_RATE * (own / jnp.maximum(samples, 1)[:, None] - (samples > 0)[:, None] * memory.habit),
+            private=memory.private + rate * ((own * memory.habit).sum() / pulls.total - memory.private),
         )
         return Lesson({self.name: memory}, feedback.set_record(block))
 
     def recommended(self, view: View) -> list[Array]:
-        return [view.memories[self.name].centre]
+        return [jnp.clip(view.memories[self.name].centre, 0, 1)]
 
 
 def _scale(state: State, memory: Memory) -> Array:
@@ -175,7 +181,8 @@ def _smoothed(memory: Memory, centre: Array) -> Array:
     gap = ((centre[near] - centre[:, None]) ** 2).sum(-1) + jnp.finfo(centre.dtype).eps ** 2
     relative = gap * (1 / gap).mean(1, keepdims=True) / _SAME_SIDE
     fit = regression.local_linear(features[near] - features[:, None], centre[near], 1 / (1 + relative**2))
-    return jnp.clip(centre + _SMOOTHING * (fit.point - centre), 0, 1)
+    margin = _BEYOND * memory.step[:, None]
+    return jnp.clip(centre + _SMOOTHING * (fit.point - centre), -margin, 1 + margin)
 
 
 def _next_step(step: Array, agreement: Array, active: Array, near: Array) -> Array:
@@ -183,13 +190,6 @@ def _next_step(step: Array, agreement: Array, active: Array, near: Array) -> Arr
     wanted = jnp.log(step) + active * _SHRINKING * (agreement / _AGREEMENT - 1)
     change = jnp.clip(wanted[near].mean(1) - jnp.log(step), -_SHRINKING, _GROWTH)
     return jnp.clip(step * jnp.exp(change), jnp.finfo(step.dtype).eps, guidance.WIDE_STEP)
-
-
-def _evidence(pulls: _Pulls) -> Array:
-    common = pulls.own.sum(0) / pulls.total
-    surplus = ((pulls.own - pulls.samples[:, None] * common) * (pulls.rings[:, 0] - common)).sum(1)
-    # Most pairs of neighbours count twice.
-    return jnp.stack([surplus.sum(), 2 * (surplus**2).sum()])
 
 
 def _merit(change: Array, counts: Array, others: Array) -> Array:

@@ -126,9 +126,7 @@ class Gaussian(Move):
     def propose(self, key: Array, view: View, block: Block) -> tuple[Array, Noise]:
         search = view.memories[self.name].search
         noise = Noise(*covariance.draw(key, search, block.place.shape[1] // 2, view.state.tasks.dims))
-        pair, sign = (block.place - 1) // 2, jnp.where(block.place % 2 == 1, 1, -1) * (block.place > 0)
-        shaped = pick(noise.shaped, jnp.clip(pair, 0, noise.shaped.shape[1] - 1)) * sign[..., None]
-        shaped *= stretch_for(view.state, search)[:, None]
+        shaped = mirrored(noise.shaped, block) * stretch_for(view.state, search)[:, None]
         return covariance.fold(covariance.locate(search, shaped)), noise
 
     def learn(self, key: Array, view: View, feedback: Feedback) -> Lesson:
@@ -141,7 +139,7 @@ class Gaussian(Move):
         order, rank = within(order, drawn)
         found = leader(discard(feedback.offspring, block.mask))
 
-        memory = _adapt(adapt_key, view, memory, _in_pairs(rank, block), count)
+        memory = _adapt(adapt_key, view, memory, in_pairs(rank, block), count)
         memory = memory._replace(best=choose(better(found, memory.best), found, memory.best))
         watch, stuck = watch_over(memory.watch, memory.search, feedback.offspring, order, count, state.tasks.dims)
         verdict = memory._replace(watch=watch), stuck, better(state.best, memory.best)[:, 0]
@@ -213,7 +211,13 @@ def judged(view: View, feedback: Feedback) -> Population:
     return choose(view.state.memory.of[Gaussian.name].sliding, by_merit, feedback.costs)
 
 
-def _in_pairs(rank: Array, block: Block) -> Array:
+def mirrored(noise: Array, block: Block) -> Array:
+    """(K, P, D) for a block's rows: zero, and then each row of the (K, P // 2, D) noise with either sign."""
+    pair, sign = (block.place - 1) // 2, jnp.where(block.place % 2 == 1, 1, -1) * (block.place > 0)
+    return pick(noise, jnp.clip(pair, 0, noise.shape[1] - 1)) * sign[..., None]
+
+
+def in_pairs(rank: Array, block: Block) -> Array:
     """(K, P // 2, 2) from the rows' (K, P) ranks. A sample that the block has no room for ranks last."""
     places = 1 + jnp.arange(rank.shape[1] // 2 * 2)
     paired = jnp.where(places < block.count[:, None], pick(rank, block.rows(places)), rank.shape[1])

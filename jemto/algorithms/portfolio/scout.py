@@ -14,7 +14,7 @@ from jemto.algorithms.portfolio.gaussian import Gaussian
 from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move, View, within
 from jemto.core.state import State
 from jemto.operators import covariance, stagnation
-from jemto.operators.population import Population, better, choose, discard, join, leader, where
+from jemto.operators.population import Population, better, choose, discard, join, leader
 from jemto.problem import Problem
 
 MANY_ROWS = 40  # With fewer, a Gaussian cannot see through ripples.
@@ -31,7 +31,7 @@ class Memory(NamedTuple):
 
 
 class Scout(Move):
-    """Diagonal CMA-ES. Its first row is its centre, which shows a basin's depth."""
+    """Diagonal CMA-ES, on the main Gaussian's white noise. Its first row is its centre, which shows a basin's depth."""
 
     name = "scout"
 
@@ -43,16 +43,17 @@ class Scout(Move):
         main = view.memories[Gaussian.name]
         return Claim(weight=gaussian.is_idle(view) * view.settings.scout * _CLAIM_PER_TRUST * main.trust)
 
-    def propose(self, key: Array, view: View, block: Block) -> tuple[Array, Array]:
+    def propose(self, key: Array, view: View, block: Block) -> tuple[Array, None]:
         search = view.memories[self.name].search
-        white, shaped = covariance.draw(key, search, block.place.shape[1], view.state.tasks.dims)
-        return covariance.fold(covariance.locate(search, where(block.place == 0, 0, shaped))), white
+        shaped = gaussian.mirrored(view.notes[Gaussian.name].white, block) * search.root[:, None]
+        return covariance.fold(covariance.locate(search, shaped)), None
 
     def learn(self, key: Array, view: View, feedback: Feedback) -> Lesson:
         scout, main, block = view.memories[self.name], view.memories[Gaussian.name], feedback.blocks[self.name]
-        white, dims, drawn = view.notes[self.name], view.state.tasks.dims, block.mask & (block.place > 0)
+        white, dims, drawn = view.notes[Gaussian.name].white, view.state.tasks.dims, block.mask & (block.place > 0)
         count, (order, rank) = drawn.sum(1, dtype=jnp.int32), within(feedback.order, drawn)
-        search = covariance.adapt(scout.search, (white, white * scout.search.root[:, None]), rank, count, dims)
+        noise = white, white * scout.search.root[:, None]
+        search = covariance.adapt(scout.search, noise, gaussian.in_pairs(rank, block), count, dims)
         watch, stuck = gaussian.watch_over(scout.watch, search, feedback.offspring, order, count, dims)
         found = leader(discard(feedback.offspring, block.mask))
         best = choose(better(found, scout.best), found, scout.best)
