@@ -13,7 +13,10 @@ from hypothesis import strategies as st
 
 import jemto
 from jemto.algorithms import MONET, mt_me
-from jemto.operators import directions, gaussian, lagrangian
+from jemto.algorithms.portfolio import landmarks
+from jemto.algorithms.portfolio.gaussian import in_pairs, mirrored
+from jemto.algorithms.portfolio.move import Block
+from jemto.operators import covariance, directions, gaussian, lagrangian, trend
 from jemto.transfer import regression
 
 KEY = jnp.array([7, 11], jnp.uint32)
@@ -101,3 +104,43 @@ def test_every_direction_keeps_a_member_before_any_keeps_two():
     cost = np.concatenate([1.5 * spread, np.full((1, 4), np.inf), spread[:3] * 1.2, spread])
     order = np.asarray(directions.order(jnp.asarray(cost)[None], None, 20))[0]
     assert set(order[:20]) == set(range(24, 44)) and order[-1] == 20
+
+
+def test_mirrored_rows_are_the_centre_and_then_pairs_and_their_ranks_come_back_in_pairs():
+    first, count = jnp.array([0, 2]), jnp.array([7, 4])
+    block, noise = Block(first, count, jnp.arange(7) - first[:, None]), jnp.arange(1.0, 7).reshape(2, 3, 1)
+    rows = mirrored(noise, block)[..., 0]
+    assert rows[0].tolist() == [0, 1, -1, 2, -2, 3, -3] and rows[1, 2:6].tolist() == [0, 4, -4, 5]
+    rank = jnp.array([[6, 5, 4, 3, 2, 1, 0], [3, 4, 5, 2, 0, 1, 6]])
+    assert in_pairs(rank, block).tolist() == [[[5, 4], [3, 2], [1, 0]], [[2, 0], [1, 7], [7, 7]]]
+
+
+def test_pairs_move_a_gaussian_and_its_trend_as_their_samples_would_one_by_one(x64):
+    rng, count, dims = np.random.default_rng(0), jnp.array([12, 9]), jnp.array([5, 5])
+    white, rank = jnp.asarray(rng.normal(size=(2, 6, 5))), jnp.asarray([rng.permutation(12), rng.permutation(12)])
+    both = jnp.stack([white, -white], 2).reshape(2, 12, 5)
+    search, trends = covariance.start(jnp.full((2, 5), 0.5), 0.1, False), trend.start(jnp.zeros((2, 5, 5)))
+    paired = covariance.adapt(search, (white, white), rank.reshape(2, 6, 2), count, dims)
+    single = covariance.adapt(search, (both, both), rank, count, dims)
+    np.testing.assert_allclose(paired.mean, single.mean)
+    np.testing.assert_allclose(paired.covariance, single.covariance)
+    np.testing.assert_allclose(
+        trend.observe(trends, white, rank.reshape(2, 6, 2), count, dims).mean,
+        trend.observe(trends, both, rank, count, dims).mean,
+    )
+
+
+@pytest.mark.parametrize("length", [40, 1000])
+def test_a_step_from_a_partners_landmark_fits_the_tasks_own_data(length, x64):
+    rng = np.random.default_rng(0)
+    design, truth, points = rng.normal(size=(3, length)), rng.uniform(0.2, 0.8, (2, 3)), jnp.full((2, 3), 0.5)
+    observed = truth @ design + rng.normal(0, 0.05, (2, length))
+    jacobians, known = jnp.asarray([design, design]), jnp.array([True, False])
+    kept = landmarks.note(landmarks.start(points, length), known, points, jnp.ones(2), jacobians)
+    kept = landmarks.note(kept, known, points + 0.1, jnp.full(2, 2.0), -jacobians)  # A worse point is not kept.
+    at_landmark = (np.asarray(points) @ design - observed)[:, None]
+    target, promise = landmarks.step_from(kept, jnp.array([[0], [0]]), jnp.asarray(at_landmark))
+    exact, least = np.linalg.lstsq(design.T, observed.T)[:2]
+    np.testing.assert_allclose(target[:, 0], exact.T, atol=0.02 if length > 128 else 1e-3)
+    np.testing.assert_allclose(promise[:, 0], least, rtol=0.4 if length > 128 else 1e-3)
+    assert kept.cost.tolist() == [1, np.inf]

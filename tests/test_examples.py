@@ -16,6 +16,14 @@ def test_example_runs_and_its_own_checks_pass(path, capsys):
     assert capsys.readouterr().out
 
 
+@pytest.mark.slow
+def test_the_readmes_example_finds_every_frequency():
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1], names)
+    # The noise alone leaves 60 * 0.02**2 = 0.024, and a wrong frequency over 3.
+    assert names["result"].best_f.max() < 0.06
+
+
 def test_links_in_the_docs_lead_somewhere():
     pages = [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]
     links = [(page, link) for page in pages for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text())]

@@ -207,12 +207,13 @@ def test_a_crowd_is_solved_across_a_jump_and_unseen_tasks_are_predicted(tmp_path
 
 @slow
 def test_useless_descriptors_cost_little():
-    optima = crowd(1000, 0)[1]
+    optima, useless = crowd(1000, 0)[1], np.random.default_rng(5).random((1000, 2))
     blind, misled = (
-        minimize(Problem.family(bowl, optima, [-1] * 4, 1, descriptors=own), budget=100).best_f.mean()
-        for own in (None, np.random.default_rng(5).random((1000, 2)))
+        minimize(Problem.family(bowl, optima, [-1] * 4, 1, descriptors=own), budget=100) for own in (None, useless)
     )
-    assert misled < 3 * blind < 0.01
+    assert misled.best_f.mean() < 3 * blind.best_f.mean() < 0.01
+    share = misled.history.learned["share_field"].mean(1)
+    assert share[0] > 0.5 > 5 * share[len(share) // 2]
 
 
 def test_predict_keeps_to_the_space():

@@ -158,7 +158,7 @@ def adapt(
     raw = jnp.where(rank < size, jnp.log((size + 1) / (2 * rank + 2)), 0)
     good, bad = (part / part.sum(1, keepdims=True) for part in (jnp.maximum(raw, 0), jnp.maximum(-raw, 0)))
     mass, bad_mass = 1 / (good**2).sum(1), 1 / (bad**2).sum(1)
-    pull, cancelled = good, 0
+    pull, cancelled = good, jnp.zeros((), dtype)
     if mirrored:
         pull, good, bad = good[:, ::2] - good[:, 1::2], good[:, ::2] + good[:, 1::2], bad[:, ::2] + bad[:, 1::2]
         cancelled = _MIRROR_CORRECTION * (mass[:, None] - 1) / (size - 1)

@@ -218,7 +218,7 @@ def _begun(key: Array, memory: Memory, anew: Array, switching: Array, born: Arra
 
 
 def _measured(state: State, memory: Memory, feedback: Feedback, block: Block) -> tuple[_Model, Array]:
-    """The model at the block's first row, and the (K, D, R) Jacobian. A difference that is not finite counts as none."""
+    """The model at the block's first row, and the (K, D, R) Jacobian. A non-finite difference counts as none."""
     width, residuals = memory.next.shape[1], feedback.measured.residuals
     here, behind = (pick(residuals, block.rows(place)) for place in (0, 1))
     rows = block.rows(2 + jnp.arange(width))
