@@ -10,6 +10,7 @@ __version__ = "0.2.0"
 
 if TYPE_CHECKING:
     from jemto.algorithms import Algorithm, get_algorithm
+    from jemto.engine.cache import use_cache
     from jemto.engine.minimize import minimize
     from jemto.errors import Interrupted, JemtoError
     from jemto.problem import Choice, Integer, Problem, Real, Task, around, padded
@@ -31,6 +32,7 @@ __all__ = [
     "get_problem",
     "minimize",
     "padded",
+    "use_cache",
 ]
 
 _HOMES = {
@@ -41,6 +43,7 @@ _HOMES = {
     "get_algorithm": "algorithms",
     "get_problem": "suites",
     "minimize": "engine.minimize",
+    "use_cache": "engine.cache",
 } | dict.fromkeys(("Choice", "Integer", "Problem", "Real", "Task", "around", "padded"), "problem")
 
 

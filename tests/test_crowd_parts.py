@@ -76,8 +76,10 @@ def test_a_local_fit_recovers_a_plane_from_the_neighbours_that_it_believes():
     rng = np.random.default_rng(0)
     offsets, weights = rng.normal(0.1, 1, (5, 16, 2)), np.arange(16) < 12
     points = np.where(weights[:, None], 3 + offsets @ rng.normal(size=(2, 4)), 100)
-    fit = regression.local_linear(jnp.asarray(offsets), jnp.asarray(points), jnp.tile(weights * 1.0, (5, 1)))
-    assert np.abs(fit.point - 3).max() < 0.1 and np.abs(fit.residuals[:, :12]).max() < 0.3
+    fit = regression.local_linear(jnp.asarray(offsets).mT, jnp.tile(weights * 1.0, (5, 1)))
+    assert np.abs(regression.combine(fit.own[:, None], points) - 3).max() < 0.1
+    residuals = regression.combine(fit.residual(jnp.tile(jnp.arange(16), (5, 1))), points)
+    assert np.ptp(residuals[:, :12], 1).max() < 0.5 < np.abs(residuals[:, 12:] - residuals[:, :1]).min()
 
 
 @pytest.mark.parametrize("width", [3, 20])

@@ -72,7 +72,10 @@ class MFEAOC(Multifactorial):
         population = selection.elitist(state.population, outcome.offspring)
         shape = population.cost.shape
         half = pick(population.u, argsort(random.uniform(key, shape))[:, : shape[1] // 2])
-        return population, jnp.append(state.memory[1:], optimal_crossover.angle_entropy(half, state.started))
+        # Not by jnp.append, which XLA's GPU compiler fails on under vmap in JAX 0.10.
+        newest = jnp.arange(self.window) == self.window - 1
+        entropy = optimal_crossover.angle_entropy(half, state.started)
+        return population, jnp.where(newest, entropy, jnp.roll(state.memory, -1))
 
     def report(self, state: State) -> dict[str, Array]:
         learned = {"phase": self._late(state).astype(jnp.int32), "entropy": state.memory[-1]}

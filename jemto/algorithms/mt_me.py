@@ -3,12 +3,13 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jemto.algorithms.parts import Elites
 from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import random
+from jemto.operators.control import repeat
 from jemto.operators.population import Population
 from jemto.problem import Problem
 from jemto.transfer import partners
@@ -74,4 +75,5 @@ def nearest_entrant(key: Array, state: State, size: Array) -> Array:
         return jnp.where(distance.min(-1) < leading[1], winner, leading[0]), jnp.minimum(distance.min(-1), leading[1])
 
     own = jnp.broadcast_to(partners.own_task(tasks), (tasks, rows))
-    return lax.fori_loop(0, -(-size // _ENTRANTS), heat, (own, jnp.full(own.shape, jnp.inf, features.dtype)))[0]
+    nobody = own, jnp.full(own.shape, jnp.inf, features.dtype)
+    return repeat(-(-size // _ENTRANTS), -(-max(TOURNAMENTS) // _ENTRANTS), heat, nobody)[0]

@@ -12,6 +12,7 @@ from jemto.algorithms.solvers import GA
 from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import random, selection
+from jemto.operators.control import repeat
 from jemto.operators.population import Population, argsort, better, pick, ranks, where
 from jemto.problem import Problem
 from jemto.transfer import partners, symbiosis
@@ -168,7 +169,7 @@ class MTEAAD(_Sharing):
             scores = jnp.where(jnp.repeat(usable[these], size, axis=1), scores, jnp.inf)
             return found.at[these].set(argsort(scores)[:, :size], mode="drop")
 
-        return lax.fori_loop(0, -(-importing.sum() // block), fill, jnp.zeros((tasks, size), jnp.int32))
+        return repeat(-(-importing.sum() // block), -(-tasks // block), fill, jnp.zeros((tasks, size), jnp.int32))
 
     def update(self, key: Array, state: State, outcome: Outcome) -> tuple[Population, _Share]:
         notes, imported = outcome.notes

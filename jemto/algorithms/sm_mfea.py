@@ -9,6 +9,7 @@ from jemto.algorithms.parts import DimensionAware, Partnered, Shrinking
 from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import genetic, random, selection
+from jemto.operators.control import settled
 from jemto.operators.population import Population, moments, pick, take, where
 from jemto.problem import Problem
 from jemto.transfer import partners, smp
@@ -36,6 +37,9 @@ class SMMFEA(DimensionAware, Partnered, Shrinking):
     mutation_index: float = setting(5.0)
     transfer: bool = True
 
+    def _revised_for(self, problem: Problem) -> bool:
+        return self.transfer and problem.num_tasks > max(self.exact_up_to, self.partners + 1)
+
     def setup(self, key: Array, state: State, problem: Problem) -> _Memory:
         table = self.partner_table(key, problem) if self.transfer else partners.own_task(problem.num_tasks)
         choices = table.shape[1] + 1
@@ -44,15 +48,19 @@ class SMMFEA(DimensionAware, Partnered, Shrinking):
     def propose(self, key: Array, state: State) -> Proposal:
         u, (table, weights), size = state.population.u, state.memory, self.size(state)
         tasks, rows = shape = u.shape[:2]
-        choice_key, parent_key, mate_key, sbx_key, mutation_key, das_key = random.split(key, 6)
+        choice_key, parent_key, mate_key, sbx_key, mutation_key, das_key, shown_key = random.split(key, 7)
         own = partners.own_task(tasks)
         sources = jnp.concatenate([own, table], axis=1)
         choice = random.roulette(choice_key, jnp.where(state.started[sources], weights, 0), rows)
-        source, mutating = pick(sources, choice), choice == 0
+        source, mutating = settled((pick(sources, choice), choice == 0))
 
         parent = random.integers(parent_key, shape, size[:, None])
         mate = random.other_than(mate_key, shape, size[source], jnp.where(source == own, parent, rows))
-        first, second = pick(u, parent), pick(u, mate, source)
+        first = pick(u, parent)
+        if not self.transfer or partners.is_complete(table):
+            second = pick(u, mate, source)
+        else:
+            second = where(source == own, pick(u, mate), partners.shown_mates(shown_key, u, size, source))
         weight = genetic.sbx_weight(sbx_key, u.shape, self.sbx_index, swap=(source == own)[..., None])
         # Of a pair's two children, one lies on the parent's side and one on the mate's.
         weight = where(mutating, 0, weight)

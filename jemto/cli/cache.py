@@ -1,22 +1,10 @@
-"""The command's cache of compiled programs."""
+"""Mending JAX's cache of compiled programs."""
 
-import os
 import re
 from contextlib import suppress
 from pathlib import Path
 
-import platformdirs
-
 _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '([\w.-]+)'")
-
-
-def switch_on() -> None:
-    """Keep every compiled program, in the user's cache folder unless JAX has been given another."""
-    import jax
-
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        jax.config.update("jax_compilation_cache_dir", str(platformdirs.user_cache_path("jemto") / "compiled"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def heal(warning: str) -> bool:

@@ -12,7 +12,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from jemto.cli import cache
+import jemto
 
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
 Devices = Annotated[str | None, typer.Option(help='Devices to spread over: a count, or "all".')]
@@ -57,6 +57,6 @@ def prepare_jax(devices: str | None, distributed: bool = False) -> None:
     """Switch on the compilation cache, and make virtual devices if a CPU is asked for several."""
     import jax
 
-    cache.switch_on()
+    jemto.use_cache()
     if not distributed and devices and devices.isdigit() and 1 < int(devices) <= 256:
         jax.config.update("jax_num_cpu_devices", int(devices))

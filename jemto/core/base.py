@@ -37,6 +37,7 @@ class Algorithm(Settings):
     """Whether the method sees small violations as none for much of a run; see `jemto.core.slack`."""
     # Of the first population, around x0. More would cost a method that lives on its population's spread.
     _near_share: ClassVar[float] = 0.25
+    _slow_to_compile: ClassVar[bool] = False  # If so, a brief run gives up some speed for a quicker start.
 
     population: int = setting(100, 4, 2**20)
 
@@ -95,6 +96,21 @@ class Algorithm(Settings):
     def _sized(self, problem: Problem, budget: int | None, least: int) -> Self:
         """This method as it wants to be for a budget, with at least `least` rows; for None, with those it has."""
         return self
+
+    def _revised_for(self, problem: Problem) -> bool:
+        """Whether it has changed on this problem, though not on most; see `revision`."""
+        return False
+
+    def _stages(self) -> list[tuple[Self, int]]:
+        """Its cycle of unlike generations: for each kind, the method fixed to it, and how many come in a row.
+
+        An accelerator goes through these in turn, and so need not branch. A run skips those that are not due.
+        """
+        return [(self, 1)]
+
+    def _is_due(self, state: State) -> Array | bool:
+        """For one of the `_stages`: whether the next generation is of its kind."""
+        return True
 
     def _draws(self, notes: Any) -> Array | None:
         """(K, P) for a proposal's `notes`: a noisy task's rows of equal number share their noise."""

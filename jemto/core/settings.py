@@ -1,5 +1,6 @@
 """Settings as frozen dataclasses that check themselves and pass through jit."""
 
+import copy
 import dataclasses
 import math
 from functools import partial
@@ -68,6 +69,11 @@ class Settings:
                 check = partial(errors.real, low=low, high=high)
             if check is not None:
                 object.__setattr__(self, field.name, check(field.name, value))
+
+    def _deriving(self, derived: Any) -> Self:
+        other = copy.copy(self)
+        vars(other)["_derived"] = derived
+        return other
 
     def _fields(self) -> tuple[dataclasses.Field, ...]:
         return dataclasses.fields(self)  # type: ignore[arg-type]

@@ -3,15 +3,16 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jemto.engine import kernels
+from jemto.engine import blocks, kernels
 from jemto.errors import JemtoError, whole
+from jemto.operators.control import task_mesh
 
 _AXIS = "devices"
 
@@ -36,6 +37,37 @@ def select(devices: int | str | Sequence[Any] | None) -> tuple[Any, ...]:
     return tuple(jax.devices()[:count])
 
 
+class Order(NamedTuple):
+    """kernel(*static, shared, state), for runs whose states have the shapes of `before` and then of `after`."""
+
+    kernel: Callable[..., Any]
+    static: tuple[Any, ...]
+    shared: Any
+    before: Any
+    after: Any
+
+    @property
+    def advances(self) -> bool:
+        """Whether it runs generations, in the memory of the state that it is given."""
+        return self.kernel in (kernels.advance, blocks.advance)
+
+
+def _through(stand_in: Callable[..., Any], function: Callable[..., Any], arguments: Any, after: Any) -> Any:
+    """`function` by way of a stand-in, which sees its arguments and the new lane as flat lists."""
+    leaves, structure = jax.tree.flatten(arguments)
+
+    def flat(*leaves: Any) -> Any:
+        lane, readings = function(*jax.tree.unflatten(structure, leaves))
+        return jax.tree.leaves(lane), readings
+
+    def nested(*arguments: Any) -> Any:
+        lane, readings = replacement(*jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(after), lane), readings
+
+    replacement = stand_in(flat, shapes=[jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves])
+    return nested
+
+
 @dataclass(frozen=True)
 class Layout:
     """A lane is one stacked state whose leading axis holds `width` runs.
@@ -43,12 +75,14 @@ class Layout:
     Attributes:
         shard: whether "seeds" or "tasks" are split over the devices.
         tasks: K. Split arrays are stored padded to a multiple of the device count, and computed unpadded.
+        in_blocks: whether generations run in `blocks`, as an accelerator needs.
     """
 
     devices: tuple[Any, ...]
     shard: str
     width: int
     tasks: int
+    in_blocks: bool = False
 
     @property
     def spans_processes(self) -> bool:
@@ -92,20 +126,26 @@ class Layout:
 
         return jax.tree.map(lane, run)
 
-    def lower(self, kernel: Callable[..., Any], static: tuple[Any, ...], shared: Any, run: Any) -> Any:
-        """Lower kernel(*static, shared, state) for a lane whose runs have states shaped like `run`."""
+    def lower(self, order: Order, stand_in: Callable[..., Any] | None = None) -> Any:
+        """Lower a kernel for a lane. `stand_in`, as in `cache.Traces`, may spare tracing it."""
         everywhere = self.sharding()
-        shared = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=everywhere), shared)
-        before = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), run)
-        traced = jax.jit(partial(kernel, *static))
-        in_place = kernel is kernels.advance
-        after = before if in_place else jax.eval_shape(traced, shared, before)[0]
-        # xla_cpu_prefer_vector_width=512 is faster, but makes JAX 0.10 compute a wrong arctan.
+        shared = jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=everywhere), order.shared
+        )
+        arguments, after = (shared, self.stored(order.before)), self.stored(order.after)
+        lift = partial(self._lift, before=order.before, after=order.after)
+        if order.kernel is blocks.advance:
+            function: Callable[..., Any] = partial(blocks.advance, lift)
+        else:
+            function = lift(partial(order.kernel, *order.static))
+        if stand_in is not None and len(self.devices) == 1:
+            about = order.kernel.__module__, order.kernel.__name__, order.static
+            function = _through(partial(stand_in, about=about, device=self.devices[0]), function, arguments, after)
         return jax.jit(
-            self._lift(traced, before, after),
-            out_shardings=(jax.tree.map(lambda leaf: leaf.sharding, self.stored(after)), everywhere),
-            donate_argnums=1 if in_place else (),
-        ).lower(shared, self.stored(before))
+            function,
+            out_shardings=(jax.tree.map(lambda leaf: leaf.sharding, after), everywhere),
+            donate_argnums=1 if order.advances else (),
+        ).lower(*arguments)
 
     def lanes(self, states: Any, run: Any) -> list[Any]:
         """Lanes from host arrays with a leading axis of runs. The last run and task are repeated to fill them."""
@@ -134,7 +174,8 @@ class Layout:
             return jnp.pad(leaf, [(0, full - size) for full, size in zip(like.shape, leaf.shape, strict=True)])
 
         def by_tasks(shared: Any, lane: Any) -> Any:
-            lane, readings = each(shared, jax.tree.map(unpad, lane, before))
+            with task_mesh(self.sharding().mesh):
+                lane, readings = each(shared, jax.tree.map(unpad, lane, before))
             return jax.tree.map(pad, lane, self.stored(after)), readings
 
         if len(self.devices) == 1:

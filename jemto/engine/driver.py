@@ -9,7 +9,7 @@ from jemto.calls import annotate
 from jemto.engine.host_wave import HostWave
 from jemto.engine.programs import Programs
 from jemto.engine.stopping import Limits, deferred_stop
-from jemto.engine.wave import Wave
+from jemto.engine.wave import BlockWave, Wave
 from jemto.errors import JemtoError
 from jemto.problem.host import Caller
 from jemto.storage.checkpoint import Checkpoint
@@ -82,7 +82,7 @@ class Driver:
         saved = self.store.steps.newest(set(self.seeds.left)) if self.store else None
         seeds = (saved.seeds if saved else self.seeds.left)[: self.capacity]
         if not self.programs.job.problem.on_host:
-            wave = Wave(self.programs, seeds)
+            wave = (BlockWave if self.programs.layout.in_blocks else Wave)(self.programs, seeds)
         else:
             wave = HostWave(self.programs, seeds, self.caller, self.store.note if self.store else lambda _: None)
         if saved is None:

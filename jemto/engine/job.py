@@ -12,7 +12,7 @@ from jemto import machine
 from jemto.algorithms import Algorithm, get_algorithm
 from jemto.core.request import Request
 from jemto.core.start import smallest_budget
-from jemto.engine import devices, kernels, memory
+from jemto.engine import blocks, devices, kernels, memory
 from jemto.errors import JemtoError, lookup, whole
 from jemto.operators.pareto import FEW_OBJECTIVES
 from jemto.problem import Problem
@@ -24,6 +24,8 @@ _RECORDS = 100
 _CURVE_BYTES = 16 * 2**20
 _LEARNED_BYTES = 2 * 2**20
 _FRONT_GENERATIONS, _LARGEST_FRONT = 140, 400
+# In operations on single numbers: a method's own for one gene of one point, and about half a second of a core.
+_WORK_PER_GENE, _BRIEF_WORK = 50, 3e8
 SEED = jax.ShapeDtypeStruct((), np.uint32)
 
 
@@ -93,6 +95,18 @@ class Job:
             records * curve_size + len(self.learned_at) * learned_size + 2 * memory.size_of(self.run.best)
         )
 
+    def advancing(self, layout: devices.Layout, run: Any) -> devices.Order:
+        """The kernel that runs generations in this layout, for states shaped like `run`."""
+        kernel, limits = (blocks.advance, blocks.WINDOW) if layout.in_blocks else (kernels.advance, 2)
+        return devices.Order(kernel, (), (self.inputs, np.zeros(limits, np.int32)), run, run)
+
+    @property
+    def is_brief(self) -> bool:
+        """Whether compiling will take far longer than a run. Seeds do not count, so that each repeats exactly."""
+        programs = [part.group.program for part in self.inputs.problem.parts]
+        each = _WORK_PER_GENE * self.problem.dim + max(own.work if own else 0 for own in programs)
+        return self.algorithm._slow_to_compile and self.inputs.budget.sum(dtype=float) * each <= _BRIEF_WORK
+
     def bytes_needed(self) -> int:
         """An estimate for one run: the state twice, and a generation's temporary arrays."""
         tasks, rows, _ = self.run.population.u.shape
@@ -137,7 +151,7 @@ class Job:
             lanes = min(together, limit or machine.cores()) if count == 1 else 1
             return devices.Layout(found, "seeds" if count == 1 else shard, spread, tasks), lanes
         waves = -(-seeds // (together * spread))
-        return devices.Layout(found, shard, -(-seeds // (waves * spread)) * spread, tasks), 1
+        return devices.Layout(found, shard, -(-seeds // (waves * spread)) * spread, tasks, in_blocks=True), 1
 
     def _check_fit(self, need: int, free: int, seeds: int) -> None:
         tasks, rows, width = self.run.population.u.shape

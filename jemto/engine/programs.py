@@ -7,15 +7,15 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from jemto.engine import kernels
-from jemto.engine.devices import Layout
+from jemto.engine import compiler, kernels
+from jemto.engine.cache import Traces
+from jemto.engine.devices import Layout, Order
 from jemto.engine.job import SEED, Job
 
 _CACHE_SIZE = 256
@@ -24,15 +24,6 @@ _cache_lock = threading.Lock()
 _contexts = itertools.count()
 # JAX traces this once in each context that can affect a trace, so its shape numbers the contexts.
 _context_number = jax.jit(lambda: jnp.zeros((0, next(_contexts))))
-
-
-class _Order(NamedTuple):
-    """The arguments of `Layout.lower`."""
-
-    kernel: Callable[..., Any]
-    static: tuple[Any, ...]
-    shared: Any
-    run: Any
 
 
 class Programs:
@@ -46,30 +37,37 @@ class Programs:
         self._settings = jax.config.values
         self.inputs = layout.put(job.inputs)
         self.shapes = {job.rows[0]: job.run}
-        orders: dict[Any, _Order] = {"start": _Order(kernels.start, (job.dtype,), job.inputs, SEED)}
-        run = job.run
-        for rows in dict.fromkeys(job.rows):
-            if rows not in self.shapes:
-                orders["shrink", rows] = _Order(kernels.shrink, (rows,), job.inputs, run)
-                with job.request.context():
-                    run = self.shapes[rows] = jax.eval_shape(partial(kernels.shrink, rows), job.inputs, run)[0]
-            if not job.problem.on_host:
-                orders["advance", rows] = _Order(kernels.advance, (), (job.inputs, np.zeros(2, np.int32)), run)
-        orders["finish", job.rows[-1]] = _Order(kernels.finish, (), job.inputs, run)
-        # The longest compilations go first, so that the short ones fill the gaps.
-        names = sorted(orders, key=lambda name: orders[name].kernel is not kernels.advance)
-        compiling = {name: self._compile(orders[name]) for name in names}
+        self._traces = Traces(job.request, job.rows[0])
+        self._options = compiler.options(layout.devices[0].platform, job.is_brief)
+        # Each is compiled while the next is traced, so the longest comes early and the short ones fill the gaps.
+        compiling = {name: self._compile(order) for name, order in self._orders()}
+        _libraries()
         self._compiled = {name: future.result() for name, future in compiling.items()}
 
-    def _compile(self, order: _Order) -> Future:
-        leaves, structure = jax.tree.flatten((order.shared, order.run))
-        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    def _orders(self) -> Iterator[tuple[Any, Order]]:
+        job, run = self.job, self.job.run
+        yield "start", Order(kernels.start, (job.dtype,), job.inputs, SEED, run)
+        for rows in dict.fromkeys(job.rows):
+            before = run
+            if rows not in self.shapes:
+                with job.request.context():
+                    run = self.shapes[rows] = jax.eval_shape(partial(kernels.shrink, rows), job.inputs, run)[0]
+                yield ("shrink", rows), Order(kernels.shrink, (rows,), job.inputs, before, run)
+            if not job.problem.on_host:
+                yield ("advance", rows), job.advancing(self.layout, run)
+        yield ("finish", job.rows[-1]), Order(kernels.finish, (), job.inputs, run, None)
+
+    def _compile(self, order: Order) -> Future:
+        leaves, structure = jax.tree.flatten((order.shared, order.before))
+        shapes, options = tuple((leaf.shape, leaf.dtype) for leaf in leaves), self._options
         with self.job.request.context():
-            key = self.layout, order.kernel, order.static, structure, shapes, _context_number.eval_shape().shape
+            context = _context_number.eval_shape().shape
+            key = self.layout, order.kernel, order.static, structure, shapes, context, tuple(options)
             with _cache_lock:
                 future = _cache.pop(key, None)
             if future is None or (future.done() and (future.cancelled() or future.exception())):
-                future = self._pool.submit(self._as_caller, self.layout.lower(*order).compile)
+                lowered = self.layout.lower(order, self._traces.stand_in if self._traces.kept else None)
+                future = self._pool.submit(self._as_caller, lowered.compile, options)
         with _cache_lock:
             _cache[key] = future
             if len(_cache) > _CACHE_SIZE:
@@ -92,7 +90,7 @@ class Programs:
 
     def __getitem__(self, name: Any) -> Callable[..., Any]:
         if name not in self._compiled:  # A run that has not come to its end is asked for its result.
-            order = _Order(kernels.finish, (), self.job.inputs, self.shapes[name[1]])
+            order = Order(kernels.finish, (), self.job.inputs, self.shapes[name[1]], None)
             self._compiled[name] = self._compile(order).result()
         return self._compiled[name]
 

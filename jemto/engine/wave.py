@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jemto.core.base import with_first_memory
+from jemto.engine import blocks
 from jemto.engine.job import SEED
 from jemto.engine.programs import Programs
 from jemto.storage import migrations
@@ -176,3 +177,21 @@ class Wave:
         arrays |= self._read([finish(self.programs.inputs, lane)[1] for lane in lanes])
         facts = {"seconds": self.seconds, "compile_seconds": compile_seconds, "revisions": self.revisions}
         return self.job.result(self.seeds, arrays, complete=self.done, **facts)
+
+
+class BlockWave(Wave):
+    """A wave whose chunks are `blocks`, each of which may pass several milestones."""
+
+    def _chunk(self, until: int, seconds: float, pause: Callable[[], bool]) -> bool:
+        job, places = self.job, range(self.milestone, len(self.job.milestones))[: blocks.WINDOW]
+        window = [job.milestones[place] for place in places if job.rows[place] == self.rows]
+        padded = np.pad(np.array(window, np.int32), (0, blocks.WINDOW - len(window)), mode="edge")
+        self._call(self.programs["advance", self.rows], (self.programs.inputs, self.programs.layout.put(padded)))
+        *passed, self._readings = map(list, zip(*self._readings, strict=True))
+        # No run goes beyond the window's last milestone, which is recorded like any other wave's.
+        for clock, readings in zip(window[:-1], passed, strict=False):
+            if self._read(readings, "clock")["clock"].min() < clock:
+                break
+            self._record(self.records, readings, self.milestone)
+            self.milestone += 1
+        return True

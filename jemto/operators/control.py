@@ -1,18 +1,63 @@
-"""Control flow that stays cheap under vmap."""
+"""Control flow and placement, in the form that suits each kind of device. No form changes what is computed."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import PartitionSpec
 
 T = TypeVar("T")
+
+task_mesh = jax.make_user_context(None)
+"""The devices over which the tasks are split, while the engine traces a program for them."""
 
 
 def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     """`change(value)` if `condition`, else `value`.
 
-    Under vmap `lax.cond` computes both branches every time. A loop of at most one turn is
-    skipped unless some member of the batch needs it.
+    A CPU skips the work, by a loop of at most one turn: under vmap `lax.cond` would not. An accelerator
+    always does it, as the host would have to wait for the condition.
     """
-    return lax.while_loop(lambda c: c[0], lambda c: (jnp.bool_(False), change(c[1])), (condition, value))[1]
+
+    def skipping(value: T) -> T:
+        return lax.while_loop(lambda c: c[0], lambda c: (jnp.bool_(False), changed(c[1])), (condition, value))[1]
+
+    def selecting(value: T) -> T:
+        return jax.tree.map(lambda new, old: jnp.where(condition, new, old), changed(value), value)
+
+    changed = jax.jit(change)  # Traced once for both.
+    return lax.platform_dependent(value, cpu=skipping, default=selecting)
+
+
+def repeat(count: Array, most: int, turn: Callable[[Array, T], T], value: T) -> T:
+    """`value` after `count` turns. An accelerator always takes `most`, so the surplus ones must change nothing."""
+    body = jax.jit(turn)
+    return lax.platform_dependent(
+        value, cpu=partial(lax.fori_loop, 0, count, body), default=partial(lax.fori_loop, 0, most, body)
+    )
+
+
+def settled(value: T) -> T:
+    """`value`, computed once and kept.
+
+    XLA otherwise repeats its arithmetic inside every loop that reads it, even for each element of a row.
+    That suits an accelerator, but is what makes most slow loops on a CPU slow.
+    """
+    return lax.platform_dependent(value, cpu=lax.optimization_barrier, default=lambda same: same)
+
+
+def on_own_device(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """For a loop over tasks: each device takes its own, where XLA would gather all tasks on all of them."""
+    if (mesh := task_mesh.value) is None:
+        return function
+    split = PartitionSpec(*mesh.axis_names)
+    local = jax.shard_map(function, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
+
+    def padded(values: Array) -> Array:
+        widths = [(0, -len(values) % mesh.size), *[(0, 0)] * (values.ndim - 1)]
+        return local(jnp.pad(values, widths))[: len(values)]
+
+    return padded

@@ -13,6 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jemto.operators import gaussian, random
+from jemto.operators.control import settled
 from jemto.operators.fastmath import matmul, total
 from jemto.operators.population import used_genes, where
 
@@ -97,7 +98,7 @@ def flip(shape: Array, signs: Array) -> Array:
 def unmirror(search: Search) -> tuple[Search, Array]:
     """The distribution that folds to the same points from a mean next to the cube, and its (K, D) axes' signs."""
     mean, mirrored = _reflect(search.mean)
-    signs = jnp.where(mirrored, -1, 1).astype(mean.dtype)
+    signs = settled(jnp.where(mirrored, -1, 1).astype(mean.dtype))
     shape = flip(search.covariance, signs), flip(search.root, signs)
     return Search(mean, search.step, *shape, search.step_path * signs, search.shape_path * signs, search.age), signs
 
@@ -105,8 +106,9 @@ def unmirror(search: Search) -> tuple[Search, Array]:
 def draw(key: Array, search: Search, rows: int, dims: Array) -> tuple[Array, Array]:
     """(K, rows, D) white noise, and the same noise shaped by the covariance."""
     tasks, width = search.mean.shape
-    white = (random.normal(key, (tasks, rows, width)) * used_genes(dims, width)[:, None]).astype(search.mean.dtype)
-    return white, white * search.root[:, None] if search.root.ndim == 2 else matmul(white, search.root.mT)
+    white = random.normal(key, (tasks, rows, width)) * used_genes(dims, width)[:, None]
+    white = settled(white.astype(search.mean.dtype))
+    return white, white * search.root[:, None] if search.root.ndim == 2 else matmul(white, settled(search.root.mT))
 
 
 def locate(search: Search, shaped: Array) -> Array:
@@ -199,7 +201,7 @@ def adapt(
             + matmul(weights[:, None], shaped**2)[:, 0]
         )
     else:
-        covariance = kept[:, None, None] * search.covariance + matmul((weights[..., None] * shaped).mT, shaped)
+        covariance = kept[:, None, None] * search.covariance + matmul(settled((weights[..., None] * shaped).mT), shaped)
         covariance += c_one[:, None, None] * shape_path[:, :, None] * shape_path[:, None]
     covariance = covariance if pool is None else pool(covariance)
     variance = covariance if diagonal else jnp.diagonal(covariance, axis1=1, axis2=2)

@@ -1,21 +1,38 @@
 """Elementary functions in forms that XLA vectorises on a CPU."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
+from numpy.polynomial import Chebyshev, Polynomial
 
 # Taylor terms of sin(pi r) / r in r**2. On |r| <= 1/2 the first one left out is below 1e-17.
 _SINE = [(-1) ** n * math.pi ** (2 * n + 1) / math.factorial(2 * n + 1) for n in range(11)]
+_MANTISSA, _ROOT_HALF_BITS = 23, int(np.float32(0.5**0.5).view(np.int32))
+_SHORT = 32
+
+
+def _interpolant(function: Callable[[Any], Any], degree: int, low: float, high: float) -> list[float]:
+    return list(map(float, Chebyshev.interpolate(function, degree, (low, high)).convert(kind=Polynomial).coef))
+
+
+_LOG2 = _interpolant(lambda t: np.log2(1 + t) / t, 6, 0.5**0.5 - 1, 2**0.5 - 1)
+_EXP2 = _interpolant(np.exp2, 5, -0.5, 0.5)
+
+
+def _series(x: Array, terms: list[float]) -> Array:
+    value = jnp.full_like(x, terms[-1])
+    for term in terms[-2::-1]:
+        value = value * x + term
+    return value
 
 
 def _sine_near_zero(r: Array) -> Array:
-    terms = _SINE if r.dtype == jnp.float64 else _SINE[:7]
-    square, series = r * r, jnp.full_like(r, terms[-1])
-    for term in terms[-2::-1]:
-        series = series * square + term
-    return r * series
+    return r * _series(r * r, _SINE if r.dtype == jnp.float64 else _SINE[:7])
 
 
 def sinpi(x: Array) -> Array:
@@ -31,8 +48,26 @@ def sinpi_squared(x: Array) -> Array:
 
 
 def power(base: Array, exponent: ArrayLike) -> Array:
-    """base**exponent for positive bases, to float32 accuracy: enough to shape a random number."""
-    return jnp.exp(jnp.log(base.astype(jnp.float32)) * jnp.asarray(exponent, jnp.float32))
+    """base**exponent to float32 accuracy, for a random number's shape: a base in (0, 1) and an exponent in [-1, 1].
+
+    It spares the care for zeros, infinities and overflow that takes a third of the time of log and exp.
+    """
+    word = lax.bitcast_convert_type(base.astype(jnp.float32), jnp.int32)
+    octave = (word - _ROOT_HALF_BITS) >> _MANTISSA
+    rest = lax.bitcast_convert_type(word - (octave << _MANTISSA), jnp.float32) - 1
+    logarithm = (octave.astype(jnp.float32) + rest * _series(rest, _LOG2)) * jnp.asarray(exponent, jnp.float32)
+    whole = jnp.round(logarithm)
+    word = lax.bitcast_convert_type(_series(logarithm - whole, _EXP2), jnp.int32)
+    return lax.bitcast_convert_type(word + (whole.astype(jnp.int32) << _MANTISSA), jnp.float32)
+
+
+def running_total(values: Array) -> Array:
+    """Cumulative sums along the last axis. For a short one, masked sums fuse and are several times quicker."""
+    length = values.shape[-1]
+    if length > _SHORT:
+        return jnp.cumsum(values, -1, dtype=values.dtype)
+    place = jnp.arange(length, dtype=jnp.int32)
+    return jnp.where(place[:, None] <= place, values[..., None], 0).sum(-2, dtype=values.dtype)
 
 
 def matmul(a: Array, b: Array) -> Array:

@@ -5,7 +5,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jemto.operators import random
-from jemto.operators.fastmath import power
+from jemto.operators.control import settled
+from jemto.operators.fastmath import power, running_total
 
 # A child mutates one gene on average, and more than six in under 1 case in 10,000.
 _MUTATION_SLOTS = 6
@@ -47,10 +48,10 @@ def mutate(key: Array, u: Array, index: ArrayLike, where: ArrayLike = True) -> A
     gap_key, step_key = random.split(key)
     decay = jnp.log1p(jnp.float32(-1 / width))
     gaps = jnp.floor(jnp.log(random.uniform(gap_key, slots)) / decay) + 1
-    genes = jnp.where(jnp.asarray(where)[..., None], jnp.cumsum(gaps, -1), 0)
+    genes = jnp.where(jnp.asarray(where)[..., None], running_total(gaps), 0)
     word = random.bits(step_key, slots)
     size = 1 - power(random.to_unit(word), 1 / (index + 1))
-    steps = jnp.where(word & 1 == 0, size, -size)
+    genes, steps = settled((genes, jnp.where(word & 1 == 0, size, -size)))
 
     step = jnp.zeros(u.shape, jnp.float32)
     for slot in range(slots[-1]):

@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jemto.operators.control import when
+from jemto.operators.control import settled, when
 from jemto.operators.fastmath import matmul
+
+_NO_WRAP: dict = {"wrap_negative_indices": False}
 
 
 class Population(NamedTuple):
@@ -27,14 +29,18 @@ class Population(NamedTuple):
 def pick(values: Array, index: Array, task: Array | None = None) -> Array:
     """values[task[k, i], index[k, i]]; without `task`, each task reads its own rows."""
     tasks, rows = values.shape[:2]
+    index = settled(index)
     if task is None:
         # A batched gather, which stays on its own device when tasks are sharded.
         return jax.vmap(lambda own, at: own.at[at].get(mode="promise_in_bounds", **_NO_WRAP))(values, index)
     flat = values.reshape(tasks * rows, *values.shape[2:])
-    return flat.at[task * rows + index].get(mode="promise_in_bounds", **_NO_WRAP)
+    return flat.at[settled(task * rows + index)].get(mode="promise_in_bounds", **_NO_WRAP)
 
 
-_NO_WRAP: dict = {"wrap_negative_indices": False}
+def of_tasks(values: Array, tasks: Array) -> Array:
+    """values[tasks], for values with a leading axis of tasks."""
+    values, tasks = settled((values, tasks))
+    return values.at[tasks].get(mode="promise_in_bounds", **_NO_WRAP)
 
 
 def take(population: Population, index: Array) -> Population:

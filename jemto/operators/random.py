@@ -7,12 +7,15 @@ Not for cryptography.
 
 import hashlib
 from collections.abc import Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
+
+from jemto.operators.fastmath import running_total, sinpi_squared
 
 _GOLDEN = np.uint32(0x9E3779B9)
 _UNSALTED = 64  # So few tasks hardly ever share a state, and are spared the cost of a salt.
@@ -69,8 +72,11 @@ def uniform(key: Array, shape: Shape) -> Array:
 
 
 def normal(key: Array, shape: Shape) -> Array:
-    """Float32 standard normal values; the tails end near 5.3."""
-    return 2.0**0.5 * lax.erf_inv(2 * uniform(key, shape) - 1)
+    """Float32 standard normal values (Box and Muller 1958); the tails end near 5.8."""
+    word = bits(key, shape)
+    # The root comes last, as XLA keeps a root's result but repeats cheap arithmetic wherever it is used.
+    size = jnp.sqrt(-2 * jnp.log(to_unit(word)) * sinpi_squared(to_unit(_mix(word + _GOLDEN))))
+    return jnp.where(word & 1 == 0, size, -size)
 
 
 def integers(key: Array, shape: Shape, high: ArrayLike) -> Array:
@@ -97,9 +103,9 @@ def roulette(key: Array, weights: Array, count: int) -> Array:
 
     A row of zeros gives column 0.
     """
-    edges = jnp.cumsum(weights, axis=-1)
+    edges = running_total(weights)
     point = uniform(key, (weights.shape[0], count)) * edges[:, -1:]
     if weights.shape[1] <= 24:
         return jnp.sum(edges[:, None, :-1] < point[..., None], axis=-1, dtype=jnp.int32)
-    found = jax.vmap(jnp.searchsorted)(edges, point.astype(edges.dtype))
+    found = jax.vmap(partial(jnp.searchsorted, method="scan_unrolled"))(edges, point.astype(edges.dtype))
     return jnp.minimum(found, weights.shape[1] - 1).astype(jnp.int32)

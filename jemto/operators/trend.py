@@ -10,7 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jemto.operators.fastmath import matmul
+from jemto.operators.control import settled
+from jemto.operators.fastmath import matmul, total
 from jemto.operators.population import used_genes
 
 _FORGETTING = 0.05
@@ -39,7 +40,7 @@ def observe(trend: Trend, white: Array, rank: Array, count: Array, dims: Array) 
     rank = rank.reshape(len(rank), -1)
     weights = jnp.where(rank < count[:, None], 4 * (size - 1 - 2 * rank) / size**2, 0)
     weights = weights.reshape(*white.shape[:2], -1).sum(-1)  # A mirrored pair asks as one.
-    request = matmul((weights[..., None] * white).mT, white)
+    request = matmul(settled((weights[..., None] * white).mT), white)
     # A change of overall size is the step's business.
     identity = jnp.eye(white.shape[2], dtype=white.dtype) * used_genes(dims, white.shape[2])[:, None]
     request -= identity * (jnp.trace(request, axis1=1, axis2=2) / dims)[:, None, None]
@@ -48,8 +49,13 @@ def observe(trend: Trend, white: Array, rank: Array, count: Array, dims: Array) 
     return Trend(trend.mean + rate[:, None, None] * (request - trend.mean), variance)
 
 
+def squared_size(mean: Array) -> Array:
+    """(K,) of (K, D, D) mean trends."""
+    return total(mean.reshape(len(mean), -1) ** 2)
+
+
 def strength(trend: Trend, dims: Array) -> Array:
     """(K,) from 0 to 1: how far the trend's squared size is beyond that of random ranks, and one deviation more."""
     ways = freedom(dims).astype(trend.mean.dtype)
     chance = trend.variance * (ways + jnp.sqrt(2 * ways))
-    return jnp.clip(((trend.mean**2).sum((1, 2)) - chance) / 0.2, 0, 1)
+    return jnp.clip((squared_size(trend.mean) - chance) / 0.2, 0, 1)

@@ -6,6 +6,7 @@ JAX knows a function by its identity, so its caches miss a changed global, attri
 
 import hashlib
 import itertools
+import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
@@ -87,6 +88,11 @@ class Program:
     def calls_back(self) -> bool:
         """Whether it calls Python while it runs, so that its operations do not tell what it computes."""
         return _calls_back(self.jaxpr)
+
+    @cached_property
+    def work(self) -> float:
+        """Roughly how many operations on single numbers it takes; inf if that depends on the data."""
+        return math.inf if self.calls_back else _work(self.jaxpr)
 
     def digest(self, data: Any, unread_inputs: bool = True) -> str:
         """A hash of the operations and `data`. It is the same in any process that has this version of JAX."""
@@ -179,6 +185,17 @@ def _calls_back(jaxpr: Any) -> bool:
         "callback" in eqn.primitive.name or any(_calls_back(opened(inner)[0]) for inner in inner_jaxprs(eqn))
         for eqn in jaxpr.eqns
     )
+
+
+def _work(jaxpr: Any) -> float:
+    def of(eqn: Any) -> float:
+        if eqn.primitive.name == "while":
+            return math.inf
+        if inner := [_work(opened(own)[0]) for own in inner_jaxprs(eqn)]:
+            return sum(inner) * max(eqn.params.get("length", 1), 1)
+        return max((getattr(var.aval, "size", 0) for var in (*eqn.invars, *eqn.outvars)), default=0)
+
+    return sum(map(of, jaxpr.eqns))
 
 
 def _describe(value: Any) -> Hashable:

@@ -48,7 +48,7 @@ def weierstrass(z: Array) -> Array:
 
     first = 4 * sinpi_squared(z)
     weights = jnp.asarray(0.5 ** np.arange(1, 21), z.dtype)
-    return total(lax.scan(add_term, (first, first), weights, unroll=4)[0][1]) / 2
+    return total(lax.scan(add_term, (first, first), weights, unroll=True)[0][1]) / 2
 
 
 def _wave(w: Array) -> Array:

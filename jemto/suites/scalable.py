@@ -9,7 +9,7 @@ from jax import Array
 
 from jemto import machine
 from jemto.errors import JemtoError, flag, lookup, real, whole
-from jemto.operators.fastmath import matmul, sinpi
+from jemto.operators.fastmath import matmul, running_total, sinpi
 from jemto.problem import Problem
 from jemto.suites import functions as f
 from jemto.suites.shifted import RADIUS, Base, random_rotation
@@ -46,7 +46,7 @@ def _even_square(rng: np.random.Generator, count: int) -> np.ndarray:
 
 
 def _reach(x: Array, p: Array) -> Array:
-    half_turns = jnp.cumsum(x - 0.5) * 2 * p[0] / len(x)
+    half_turns = running_total(x - 0.5) * 2 * p[0] / len(x)
     link = p[1] / len(x)
     return jnp.hypot(link * sinpi(half_turns + 0.5).sum() - 0.5, link * sinpi(half_turns).sum() - 0.5)
 

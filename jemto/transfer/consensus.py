@@ -4,7 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jemto.operators import random
+from jemto.operators.control import settled
 from jemto.operators.fastmath import matmul
+from jemto.operators.population import of_tasks
 
 
 def neighbourhood_means(
@@ -23,7 +25,7 @@ def neighbourhood_means(
     member = ((nearness[:, None] < sizes[..., None]) & usable[:, None]).astype(centre.dtype)
     read = (jnp.arange(centre.shape[1]) < dims[table][..., None]).astype(centre.dtype)
     count = matmul(member, read) + (sizes[..., None] > 1)
-    return centre[:, None] + matmul(member, read * (centre[table] - centre[:, None])) / jnp.maximum(count, 1)
+    return centre[:, None] + matmul(member, read * (of_tasks(centre, table) - centre[:, None])) / jnp.maximum(count, 1)
 
 
 def borrow_genes(key: Array, own: Array, theirs: Array, shared: Array) -> Array:
@@ -35,6 +37,8 @@ def borrow_genes(key: Array, own: Array, theirs: Array, shared: Array) -> Array:
     kind_key, level_key, mask_key = random.split(key, 3)
     kind, level = (random.uniform(part, shared.shape)[..., None] for part in (kind_key, level_key))
     gap = jnp.abs(theirs - own[:, None])
-    scattered = random.uniform(mask_key, gap.shape) < (1 / shared[..., None]) ** level
-    taken = (kind < 0.25) | jnp.where(kind < 0.5, gap < 0.5 * 0.01**level, scattered)
-    return jnp.where(taken & (jnp.arange(own.shape[1]) < shared[..., None]), theirs, own[:, None])
+    rate, near = (1 / shared[..., None]).astype(level.dtype) ** level, 0.5 * 0.01**level
+    rate = jnp.where(kind < 0.25, 1, jnp.where(kind < 0.5, 0, rate))
+    rate, near, shared = settled((rate, jnp.where(kind < 0.5, near, 0), shared))
+    taken = (gap < near) | (random.uniform(mask_key, gap.shape) < rate)
+    return jnp.where(taken & (jnp.arange(own.shape[1], dtype=jnp.int32) < shared[..., None]), theirs, own[:, None])

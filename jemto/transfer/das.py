@@ -5,6 +5,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jemto.operators import random
+from jemto.operators.control import settled
+from jemto.operators.fastmath import total
+from jemto.operators.population import of_tasks, pick
 
 
 def crossover_probability(mean: Array, variance: Array, source: Array, rate: ArrayLike) -> Array:
@@ -17,14 +20,15 @@ def crossover_probability(mean: Array, variance: Array, source: Array, rate: Arr
     Returns:
         (K, n, D) in float32; exactly 1 where the source is the own task.
     """
+    tasks, children = source.shape
+    if tasks < children:  # There are fewer pairs of tasks than children.
+        everyone = jnp.broadcast_to(jnp.arange(tasks, dtype=jnp.int32), (tasks, tasks))
+        return pick(settled(crossover_probability(mean, variance, everyone, rate)), source)
     variance = jnp.maximum(variance, jnp.finfo(variance.dtype).eps ** 2)
-    log_deviation = 0.5 * jnp.log(variance.astype(jnp.float32))
-
-    def theirs(values: Array) -> Array:
-        return values.at[source].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-    spread = (theirs(variance) + (mean[:, None] - theirs(mean)) ** 2) * (0.5 / variance)[:, None]
-    divergence = log_deviation[:, None] - theirs(log_deviation) + spread.astype(jnp.float32) - 0.5
+    their_mean, their_variance = of_tasks(mean, source), of_tasks(variance, source)
+    spread = (their_variance + (mean[:, None] - their_mean) ** 2) * (0.5 / variance)[:, None]
+    own_log, their_log = (jnp.log(own.astype(jnp.float32)) for own in (variance[:, None], their_variance))
+    divergence = 0.5 * (own_log - their_log) + spread.astype(jnp.float32) - 0.5
     probability = jnp.clip(jnp.exp(-jnp.asarray(rate, jnp.float32) * divergence), 1 / mean.shape[1], 1)
     return jnp.where((source == jnp.arange(len(source))[:, None])[..., None], 1, probability)
 
@@ -36,5 +40,6 @@ def select_genes(key: Array, child: Array, parent: Array, probability: Array) ->
     """
     mask_key, gene_key = random.split(key)
     kept = random.uniform(mask_key, child.shape) <= probability
-    spare = jnp.where(kept.any(-1), -1, random.integers(gene_key, child.shape[:2], child.shape[2]))
+    none = total(kept.astype(jnp.float32)) == 0
+    spare = settled(jnp.where(none, random.integers(gene_key, child.shape[:2], child.shape[2]), -1))
     return jnp.where(kept | (jnp.arange(child.shape[2], dtype=jnp.int32) == spare[..., None]), child, parent)

@@ -11,9 +11,10 @@ from jax.typing import ArrayLike
 
 from jemto.operators import random
 from jemto.operators.fastmath import total
-from jemto.operators.population import pick, used_genes
+from jemto.operators.population import of_tasks, pick, used_genes
 
 _CANDIDATES = 8
+_SHOWN = 3
 
 
 def own_task(tasks: int) -> Array:
@@ -50,11 +51,21 @@ def usable(table: Array, started: Array) -> Array:
     return (table != own_task(len(table))) & started[table]
 
 
+def shown_mates(key: Array, u: Array, size: Array, source: Array) -> Array:
+    """(K, n, D) members of the `source` (K, n) tasks, each as likely as any of that task's first `size` (K,).
+
+    A task shows all others the same few in a generation, so only those pass between devices.
+    """
+    shown_key, choice_key = random.split(key)
+    shown = pick(u, random.integers(shown_key, (len(u), _SHOWN), size[:, None]))
+    return pick(shown, random.integers(choice_key, source.shape, _SHOWN), source)
+
+
 def distances(centre: Array, dims: Array, others: Array) -> Array:
     """(K, n) mean squared gap between a task's (K, D) centre and those of `others`, over shared genes."""
     shared = jnp.minimum(dims[:, None], dims[others])
     read = used_genes(shared.ravel(), centre.shape[1]).reshape(*others.shape, -1)
-    return total(jnp.where(read, (centre[:, None] - centre[others]) ** 2, 0)) / shared
+    return total(jnp.where(read, (centre[:, None] - of_tasks(centre, others)) ** 2, 0)) / shared
 
 
 def renew(key: Array, table: Array, worth: Array, centre: Array, dims: Array) -> tuple[Array, Array]:

@@ -1,6 +1,6 @@
 """Pooling the covariances of tasks that are learning the same shape, wherever their optima lie."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,12 +12,18 @@ from jemto.operators.population import pick
 from jemto.transfer import partners
 
 _TRIED = 4  # Partners a generation.
+_PANEL = 16
+_MOST_GATHERED = 2**22  # With more numbers in all covariances, fetching each task's own partners costs too much.
 _SIGNIFICANCE = 2.5  # Standard deviations of the agreement between unrelated trends.
 _WIDEST = 1.5
 
 
 class Kin(NamedTuple):
-    """(K, n) some of each task's partners, and their weights in its pool; its own weight is 1."""
+    """The tasks that each has tried, and their (K, n) weights in its pool; its own weight is 1.
+
+    Attributes:
+        tasks: (K, n), or (1, n) for a panel that all tasks share. Only a panel's matrices pass between devices.
+    """
 
     tasks: Array
     weight: Array
@@ -26,36 +32,57 @@ class Kin(NamedTuple):
         """The weighted means of (K, D, D) covariances."""
 
         def mix(own: Array) -> Array:
-            borrowed = sum(self.weight[:, n, None, None] * own[self.tasks[:, n]] for n in range(self.tasks.shape[1]))
+            if len(self.tasks) == 1:
+                borrowed: Any = matmul(self.weight, _flat(own[self.tasks[0]])).reshape(own.shape)
+            else:
+                borrowed = sum(self.weight[:, n, None, None] * own[column] for n, column in enumerate(self.tasks.T))
             return ((own + borrowed) / (1 + self.weight.sum(1))[:, None, None]).astype(own.dtype)
 
         return when((self.weight > 0).any(), mix, covariances)
 
 
 def find_kin(key: Array, table: Array, search: covariance.Search, trends: Array, learning: Array, dims: Array) -> Kin:
-    """Try a few of the partners in `table`, among the tasks that are `learning` (K,).
+    """Try a few other tasks, among those that are `learning` (K,): partners in `table`, or in a large problem any.
 
     A partner counts if its (K, D, D) mean trend agrees with the task's own. Trends come from each task's
     own ranks, so pooling cannot confirm itself. A partner that is much wider, measured in the task's own
     frame, is refused even then: averaging with it would undo what the task has learned.
     """
-    length, width = table.shape[1], trends.shape[1]
-    slots = (random.integers(key, (len(table), 1), length) + jnp.arange(min(_TRIED, length), dtype=jnp.int32)) % length
-    others = pick(table, slots)
-
-    def overlap(own: Array, theirs: Array) -> Array:
-        return jnp.stack([(own * theirs[column]).sum((1, 2)) for column in others.T], 1)
-
-    size = jnp.sqrt((trends**2).sum((1, 2)))
+    width, (others, tried) = trends.shape[1], _candidates(key, table, trends.size)
+    size = jnp.sqrt(trend.squared_size(trends))
     chance = size[:, None] * size[others] / jnp.sqrt(jnp.maximum(trend.freedom(dims), 1))[:, None]
-    weight = jnp.clip((overlap(trends, trends) - _SIGNIFICANCE * chance) / 0.2, 0, 1)
-    alike = partners.usable(others, learning) & learning[:, None] & (dims[others] == dims[:, None])
-    weight = jnp.where(alike, weight, 0).astype(trends.dtype)
+    weight = jnp.clip((_overlap(trends, trends, others) - _SIGNIFICANCE * chance) / 0.2, 0, 1)
+    alike = (others != partners.own_task(len(table))) & learning[others] & (dims[others] == dims[:, None])
+    weight = jnp.where(tried & alike & learning[:, None], weight, 0).astype(trends.dtype)
 
     def refuse_wide(weight: Array) -> Array:
         inverse = gaussian.invert_lower(search.root)
         # Each gene that the tasks do not read adds 1 to the trace.
-        trace = overlap(matmul(inverse.mT, inverse), search.covariance) - (width - dims)[:, None]
+        trace = _overlap(matmul(inverse.mT, inverse), search.covariance, others) - (width - dims)[:, None]
         return jnp.where(trace < _WIDEST * dims[:, None], weight, 0)
 
     return Kin(others, when((weight > 0).any(), refuse_wide, weight))
+
+
+def _candidates(key: Array, table: Array, numbers: int) -> tuple[Array, Array | bool]:
+    """`Kin.tasks`, and (K, n) which of them each task tries."""
+    tasks, length = table.shape
+    if numbers > _MOST_GATHERED and tasks > _PANEL:
+        stride = tasks // _PANEL
+        return (random.integers(key, (1, 1), tasks) + stride * jnp.arange(_PANEL, dtype=jnp.int32)) % tasks, True
+    first = random.integers(key, (tasks, 1), length)
+    if partners.is_complete(table) and tasks <= _PANEL:
+        everyone = partners.own_task(tasks).T
+        return everyone, (everyone - first) % tasks < _TRIED
+    return pick(table, (first + jnp.arange(min(_TRIED, length), dtype=jnp.int32)) % length), True
+
+
+def _flat(matrices: Array) -> Array:
+    return matrices.reshape(len(matrices), -1)
+
+
+def _overlap(own: Array, theirs: Array, others: Array) -> Array:
+    """(K, n) the summed products of each task's (K, D, D) matrix with those of `others`."""
+    if len(others) == 1:
+        return matmul(_flat(own).astype(jnp.float32), _flat(theirs[others[0]]).T.astype(jnp.float32))
+    return matmul(_flat(theirs)[others], _flat(own)[..., None])[..., 0]

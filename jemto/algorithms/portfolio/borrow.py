@@ -8,7 +8,7 @@ from jax import Array
 from jemto.algorithms.portfolio.move import FORGETTING, Block, Claim, Feedback, Lesson, Move, View, earned
 from jemto.core.state import State
 from jemto.operators import random
-from jemto.operators.population import argsort, pick, ranks
+from jemto.operators.population import argsort, of_tasks, pick, ranks
 from jemto.problem import Problem
 from jemto.transfer import consensus, partners
 
@@ -47,7 +47,9 @@ class Borrow(Move):
         chance = jnp.where(usable, credit + _NEARNESS_AS_CREDIT / (1 + near), 0)
         slot = random.roulette(slot_key, chance, block.place.shape[1])
         source = pick(table, slot)
-        children = consensus.borrow_genes(gene_key, best, best[source], jnp.minimum(dims[:, None], dims[source]))
+        children = consensus.borrow_genes(
+            gene_key, best, of_tasks(best, source), jnp.minimum(dims[:, None], dims[source])
+        )
         return children, _Notes(slot, near)
 
     def learn(self, key: Array, view: View, feedback: Feedback) -> Lesson:

@@ -10,6 +10,7 @@ from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move
 from jemto.core import guidance
 from jemto.core.state import State
 from jemto.operators import coordinate
+from jemto.operators.control import settled
 from jemto.operators.population import pick, ranks, where
 from jemto.problem import Problem
 from jemto.transfer import partners
@@ -49,7 +50,7 @@ class Coordinate(Move):
     def propose(self, key: Array, view: View, block: Block) -> tuple[Array, _Notes]:
         memory, state, best = view.memories[self.name], view.state, view.state.best_u
         gene, value = coordinate.propose(key, best, memory.step, block.place.shape[1], state.tasks.dims)
-        value = _suited(state, gene, value)
+        gene, value = settled((gene, _suited(state, gene, value)))
         tweaked = jnp.where(jnp.arange(best.shape[1]) == gene[..., None], value[..., None], best[:, None])
         merged = jnp.where(jnp.isnan(memory.found), best, memory.found)[:, None]
         return where(_merges(memory, block), merged, tweaked), _Notes(gene, value)

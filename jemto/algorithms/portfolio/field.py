@@ -16,8 +16,9 @@ from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move
 from jemto.core import guidance
 from jemto.core.state import State
 from jemto.operators import random
+from jemto.operators.control import settled
 from jemto.operators.fastmath import matmul
-from jemto.operators.population import leader, used_genes, where
+from jemto.operators.population import leader, of_tasks, used_genes, where
 from jemto.problem import Problem
 from jemto.problem.kinship import Kinship
 from jemto.transfer import regression
@@ -46,15 +47,17 @@ class _Pulls(NamedTuple):
     Attributes:
         own: (K, D) summed over each task's (K,) `samples`.
         rings: (K, rings, D) the means over each ring of its neighbours.
+        nearby: (K,) the samples in the first ring.
     """
 
     own: Array
     samples: Array
     rings: Array
+    nearby: Array
 
     def around(self, sums: Array, near: Array) -> Array:
         """(K,) the mean for each sample of some (K,) `sums`, mostly over the `near` tasks."""
-        local = sums[near].sum(1) / jnp.maximum(self.samples[near].sum(1), 1)
+        local = of_tasks(sums, near).sum(1) / jnp.maximum(self.nearby, 1)
         return local + _GLOBAL * (sums.sum() / self.total - local)
 
     @property
@@ -117,7 +120,7 @@ class Field(Move):
     def propose(self, key: Array, view: View, block: Block) -> tuple[Array, Array]:
         memory, state = view.memories[self.name], view.state
         white = random.normal(key, (*block.place.shape, memory.centre.shape[1])).astype(memory.centre.dtype)
-        white *= used_genes(state.tasks.dims, white.shape[2])[:, None]
+        white = settled(white * used_genes(state.tasks.dims, white.shape[2])[:, None])
         offset = _scale(state, memory)[:, None] * matmul(white, memory.shape.T)
         return jnp.clip(memory.centre[:, None] + offset, 0, 1), white
 
@@ -129,9 +132,10 @@ class Field(Move):
         # Tasks' costs may not be comparable, but their changes are.
         change, counts = cost - level[:, None], block.mask & jnp.isfinite(level)[:, None]
         merit = _merit(change, counts, near)
-        own, samples = (merit[..., None] * white).sum(1), counts.sum(1)
-        pulls = _Pulls(own, samples, own[rings].sum(2) / jnp.maximum(samples[rings].sum(2), 1)[..., None])
-        active = samples[near].sum(1) > 0
+        own, samples = (merit[..., None] * white).sum(1), counts.sum(1, dtype=jnp.int32)
+        in_ring = of_tasks(samples, rings).sum(2)
+        pulls = _Pulls(own, samples, of_tasks(own, rings).sum(2) / jnp.maximum(in_ring, 1)[..., None], in_ring[:, 0])
+        active = pulls.nearby > 0
 
         # Far rings count for as long as the centres' errors are alike that far.
         agreement = (own[:, None] * pulls.rings).sum(-1)
@@ -147,6 +151,7 @@ class Field(Move):
         lead = pulls.around(jnp.where(counts, -jnp.sign(change), 0).sum(1) / 2, near)
         finite = block.mask & jnp.isfinite(cost)
         sampled = jnp.where(finite, cost, 0).sum(1) / finite.sum(1)
+        habit = memory.habit + _LEAD_RATE * (own / jnp.maximum(samples, 1)[:, None] - memory.habit)
         memory = memory._replace(
             centre=where(active, centre, memory.centre),
             velocity=velocity,
@@ -155,8 +160,7 @@ class Field(Move):
             level=jnp.where(jnp.isfinite(level), level + _LEVEL_RATE * jnp.nan_to_num(sampled - level), sampled),
             lead=memory.lead + _LEAD_RATE * active * (lead - memory.lead),
             rings=by_ring,
-            habit=memory.habit
-            + _LEAD_RATE * (own / jnp.maximum(samples, 1)[:, None] - (samples > 0)[:, None] * memory.habit),
+            habit=where(samples > 0, habit, memory.habit),
             private=memory.private + rate * ((own * memory.habit).sum() / pulls.total - memory.private),
         )
         return Lesson({self.name: memory}, feedback.set_record(block))
@@ -178,25 +182,27 @@ def _replaced_if_astray(memory: Memory, feedback: Feedback, block: Block, centre
 def _smoothed(memory: Memory, centre: Array) -> Array:
     """(K, D) centres, drawn toward a fit through those of the neighbours on their own side of any jump."""
     features, near = memory.kinship.features, memory.kinship.rings[:, 0]
-    gap = ((centre[near] - centre[:, None]) ** 2).sum(-1) + jnp.finfo(centre.dtype).eps ** 2
-    relative = gap * (1 / gap).mean(1, keepdims=True) / _SAME_SIDE
-    fit = regression.local_linear(features[near] - features[:, None], centre[near], 1 / (1 + relative**2))
+    gaps = of_tasks(centre, near) - centre[:, None]
+    distance = (gaps**2).sum(-1) + jnp.finfo(centre.dtype).eps ** 2
+    relative = distance * (1 / distance).mean(1, keepdims=True) / _SAME_SIDE
+    fit = regression.local_linear(regression.offsets_of(features, near), 1 / (1 + relative**2))
     margin = _BEYOND * memory.step[:, None]
-    return jnp.clip(centre + _SMOOTHING * (fit.point - centre), -margin, 1 + margin)
+    return jnp.clip(centre + _SMOOTHING * regression.combine(fit.own[:, None], gaps)[:, 0], -margin, 1 + margin)
 
 
 def _next_step(step: Array, agreement: Array, active: Array, near: Array) -> Array:
     """(K,) longer where neighbours pull the same way, and shorter where they do not."""
     wanted = jnp.log(step) + active * _SHRINKING * (agreement / _AGREEMENT - 1)
-    change = jnp.clip(wanted[near].mean(1) - jnp.log(step), -_SHRINKING, _GROWTH)
+    change = jnp.clip(of_tasks(wanted, near).mean(1) - jnp.log(step), -_SHRINKING, _GROWTH)
     return jnp.clip(step * jnp.exp(change), jnp.finfo(step.dtype).eps, guidance.WIDE_STEP)
 
 
 def _merit(change: Array, counts: Array, others: Array) -> Array:
     """(K, P) from -1 to 1: how each sample's change in cost ranks among those of the neighbours' first samples."""
     first = jnp.take_along_axis(change, counts.argmax(1, keepdims=True), 1)[:, 0]
-    theirs, valid = first[others][:, None], counts.any(1)[others][:, None]
-    lead = (valid * ((theirs > change[..., None]).astype(change.dtype) - (theirs < change[..., None]))).sum(-1)
+    theirs = of_tasks(jnp.where(counts.any(1), first, jnp.nan), others)[:, None]
+    lead = ((theirs > change[..., None]).astype(change.dtype) - (theirs < change[..., None])).sum(-1)
+    valid = ~jnp.isnan(theirs)
     return jnp.where(counts, lead / jnp.maximum(valid.sum(-1), 1), 0)
 
 

@@ -13,6 +13,7 @@ from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move
 from jemto.core import guidance
 from jemto.core.state import State
 from jemto.operators import covariance, lagrangian, random, stagnation, trend
+from jemto.operators.control import settled
 from jemto.operators.population import Population, better, choose, discard, leader, pick, take, where
 from jemto.operators.selection import best_first
 from jemto.problem import Problem
@@ -159,8 +160,8 @@ class Gaussian(Move):
     def _renew(self, key: Array, view: View, memory: Memory, stuck: Array, behind: Array, born: Array) -> Memory:
         """Restart the searches that are `stuck`, or have settled `behind` the best; and start those just `born`."""
         state, search = view.state, memory.search
-        settled = (search.step < _SETTLED) & (search.age > _SETTLED_AGE)
-        over = stuck | (behind & settled & (view.credit[Gaussian.name] <= _COMPETITIVE))
+        deep = (search.step < _SETTLED) & (search.age > _SETTLED_AGE)
+        over = stuck | (behind & deep & (view.credit[Gaussian.name] <= _COMPETITIVE))
         local_step = jnp.where(behind & (search.step < _WIDE), coordinate.local_step(view), jnp.nan)
         later, first = _next_start(key, state, local_step, self.near_share), guidance.first_search(state)
         centre, step = (where(born, new, old) for new, old in zip(first, later, strict=True))
@@ -214,7 +215,7 @@ def judged(view: View, feedback: Feedback) -> Population:
 def mirrored(noise: Array, block: Block) -> Array:
     """(K, P, D) for a block's rows: zero, and then each row of the (K, P // 2, D) noise with either sign."""
     pair, sign = (block.place - 1) // 2, jnp.where(block.place % 2 == 1, 1, -1) * (block.place > 0)
-    return pick(noise, jnp.clip(pair, 0, noise.shape[1] - 1)) * sign[..., None]
+    return pick(noise, jnp.clip(pair, 0, noise.shape[1] - 1)) * settled(sign.astype(noise.dtype))[..., None]
 
 
 def in_pairs(rank: Array, block: Block) -> Array:
@@ -288,6 +289,7 @@ def _watch_sliding(
 
 def restart(memory: Memory, which: Array, search: covariance.Search) -> Memory:
     """Let the tasks in `which` (K,) go on with another `search`, and forget how the old one has fared."""
+    which = settled(which)
     progress = memory.trend, memory.urgency, memory.stride, memory.multipliers
     trends, urgency, stride, multipliers = jax.tree.map(lambda values: where(which, 0, values), progress)
     return memory._replace(

@@ -18,7 +18,8 @@ from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move
 from jemto.core import guidance
 from jemto.core.state import State
 from jemto.operators import bandit, random
-from jemto.operators.population import Population, better, choose, discard, leader, pick, used_genes, where
+from jemto.operators.control import settled
+from jemto.operators.population import Population, better, choose, discard, leader, of_tasks, pick, where
 from jemto.operators.stagnation import costs_only
 from jemto.problem import Problem
 from jemto.problem.kinship import NEIGHBOURS, Kinship
@@ -123,34 +124,36 @@ class Neighbours(Move):
         own = choose(better(state.best, memory.anchor), state.best, memory.anchor).u
         ring = bandit.draw(ring_key, memory.rings, jnp.zeros(shape[0], jnp.int32), 1)
         others, offsets = _neighbours(others_key, view, memory, ring)
-        read = used_genes(state.tasks.dims, own.shape[2])[others]
-        points, rank = jnp.where(read, own[others, 0], own), _ranks(state.best, others)
-        standing = _standing(state.best, others)
+        gaps, theirs = _gaps(state, own[:, 0], others), settled(of_tasks(_key(state.best), others))
+        rank, standing = _ranks(theirs), _standing(_key(state.best), theirs)
 
         trust = bandit.draw(trust_key, memory.trusts, standing, 1)
-        weights = _weights(trust, own, points, rank)
-        fit = regression.local_linear(offsets, points, weights)
-        recipe = bandit.draw(recipe_key, memory.recipes, standing, shape[1])
-        base_kind, change_kind, size = jnp.moveaxis(jnp.asarray(_RECIPES, own.dtype)[recipe][..., None], 2, 0)
+        weights = settled(_weights(trust, gaps, rank))
+        fit = regression.local_linear(offsets, weights)
+        recipe = settled(bandit.draw(recipe_key, memory.recipes, standing, shape[1]))
+        base, change, size = settled(tuple(jnp.asarray(column, own.dtype)[recipe][..., None] for column in _RECIPES.T))
+        if Field.name not in view.memories:
+            base = jnp.where(base == _Base.FIELD, _Base.PREDICTED, base)
 
-        first, second = _two_of(base_key, weights, shape[1])
-        neighbour = pick(points, jnp.where(pick(rank, first) < pick(rank, second), first, second))
-        mixed = jnp.where(random.uniform(base_key, neighbour.shape) < _MIXED_SHARE, neighbour, own)
-        centre = view.memories[Field.name].centre if Field.name in view.memories else fit.point
-        base = jnp.select(
-            [base_kind == kind for kind in _Base], [own, fit.point[:, None], neighbour, mixed, centre[:, None]]
-        )
-        difference = pick(fit.residuals, first) - pick(fit.residuals, second)
-        changes = [difference, *_own_changes(change_key, state, memory, own, shape[1])]
-        change = size * jnp.select([change_kind == kind for kind in _Change], changes)
-        return jnp.clip(base + change, 0, 1), _Notes(others, standing, recipe, trust, ring)
+        # Whatever a recipe takes from the neighbours is one sum over them.
+        first, second = settled(_two_of(base_key, weights, shape[1]))
+        winner = jnp.where(pick(rank, first) < pick(rank, second), first, second)
+        copying = (base == _Base.NEIGHBOUR) | (base == _Base.MIXED)
+        shares = copying * (winner[..., None] == jnp.arange(others.shape[1], dtype=jnp.int32))
+        shares += (base == _Base.PREDICTED) * fit.own[:, None]
+        shares += (change == _Change.DIFFERENCE) * size * (fit.residual(first) - fit.residual(second))
+        taken = (base != _Base.MIXED) | (random.uniform(base_key, (*shape, own.shape[2])) < _MIXED_SHARE)
+        child = own + taken * regression.combine(shares, gaps) + _own_change(change_key, state, memory, own, change)
+        if Field.name in view.memories:
+            child = jnp.where(base == _Base.FIELD, view.memories[Field.name].centre[:, None], child)
+        return jnp.clip(child, 0, 1), _Notes(others, standing, recipe, trust, ring)
 
     def learn(self, key: Array, view: View, feedback: Feedback) -> Lesson:
         memory, notes, block = view.memories[self.name], view.notes[self.name], feedback.blocks[self.name]
         best, rows, record = view.state.best, block.mask, feedback.record & block.mask
         change = feedback.costs.cost - best.cost
         gain = jnp.where(record & jnp.isfinite(change), jnp.abs(change), 0)
-        nearby = (gain.sum(1) + gain.sum(1)[notes.others].sum(1)) / (1 + notes.others.shape[1])
+        nearby = (gain.sum(1) + of_tasks(gain.sum(1), notes.others).sum(1)) / (1 + notes.others.shape[1])
         usual = memory.usual_gain + _SCALE_RATE * (nearby - memory.usual_gain)
         reward = jnp.where(gain > 0, jnp.minimum(gain / usual[:, None], _MOST_REWARD), record)
 
@@ -160,7 +163,7 @@ class Neighbours(Move):
         own_step = rows & (change_kind == _Change.GAUSSIAN)
         factor = jnp.where(own_step, jnp.where(record | tie, _GROWTH, _SHRINKING), 1).prod(1)
         step = jnp.minimum(memory.step * factor, guidance.WIDE_STEP)
-        step = jnp.exp(0.7 * jnp.log(step) + 0.3 * jnp.log(step[notes.others]).mean(1))
+        step = jnp.exp(0.7 * jnp.log(step) + 0.3 * of_tasks(jnp.log(step), notes.others).mean(1))
         step = jnp.maximum(step, jnp.finfo(step.dtype).eps)
         step = jnp.where(feedback.born, jnp.minimum(_first_step(view.state), _FIRST_STEP), step)
         anchor = choose(better(best, memory.anchor), best, memory.anchor)
@@ -179,8 +182,9 @@ class Neighbours(Move):
     def recommended(self, view: View) -> list[Array]:
         memory, best = view.memories[self.name], view.state.best
         others, offsets = _neighbours(view.state.key, view, memory, jnp.ones((len(best.u), 1), jnp.int32))
-        fit = regression.local_linear(offsets, best.u[others, 0], jnp.ones(others.shape, best.u.dtype))
-        return [jnp.clip(fit.point, 0, 1), best.u[:, 0]]
+        fit, own = regression.local_linear(offsets, jnp.ones(others.shape, best.u.dtype)), best.u[:, 0]
+        predicted = own + regression.combine(fit.own[:, None], _gaps(view.state, own, others))[:, 0]
+        return [jnp.clip(predicted, 0, 1), own]
 
 
 def _first_step(state: State) -> Array:
@@ -189,16 +193,22 @@ def _first_step(state: State) -> Array:
 
 
 def _neighbours(key: Array, view: View, memory: Memory, ring: Array) -> tuple[Array, Array]:
-    """(K, n) other tasks, random ones for ring 0, and their (K, n, F) offsets. One that has not started is left out."""
+    """(K, n) other tasks, random ones for ring 0, and their (K, F, n) offsets. One that has not started is left out."""
     state, own = view.state, partners.own_task(len(ring))
     count = NEIGHBOURS if memory.kinship is None else memory.kinship.rings.shape[2]
-    others = partners.any_other(key, (len(ring), count), state.started) if view.settings.transfer else own
+    others = random.other_than(key, (len(ring), count), len(ring), own) if view.settings.transfer else own
+    if memory.kinship is not None:
+        others = jnp.where(ring > 0, pick(memory.kinship.rings, jnp.maximum(ring - 1, 0))[:, 0], others)
+    others = settled(jnp.where(of_tasks(state.started, others), others, own))
     if memory.kinship is None:
-        return others, jnp.zeros((*others.shape, 0), state.best.u.dtype)
-    features, rings = memory.kinship
-    others = jnp.where(ring > 0, pick(rings, jnp.maximum(ring - 1, 0))[:, 0], others)
-    others = jnp.where(state.started[others], others, own)
-    return others, features[others] - features[:, None]
+        return others, jnp.zeros((len(ring), 0, others.shape[1]), state.best.u.dtype)
+    return others, regression.offsets_of(memory.kinship.features, others)
+
+
+def _gaps(state: State, points: Array, others: Array) -> Array:
+    """(K, n, D) from each task's point to its neighbours'; 0 in the genes that these do not read."""
+    read = jnp.arange(points.shape[1], dtype=jnp.int32) < settled(of_tasks(state.tasks.dims, others))[..., None]
+    return jnp.where(read, of_tasks(points, others) - points[:, None], 0)
 
 
 def _key(best: Population) -> Array:
@@ -208,27 +218,25 @@ def _key(best: Population) -> Array:
     return jnp.where(best.violation[:, 0] > 0, jnp.inf, best.cost[:, 0])
 
 
-def _ranks(best: Population, others: Array) -> Array:
+def _ranks(theirs: Array) -> Array:
     """(K, n) how many of a task's neighbours are better than each. Near tasks' costs are roughly comparable."""
-    theirs = _key(best)[others]
     return (theirs[:, None] < theirs[..., None]).sum(-1, dtype=jnp.int32)
 
 
-def _standing(best: Population, others: Array) -> Array:
-    own, theirs = _key(best)[:, None], _key(best)[others]
-    third = jnp.minimum(3 * (theirs < own).sum(1, dtype=jnp.int32) // others.shape[1], 2)
-    return jnp.where((theirs == own).all(1), _STANDINGS - 1, third)
+def _standing(own: Array, theirs: Array) -> Array:
+    third = jnp.minimum(3 * (theirs < own[:, None]).sum(1, dtype=jnp.int32) // theirs.shape[1], 2)
+    return jnp.where((theirs == own[:, None]).all(1), _STANDINGS - 1, third)
 
 
-def _weights(trust: Array, own: Array, points: Array, rank: Array) -> Array:
-    """(K, n) for the neighbours' (K, n, D) `points`, given the (K, 1, D) `own` one."""
-    centre = where(trust == _Trust.NEAR_OWN, own, pick(points, rank.argmin(1, keepdims=True)))
-    distance = ((points - centre) ** 2).sum(-1)
-    closer = (distance[:, None] < distance[..., None]).sum(-1)
+def _weights(trust: Array, gaps: Array, rank: Array) -> Array:
+    """(K, n) for the neighbours, whose points lie at (K, n, D) `gaps`."""
+    centre = where(trust == _Trust.NEAR_OWN, 0, pick(gaps, rank.argmin(1, keepdims=True)))
+    distance = ((gaps - settled(centre)) ** 2).sum(-1)
+    closer = _ranks(distance)
     reach = 2 * jnp.where(closer <= _GROUP, distance, 0).max(1, keepdims=True)
     near = 1 / (1 + (distance / jnp.where(reach > 0, reach, jnp.finfo(reach.dtype).tiny)) ** 2)
     good = 2 * rank < rank.shape[1]
-    return jnp.select([trust == _Trust.ALL, trust == _Trust.BETTER_HALF], [1, good], near) + 1e-12
+    return jnp.where(trust == _Trust.ALL, 1, jnp.where(trust == _Trust.BETTER_HALF, good, near)) + 1e-12
 
 
 def _two_of(key: Array, weights: Array, rows: int) -> tuple[Array, Array]:
@@ -238,14 +246,14 @@ def _two_of(key: Array, weights: Array, rows: int) -> tuple[Array, Array]:
     return first, jnp.where(first == second, (second + 1) % weights.shape[1], second)
 
 
-def _own_changes(key: Array, state: State, memory: Memory, own: Array, rows: int) -> list[Array]:
-    """(K, rows, D) a Gaussian step, a change of one gene, and the way to a point anywhere."""
+def _own_change(key: Array, state: State, memory: Memory, own: Array, change: Array) -> Array:
+    """(K, P, D) for the (K, P, 1) kinds of change that need no neighbours; 0 for the others."""
     normal_key, gene_key, size_key, far_key = random.split(key, 4)
-    shape, reach = (len(own), rows, own.shape[2]), guidance.gene_reach(state)[:, None]
-    normal = random.normal(normal_key, shape).astype(own.dtype) * reach
-    step = memory.step[:, None, None]
+    shape, step = (*change.shape[:2], own.shape[2]), memory.step[:, None, None]
     step = step if state.tasks.cells is None else jnp.maximum(step, state.tasks.cells.width[:, None] / 3)
-    chosen = random.integers(gene_key, shape[:2], state.tasks.dims[:, None])[..., None] == jnp.arange(shape[2])
+    gene = random.integers(gene_key, shape[:2], state.tasks.dims[:, None])[..., None]
     length = guidance.WIDE_STEP * 10 ** (-_GENE_DECADES * random.uniform(size_key, shape[:2]))[..., None]
-    anywhere = (random.uniform(far_key, shape) - own) * reach
-    return [step * normal, chosen * length * normal, anywhere]
+    gene, length = settled((gene, length * (change == _Change.GENE)))
+    spread = (change == _Change.GAUSSIAN) * step + (gene == jnp.arange(shape[2], dtype=jnp.int32)) * length
+    anywhere = (change == _Change.ANYWHERE) * (random.uniform(far_key, shape) - own)
+    return settled((spread * random.normal(normal_key, shape) + anywhere) * guidance.gene_reach(state)[:, None])

@@ -1,5 +1,6 @@
 """Which moves a problem gets, and how many rows a generation. Only what it declares, its sizes and its budget count."""
 
+import math
 from typing import Any
 
 import jax
@@ -27,6 +28,7 @@ from jemto.problem import Problem
 from jemto.transfer import partners
 
 _GAUSSIAN_ROWS = 12  # The fewest in which a Gaussian and its helpers fit.
+_RUNGS = (1, 2, 5, _GAUSSIAN_ROWS, 24, *(MANY_ROWS * 2**n for n in range(11)))
 _GENERATIONS, _GENERATIONS_PER_DIM = 300, 6  # What it should get, if the budget allows.
 _NEAR_AMONG_EQUALITIES = 0.1  # Their basins lie apart, so few restarts stay near the best.
 _WORKER_ROWS = 8  # Usual numbers of workers divide this.
@@ -52,13 +54,18 @@ def choose(settings: Any, problem: Problem, budget: int | None, least: int) -> t
         return rows(_WORKER_ROWS), (Surrogate(capacity=_rounded_up(known, _MODEL_STEP)),)
     if _is_noisy(problem) and min(settings.population, known // 4) >= _NOISY_ROWS:
         steady = [Steady()] if dim <= _NOISY_GAUSSIAN_DIM else []
-        return rows(max(known // _NOISY_GENERATIONS, _NOISY_ROWS)), (*steady, Adam())
+        return rows(max(_rung(known // _NOISY_GENERATIONS), _NOISY_ROWS)), (*steady, Adam())
     crowded = settings.transfer and _is_crowd(problem, known)
     if crowded or min(settings.population, known) < _GAUSSIAN_ROWS:
         field = [Field()] if crowded and problem.kinship is not None and dim <= _FIELD_DIM else []
-        return rows(max(known // _CROWD_GENERATIONS, 1)), (*field, Neighbours(), *local)
+        return rows(_rung(known // _CROWD_GENERATIONS)), (*field, Neighbours(), *local)
     size = rows(_GAUSSIAN_ROWS if local else _general_rows(problem, known))
     return size, (*_general(settings, problem, size), *local)
+
+
+def _rung(rows: int) -> int:
+    """The nearest of a few numbers of rows. Each is a program of its own, which most budgets then share."""
+    return min(_RUNGS, key=lambda rung: abs(math.log(rung / max(rows, 1))))
 
 
 def _rounded_up(count: int, unit: int) -> int:
@@ -83,7 +90,7 @@ def _is_crowd(problem: Problem, budget: int) -> bool:
 
 
 def _general_rows(problem: Problem, budget: int) -> int:
-    rows = max(budget // (_GENERATIONS + _GENERATIONS_PER_DIM * problem.dim), _GAUSSIAN_ROWS)
+    rows = max(_rung(budget // (_GENERATIONS + _GENERATIONS_PER_DIM * problem.dim)), _GAUSSIAN_ROWS)
     if problem.declares("equalities"):
         rows = min(rows, _GAUSSIAN_ROWS + problem.dim)  # Many short searches do better than a few long ones.
     lone_call = problem.on_host and problem.num_tasks == 1
