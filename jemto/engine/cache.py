@@ -55,7 +55,7 @@ class Traces:
 
     def __init__(self, request: Request, rows: int) -> None:
         self._request, self._rows = request, rows
-        self._functions: str | None = None
+        self._functions = request.problem._origin  # A built-in problem's follow from its name and jemto's source.
 
     @property
     def kept(self) -> bool:
