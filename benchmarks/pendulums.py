@@ -28,13 +28,13 @@ GUESS = [
     {"w": _rng.normal(0, a**-0.5, (a, b)).astype(np.float32), "b": np.zeros(b, np.float32)}
     for a, b in zip(SIZES, SIZES[1:], strict=False)
 ]
-# Each peer's best among these counts. All rows of a generation share their noise, which helps both.
+# Each peer's best among these counts. They led a wider search on tuning seeds.
+# All rows of a generation share their noise, which helps both.
 PEERS = {
     "OpenES": [
-        {"size": size, "std": std, "rate": rate}
-        for size, std, rate in ((32, 0.1, 0.03), (64, 0.1, 0.05), (32, 0.2, 0.05))
+        {"size": size, "std": std, "rate": rate} for size, std, rate in ((16, 0.3, 0.2), (16, 0.2, 0.1), (32, 0.2, 0.2))
     ],
-    "Sep-CMA-ES": [{"size": size, "std": std} for size, std in ((32, 0.1), (64, 0.3))],
+    "Sep-CMA-ES": [{"size": size, "std": std} for size, std in ((32, 0.6), (64, 0.3))],
 }
 
 
@@ -82,7 +82,7 @@ def peer(seed: int, size: int, std: float, rate: float | None = None) -> Any:
 
 
 def main() -> None:
-    options, rows = arguments(__doc__, 4, **{"--alone": {"action": "store_true"}}), []
+    options, rows = arguments(__doc__, 8, **{"--alone": {"action": "store_true"}}), []
     problem = jemto.Problem.family(episode, BODIES, space=jemto.around(GUESS, 0.1), noisy=True, maximize=True)
     for transfer in (True,) if options.alone else (True, False):
         method = jemto.get_algorithm("portfolio", transfer=transfer)

@@ -23,8 +23,8 @@ def select(devices: int | str | Sequence[Any] | None) -> tuple[Any, ...]:
         default = jax.config.jax_default_device  # type: ignore[attr-defined]
         return (jax.local_devices(backend=default)[0] if isinstance(default, str | None) else default,)
     if isinstance(devices, Sequence) and not isinstance(devices, str):
-        if not devices or len(set(devices) & set(jax.devices())) != len(devices):
-            raise JemtoError("devices must be distinct entries of jax.devices()")
+        if not devices or not _are_distinct_and_alike(devices):
+            raise JemtoError("devices must be distinct entries of jax.devices(), or of one other backend's")
         return tuple(devices)
     if str(devices).lower() == "all":
         return tuple(jax.devices())
@@ -35,6 +35,11 @@ def select(devices: int | str | Sequence[Any] | None) -> tuple[Any, ...]:
             f"on a CPU, set JAX_NUM_CPU_DEVICES={count} before starting"
         )
     return tuple(jax.devices()[:count])
+
+
+def _are_distinct_and_alike(devices: Sequence[Any]) -> bool:
+    known = jax.devices(devices[0].client) if isinstance(devices[0], jax.Device) else []
+    return len({*known} & {*devices}) == len(devices)
 
 
 class Order(NamedTuple):

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jemto.operators.control import settled, when
 from jemto.operators.fastmath import matmul
 
+_FEW = 32  # Up to this many values, comparing all pairs is quicker than sorting.
 _NO_WRAP: dict = {"wrap_negative_indices": False}
 
 
@@ -123,14 +124,27 @@ def ranks(order: Array) -> Array:
     return jax.vmap(lambda row: jnp.zeros_like(places).at[row].set(places, unique_indices=True))(order)
 
 
-def leader(population: Population) -> Population:
-    """Each task's first best member, (K, 1); or (K, M) with the best for each objective."""
+def ranks_by(cost: Array) -> Array:
+    """The place of each of (K, N) costs in `argsort`'s order."""
+    if cost.shape[1] > _FEW:
+        return ranks(argsort(cost))
+    own, other, index = cost[..., None], cost[:, None], jnp.arange(cost.shape[1], dtype=jnp.int32)
+    return ((other < own) | ((other == own) & (index < index[:, None]))).sum(-1, dtype=jnp.int32)
+
+
+def leading_rows(population: Population) -> Array:
+    """The row of each task's first best member, (K, 1); or (K, M) of the best for each objective."""
     _, cost, violation = population
     cost = cost[..., None] if cost.ndim == 2 else cost
     if violation is not None:
         least = violation == violation.min(1, keepdims=True)
         cost = jnp.where(least[..., None], cost, jnp.inf)
-    return take(population, jnp.argmin(cost, axis=1).astype(jnp.int32))
+    return lax.argmin(cost, 1, jnp.int32)
+
+
+def leader(population: Population) -> Population:
+    """The members in the `leading_rows`."""
+    return take(population, leading_rows(population))
 
 
 def moments(u: Array, size: Array | None = None) -> tuple[Array, Array]:

@@ -21,7 +21,7 @@ from jemto.transfer import partners
 
 _FIRST_WIDTH, _LAST_WIDTH = 0.3, 0.1  # Of the samples, in units of `guidance.gene_reach`.
 _BOX_WIDTH = 0.4  # Within bounds, they are narrower by this factor.
-_RATE = 0.4  # Adam's first step, as a share of that width. It falls to nothing with the budget.
+_RATE = 0.6  # Adam's first step, as a share of that width. It falls to nothing with the budget.
 _MOMENTUM, _SCALE_MEMORY = 0.8, 0.99  # Adam's two decays, short as a run has only hundreds of steps.
 _CHANCE_AGREEMENT = 0.1  # Over sqrt(D). Partners are trusted until their slopes have disagreed by more than chance.
 _AGREEMENT_RATE, _SLOPE_RATE = 0.03, 0.1  # Of running means.

@@ -8,7 +8,7 @@ from jax import Array
 from jemto.algorithms.portfolio.move import FORGETTING, Block, Claim, Feedback, Lesson, Move, View, earned
 from jemto.core.state import State
 from jemto.operators import random
-from jemto.operators.population import argsort, of_tasks, pick, ranks
+from jemto.operators.population import of_tasks, pick, ranks_by
 from jemto.problem import Problem
 from jemto.transfer import consensus, partners
 
@@ -79,7 +79,7 @@ def nearness(view: View) -> Array:
     """(K, L) the partners' ranks by the distance between the tasks' searches."""
     table, state = table_of(view), view.state
     distance = partners.distances(_positions(view), state.tasks.dims, table)
-    return ranks(argsort(jnp.where(partners.usable(table, state.started), distance, jnp.inf)))
+    return ranks_by(jnp.where(partners.usable(table, state.started), distance, jnp.inf))
 
 
 def _positions(view: View) -> Array:

@@ -11,8 +11,7 @@ from jemto.algorithms.portfolio.gaussian import Gaussian
 from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move, View
 from jemto.algorithms.portfolio.scout import MANY_ROWS
 from jemto.operators import random
-from jemto.operators.population import better, discard, leader, pick, take
-from jemto.operators.selection import best_first
+from jemto.operators.population import better, discard, leader, leading_rows, pick, take
 from jemto.transfer import consensus, partners
 
 _ROWS_FOR_ALWAYS = 80  # Without success, a generation of fewer rows tries less often, in proportion.
@@ -74,7 +73,7 @@ class Centres(Move):
         before, main = view.state.memory.of[Gaussian.name], view.memories[Gaussian.name]
         places = jnp.arange(len(_Row), dtype=jnp.int32)
         tried = discard(take(costs, block.rows(places)), places < block.count[:, None])
-        winner = best_first(tried)[:, :1]
+        winner = leading_rows(tried)
         won = better(take(tried, winner), leader(discard(costs, feedback.blocks[Gaussian.name].mask)))[:, 0]
         step = _narrower(before.search.step, winner[:, 0], notes.nearest_step, view.credit[self.name])
         main = gaussian.jump(main, won & (main.restarts == before.restarts), pick(notes.centres, winner)[:, 0], step)

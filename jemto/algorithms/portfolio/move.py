@@ -160,5 +160,5 @@ def within(order: Array, chosen: Array) -> tuple[Array, Array]:
     inside = pick(chosen, order)
     ahead = jnp.cumsum(inside, 1, dtype=jnp.int32)
     place = jnp.where(inside, ahead - 1, ahead[:, -1:] + jnp.arange(order.shape[1], dtype=jnp.int32) - ahead)
-    restricted = pick(order, ranks(place))
-    return restricted, ranks(restricted)
+    rank = pick(place, ranks(order))
+    return ranks(rank), rank

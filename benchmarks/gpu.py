@@ -1,0 +1,121 @@
+"""Compile methods for an A100 without one, and count what a generation costs. Nothing is run or timed.
+
+scripts/install-gpu-compiler .venv-gpu
+python benchmarks/gpu.py .venv-gpu [METHOD ...]
+
+Each is compiled in float32 and float64, for one seed and for eight; the table is of float32 and one seed.
+It fails if a method does not compile, or makes the host wait more than once in 16 generations.
+"""
+
+import os
+import re
+import sys
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+# NVIDIA's figures for the A100-SXM4-40GB.
+A100 = {
+    "core_count": 108,
+    "fpus_per_core": 64,
+    "clock_rate_ghz": 1.41,
+    "threads_per_warp": 32,
+    "threads_per_block_limit": 1024,
+    "threads_per_core_limit": 2048,
+    "registers_per_block_limit": 2**16,
+    "registers_per_core_limit": 2**16,
+    "block_dim_limit_x": 2**31 - 1,
+    "block_dim_limit_y": 2**16 - 1,
+    "block_dim_limit_z": 2**16 - 1,
+    "shared_memory_per_block": 48 * 2**10,
+    "shared_memory_per_block_optin": 163 * 2**10,
+    "shared_memory_per_core": 164 * 2**10,
+    "l2_cache_size": 40 * 2**20,
+    "device_memory_size": 40 * 10**9,
+    "memory_bandwidth": 1555 * 10**9,
+}
+VARIANTS = [(dtype, seeds) for dtype in ("float32", "float64") for seeds in (1, 8)]
+OTHER_KERNELS = {"custom-call", "sort", "copy", "cholesky", "triangular-solve"}
+MOST_WAITS = 1 / 16
+
+
+def virtual_device(folder: Path) -> Any:
+    """Call this before JAX is imported."""
+    sys.path.append(str(folder))
+    flags = f"--xla_gpu_cuda_data_dir={folder / 'nvidia/cuda_nvcc'} --xla_gpu_autotune_level=0"
+    os.environ.update(JAX_PLATFORMS="cpu", XLA_FLAGS=flags, JAX_SKIP_CUDA_CONSTRAINTS_CHECK="1")
+    from jax.experimental.topologies import get_topology_desc
+
+    facts = " ".join(f"{name}: {value}" for name, value in A100.items())
+    target = f"""platform_name: "CUDA" device_description_str: "A100" dnn_version_info {{ major: 9 minor: 10 }}
+        gpu_device_info {{ cuda_compute_capability {{ major: 8 }} {facts} }}"""
+    return get_topology_desc(platform="cuda", target_config=target, topology="1x1x1").devices[0]
+
+
+def tally(program: str) -> Counter[str]:
+    """How often each kind of operation runs. A loop of unknown length or a branch counts once, and as a "wait"."""
+    bodies = dict(re.findall(r"^(?:ENTRY )?(%\S+) .*? \{\n(.*?)^\}", program, re.MULTILINE | re.DOTALL))
+
+    def within(name: str) -> Counter[str]:
+        counts: Counter[str] = Counter()
+        for line in bodies[name].splitlines():
+            kind, trips = re.search(r" ([a-z][\w-]*)\(", line)[1], re.search(r'known_trip_count":\{"n":"(\d+)', line)
+            counts[kind] += 1
+            counts["wait"] += kind == "conditional" or (kind == "while" and not trips)
+            if kind in ("while", "call", "conditional", "async-start"):
+                for inner in set(re.findall(r"%[\w.-]+", line)) & bodies.keys():
+                    counts.update({own: n * (int(trips[1]) if trips else 1) for own, n in within(inner).items()})
+        return counts
+
+    return within(re.search(r"^ENTRY (%\S+)", program, re.MULTILINE)[1])
+
+
+def measure(name: str, device: Any, pool: ThreadPoolExecutor) -> list[Any]:
+    """A row of the table; the host's waits are the most of any variant, and come last."""
+    import jax
+    import numpy as np
+
+    import jemto
+    from jemto.algorithms.parts import Elites
+    from jemto.engine import blocks, kernels
+    from jemto.engine.devices import Layout, Order
+    from jemto.engine.job import SEED, Job
+
+    method, compiling = jemto.get_algorithm(name), []
+    problem = jemto.get_problem("arm" if isinstance(method, Elites) else "mato10")
+    for dtype, seeds in VARIANTS:
+        with jax.enable_x64(dtype == "float64"):
+            job = Job(problem, method, None, None, None, np.dtype(dtype))
+            layout = Layout((device,), "seeds", seeds, problem.num_tasks, in_blocks=True)
+            start = Order(kernels.start, (job.dtype,), job.inputs, SEED, job.run)
+            for order in job.advancing(layout, job.run), start, Order(kernels.finish, (), job.inputs, job.run, None):
+                compiling.append(pool.submit(layout.lower(order).compile))
+    advances = [future.result() for future in compiling][::3]
+    generations = blocks.cycles(method) * sum(count for _, count in method._stages())
+    counts, memory = [tally(own.as_text()) for own in advances], advances[0].memory_analysis()
+    return [
+        name,
+        round(counts[0]["fusion"] / generations),
+        round(sum(counts[0][kind] for kind in OTHER_KERNELS) / generations),
+        f"{(memory.argument_size_in_bytes + memory.temp_size_in_bytes) / 1e6:.1f}",
+        (1 + max(own["wait"] for own in counts)) / generations,
+    ]
+
+
+def main(folder: str, *names: str) -> None:
+    device = virtual_device(Path(folder).absolute())
+    from common import show
+
+    from jemto.algorithms import ALGORITHMS
+
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        rows = [measure(name, device, pool) for name in names or ALGORITHMS]
+    header = ["method", "fusions", "other kernels", "MB", "generations to a host wait"]
+    show(header, [[*row[:-1], f"{1 / row[-1]:.3g}"] for row in rows])
+    if waiting := [row[0] for row in rows if row[-1] > MOST_WAITS]:
+        sys.exit(f"the host waits too often for {', '.join(waiting)}")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

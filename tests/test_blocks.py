@@ -1,0 +1,81 @@
+"""The form in which an accelerator runs generations, held against the CPU's."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import assert_same_runs, bowls, stop_at
+
+import jemto
+from jemto import get_algorithm, minimize
+from jemto.engine import wave
+from jemto.engine.devices import Layout
+from jemto.engine.job import Job
+from jemto.operators import control
+
+SHRINKING = get_algorithm("sm-mfea-das", population=12, final_population=6)
+
+
+def use_blocks(monkeypatch):
+    layout = Layout((jax.devices()[0],), "seeds", 3, 3, in_blocks=True)
+    monkeypatch.setattr(Job, "lay_out", lambda *_: (layout, 1))
+    return layout
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        SHRINKING,
+        pytest.param(get_algorithm("imabc", population=8), marks=pytest.mark.slow),
+        pytest.param(get_algorithm("matde", population=8, similarity_interval=3), marks=pytest.mark.slow),
+    ],
+    ids=lambda method: method.name,
+)
+def test_blocks_record_what_single_generations_do(method, monkeypatch):
+    # The target ends runs at different times, and the late start makes the clock jump.
+    problem, options = bowls(start=[0, 0, 150]), {"budget": 500, "seeds": 3, "target": 0.02}
+    usual = minimize(problem, method, **options)
+    use_blocks(monkeypatch)
+    blocked = minimize(problem, method, **options)
+    assert len(np.unique(usual.evaluations)) > 3
+    np.testing.assert_array_equal(blocked.history.evaluations, usual.history.evaluations)
+    np.testing.assert_allclose(blocked.history.best_f, usual.history.best_f, rtol=1e-5)
+    for name, values in usual.history.learned.items():
+        np.testing.assert_allclose(blocked.history.learned[name], values, rtol=1e-4, atol=1e-9, err_msg=name)
+
+
+def test_the_host_waits_once_in_sixteen_generations_and_a_stop_loses_nothing(monkeypatch, tmp_path):
+    calls, chunk = [], wave.BlockWave._chunk
+    monkeypatch.setattr(wave.BlockWave, "_chunk", lambda *arguments: calls.append(1) or chunk(*arguments))
+    use_blocks(monkeypatch)
+
+    def run(**options):
+        return minimize(bowls(), get_algorithm("de", population=10), budget=3200, seeds=3, **options)
+
+    whole = run()
+    assert len(calls) == 320 / 16 and whole.history.best_f.shape[1] == 64
+    with pytest.raises(jemto.Interrupted):
+        run(checkpoint=tmp_path, progress=stop_at(0.4))
+    assert_same_runs(run(checkpoint=tmp_path), whole)
+
+
+@pytest.mark.parametrize("name", ["portfolio", "matde", "imde", "mtea-ad", "mt-me"])
+@pytest.mark.slow
+def test_a_gpus_program_has_no_branch_and_no_loop_of_unknown_length(name, monkeypatch):
+    job = Job(jemto.get_problem("arm", tasks=30), name, 5000, None, None, np.dtype("float32"))
+    layout = replace(use_blocks(monkeypatch), tasks=30)
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *values, default, cpu: default(*values))
+    with jemto.problem.tracing.afresh():
+        program = layout.lower(job.advancing(layout, job.run)).compile().as_text()
+    loops = [line for line in program.splitlines() if " while(" in line]
+    assert loops and all("known_trip_count" in line for line in loops) and " conditional(" not in program
+
+
+@pytest.mark.parametrize("form", ["cpu", "default"])
+def test_both_forms_of_control_flow_compute_the_same(form, monkeypatch):
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *values, **forms: forms[form](*values))
+    changed = jax.vmap(lambda on: control.when(on, lambda x: 2 * x, jnp.ones(2)))(jnp.array([True, False]))
+    assert changed.tolist() == [[2, 2], [1, 1]]
+    assert control.repeat(jnp.int32(3), 5, lambda turn, x: x + (turn < 3) * (turn + 1), jnp.int32(0)) == 6
