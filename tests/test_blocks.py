@@ -10,7 +10,7 @@ from helpers import assert_same_runs, bowls, stop_at
 
 import jemto
 from jemto import get_algorithm, minimize
-from jemto.engine import wave
+from jemto.engine import devices, wave
 from jemto.engine.devices import Layout
 from jemto.engine.job import Job
 from jemto.operators import control
@@ -66,16 +66,15 @@ def test_the_host_waits_once_in_sixteen_generations_and_a_stop_loses_nothing(mon
 def test_a_gpus_program_has_no_branch_and_no_loop_of_unknown_length(name, monkeypatch):
     job = Job(jemto.get_problem("arm", tasks=30), name, 5000, None, None, np.dtype("float32"))
     layout = replace(use_blocks(monkeypatch), tasks=30)
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *values, default, cpu: default(*values))
-    with jemto.problem.tracing.afresh():
-        program = layout.lower(job.advancing(layout, job.run)).compile().as_text()
+    monkeypatch.setattr(devices, "target", lambda _: control.target("gpu"))
+    program = layout.lower(job.advancing(layout, job.run)).compile().as_text()
     loops = [line for line in program.splitlines() if " while(" in line]
     assert loops and all("known_trip_count" in line for line in loops) and " conditional(" not in program
 
 
-@pytest.mark.parametrize("form", ["cpu", "default"])
-def test_both_forms_of_control_flow_compute_the_same(form, monkeypatch):
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *values, **forms: forms[form](*values))
-    changed = jax.vmap(lambda on: control.when(on, lambda x: 2 * x, jnp.ones(2)))(jnp.array([True, False]))
-    assert changed.tolist() == [[2, 2], [1, 1]]
-    assert control.repeat(jnp.int32(3), 5, lambda turn, x: x + (turn < 3) * (turn + 1), jnp.int32(0)) == 6
+@pytest.mark.parametrize("platform", ["cpu", "gpu", None])
+def test_every_form_of_control_flow_computes_the_same(platform):
+    with control.target(platform):
+        changed = jax.vmap(lambda on: control.when(on, lambda x: 2 * x, jnp.ones(2)))(jnp.array([True, False]))
+        total = control.repeat(jnp.int32(3), 5, lambda turn, x: x + (turn < 3) * (turn + 1), jnp.int32(0))
+    assert changed.tolist() == [[2, 2], [1, 1]] and total == 6

@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jemto.engine import blocks, kernels
 from jemto.errors import JemtoError, whole
-from jemto.operators.control import task_mesh
+from jemto.operators.control import target, task_mesh
 
 _AXIS = "devices"
 
@@ -143,14 +143,15 @@ class Layout:
             function: Callable[..., Any] = partial(blocks.advance, lift)
         else:
             function = lift(partial(order.kernel, *order.static))
-        if stand_in is not None and len(self.devices) == 1:
-            about = order.kernel.__module__, order.kernel.__name__, order.static
-            function = _through(partial(stand_in, about=about, device=self.devices[0]), function, arguments, after)
-        return jax.jit(
-            function,
-            out_shardings=(jax.tree.map(lambda leaf: leaf.sharding, after), everywhere),
-            donate_argnums=1 if order.advances else (),
-        ).lower(*arguments)
+        shardings = jax.tree.map(lambda leaf: leaf.sharding, after), everywhere
+        # The other kernels are short, and were traced without a target to find their shapes.
+        with target(self.devices[0].platform if order.advances else None):
+            if stand_in is not None and len(self.devices) == 1:
+                about = order.kernel.__module__, order.kernel.__name__, order.static
+                function = _through(partial(stand_in, about=about, device=self.devices[0]), function, arguments, after)
+            return jax.jit(function, out_shardings=shardings, donate_argnums=1 if order.advances else ()).lower(
+                *arguments
+            )
 
     def lanes(self, states: Any, run: Any) -> list[Any]:
         """Lanes from host arrays with a leading axis of runs. The last run and task are repeated to fill them."""

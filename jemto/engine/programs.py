@@ -1,5 +1,6 @@
 """A job's compiled kernels, and the cache that spares compiling them again."""
 
+import gc
 import itertools
 import threading
 from collections import OrderedDict
@@ -40,7 +41,8 @@ class Programs:
         self._traces = Traces(job.request, job.rows[0])
         self._options = compiler.options(layout.devices[0].platform, job.is_brief)
         # Each is compiled while the next is traced, so the longest comes early and the short ones fill the gaps.
-        compiling = {name: self._compile(order) for name, order in self._orders()}
+        with _no_collecting():
+            compiling = {name: self._compile(order) for name, order in self._orders()}
         _libraries()
         self._compiled = {name: future.result() for name, future in compiling.items()}
 
@@ -102,6 +104,18 @@ class Programs:
             if not any(program and program.calls_back for program in programs):
                 stack.enter_context(_libraries().limit(limits=1, user_api="blas"))
             yield
+
+
+@contextmanager
+def _no_collecting() -> Iterator[None]:
+    """Tracing makes many objects and little garbage, and searching them would take a quarter of its time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 @cache

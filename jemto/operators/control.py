@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,17 @@ from jax.sharding import PartitionSpec
 
 T = TypeVar("T")
 
+target = jax.make_user_context(None)
+"""The platform that the engine is tracing for, if it is."""
 task_mesh = jax.make_user_context(None)
 """The devices over which the tasks are split, while the engine traces a program for them."""
+
+
+def by_platform(*values: Any, cpu: Callable[..., T], default: Callable[..., T]) -> T:
+    """`lax.platform_dependent`, which need not trace both forms if the `target` is known."""
+    if target.value is None:
+        return lax.platform_dependent(*values, cpu=cpu, default=default)
+    return (cpu if target.value == "cpu" else default)(*values)
 
 
 def when(condition: Array, change: Callable[[T], T], value: T) -> T:
@@ -23,21 +32,17 @@ def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     """
 
     def skipping(value: T) -> T:
-        return lax.while_loop(lambda c: c[0], lambda c: (jnp.bool_(False), changed(c[1])), (condition, value))[1]
+        return lax.while_loop(lambda c: c[0], lambda c: (jnp.bool_(False), change(c[1])), (condition, value))[1]
 
     def selecting(value: T) -> T:
-        return jax.tree.map(lambda new, old: jnp.where(condition, new, old), changed(value), value)
+        return jax.tree.map(lambda new, old: jnp.where(condition, new, old), change(value), value)
 
-    changed = jax.jit(change)  # Traced once for both.
-    return lax.platform_dependent(value, cpu=skipping, default=selecting)
+    return by_platform(value, cpu=skipping, default=selecting)
 
 
 def repeat(count: Array, most: int, turn: Callable[[Array, T], T], value: T) -> T:
     """`value` after `count` turns. An accelerator always takes `most`, so the surplus ones must change nothing."""
-    body = jax.jit(turn)
-    return lax.platform_dependent(
-        value, cpu=partial(lax.fori_loop, 0, count, body), default=partial(lax.fori_loop, 0, most, body)
-    )
+    return by_platform(value, cpu=partial(lax.fori_loop, 0, count, turn), default=partial(lax.fori_loop, 0, most, turn))
 
 
 def settled(value: T) -> T:
@@ -46,7 +51,7 @@ def settled(value: T) -> T:
     XLA otherwise repeats its arithmetic inside every loop that reads it, even for each element of a row.
     That suits an accelerator, but is what makes most slow loops on a CPU slow.
     """
-    return lax.platform_dependent(value, cpu=lax.optimization_barrier, default=lambda same: same)
+    return by_platform(value, cpu=lax.optimization_barrier, default=lambda same: same)
 
 
 def on_own_device(function: Callable[[Array], Array]) -> Callable[[Array], Array]:

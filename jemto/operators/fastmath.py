@@ -10,6 +10,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from numpy.polynomial import Chebyshev, Polynomial
 
+from jemto.operators.control import by_platform
+
 # Taylor terms of sin(pi r) / r in r**2. On |r| <= 1/2 the first one left out is below 1e-17.
 _SINE = [(-1) ** n * math.pi ** (2 * n + 1) / math.factorial(2 * n + 1) for n in range(11)]
 _MANTISSA, _ROOT_HALF_BITS = 23, int(np.float32(0.5**0.5).view(np.int32))
@@ -82,4 +84,4 @@ def total(values: Array) -> Array:
     slower here than its own loops. A product with ones avoids that.
     """
     ones = jnp.ones(values.shape[-1], values.dtype)
-    return lax.platform_dependent(values, cpu=lambda v: v @ ones, default=lambda v: v.sum(-1))
+    return by_platform(values, cpu=lambda v: v @ ones, default=lambda v: v.sum(-1))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jemto.operators.control import on_own_device
+from jemto.operators.control import by_platform, on_own_device
 from jemto.operators.fastmath import matmul
 
 _FEW_UNKNOWNS = 16
@@ -28,7 +28,7 @@ def fit(points: Array, count: Array) -> tuple[Array, Array]:
 def _each_matrix(function: Callable[[Array], Array], matrices: Array) -> Array:
     # jaxlib's batched LAPACK calls wait on the thread pool that they run in, and deadlock when
     # several runs share it. A single matrix is factorised in the calling thread.
-    return lax.platform_dependent(matrices, cpu=on_own_device(partial(lax.map, function)), default=jax.vmap(function))
+    return by_platform(matrices, cpu=on_own_device(partial(lax.map, function)), default=jax.vmap(function))
 
 
 def cholesky(covariance: Array) -> Array:

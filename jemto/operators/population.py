@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jemto.operators.control import settled, when
+from jemto.operators.control import by_platform, settled, when
 from jemto.operators.fastmath import matmul
 
 _FEW = 32  # Up to this many values, comparing all pairs is quicker than sorting.
@@ -115,7 +115,7 @@ def argsort(cost: Array, violation: Array | None = None) -> Array:
 
     if cost.shape[1] >= 2**21 or not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         return general(cost)
-    return lax.platform_dependent(cost, cpu=packed, default=general)
+    return by_platform(cost, cpu=packed, default=general)
 
 
 def ranks(order: Array) -> Array:

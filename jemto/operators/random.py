@@ -22,6 +22,7 @@ _UNSALTED = 64  # So few tasks hardly ever share a state, and are spared the cos
 Shape = Sequence[int]
 
 
+@jax.jit  # Traced once for each shape, of hundreds of uses.
 def _mix(x: Array) -> Array:
     """A bijection on uint32 with low avalanche bias (multipliers from Wellons' hash prospector)."""
     x = (x ^ (x >> 16)) * np.uint32(0x21F0AAAD)

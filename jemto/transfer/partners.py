@@ -6,10 +6,11 @@ pairs of tasks is stored (K, L) beside it.
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jemto.operators import random
+from jemto.operators.control import by_platform
 from jemto.operators.fastmath import total
 from jemto.operators.population import of_tasks, pick, used_genes
 
@@ -105,4 +106,4 @@ def tally(slot: Array, values: Array, length: int) -> Array:
         # A GPU's scatter adds in no fixed order, which would break exact repeats.
         return jnp.where(slot[..., None] == jnp.arange(length), values[..., None], 0).sum(1, dtype=values.dtype)
 
-    return lax.platform_dependent(slot, values, cpu=scattered, default=dense)
+    return by_platform(slot, values, cpu=scattered, default=dense)
