@@ -1,4 +1,4 @@
-"""Methods on BBOB (Hansen et al. 2009), which is not among the problems that the defaults were tuned on.
+"""Methods on BBOB (Hansen et al. 2009), on which only the default's correction for mirrored samples was checked.
 
 pip install ioh
 python benchmarks/bbob.py

@@ -3,7 +3,7 @@
 scripts/install-gpu-compiler .venv-gpu
 python benchmarks/gpu.py .venv-gpu [METHOD ...]
 
-Each is compiled in float32 and float64, for one seed and for eight; the table is of float32 and one seed.
+Generations are compiled in float32 and float64, for one seed and for eight; the table is of float32 and one seed.
 It fails if a method does not compile, or makes the host wait more than once in 16 generations.
 """
 
@@ -88,10 +88,12 @@ def measure(name: str, device: Any, pool: ThreadPoolExecutor) -> list[Any]:
         with jax.enable_x64(dtype == "float64"):
             job = Job(problem, method, None, None, None, np.dtype(dtype))
             layout = Layout((device,), "seeds", seeds, problem.num_tasks, in_blocks=True)
-            start = Order(kernels.start, (job.dtype,), job.inputs, SEED, job.run)
-            for order in job.advancing(layout, job.run), start, Order(kernels.finish, (), job.inputs, job.run, None):
-                compiling.append(pool.submit(layout.lower(order).compile))
-    advances = [future.result() for future in compiling][::3]
+            orders = [job.advancing(layout, job.run)]
+            if (dtype, seeds) == VARIANTS[-1]:
+                orders.append(Order(kernels.start, (job.dtype,), job.inputs, SEED, job.run))
+                orders.append(Order(kernels.finish, (), job.inputs, job.run, None))
+            compiling += [pool.submit(layout.lower(order).compile) for order in orders]
+    advances = [future.result() for future in compiling][: len(VARIANTS)]
     generations = blocks.cycles(method) * sum(count for _, count in method._stages())
     counts, memory = [tally(own.as_text()) for own in advances], advances[0].memory_analysis()
     return [
