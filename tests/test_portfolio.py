@@ -116,6 +116,13 @@ def test_kin_agree_in_trend_and_are_learning_alike_and_not_much_wider():
     np.testing.assert_allclose(pooled, [*variances[:5], (variances[0] + variances[5]) / 2], rtol=1e-6)
 
 
+@pytest.mark.parametrize("tasks", [[[0, 1, 2]], [[0, 1, 2]] * 3], ids=["panel", "partners"])
+def test_a_task_without_a_covariance_does_not_spoil_the_pool(tasks):
+    covariances = jnp.asarray([1.0, 3.0, np.nan])[:, None, None] * jnp.eye(2)
+    pooled = shapes.Kin(jnp.asarray(tasks), jnp.zeros((3, 3)).at[0, 1].set(1)).pool(covariances)
+    np.testing.assert_allclose(pooled[:2], [2 * np.eye(2), 3 * np.eye(2)])
+
+
 @given(arrays(float, (2, 3), elements=st.floats(-5, 5, width=32)))
 def test_unmirroring_a_search_keeps_the_points_that_it_samples(mean):
     root = jnp.asarray([np.tril(np.arange(1.0, 10).reshape(3, 3))] * 2) / 10

@@ -32,10 +32,14 @@ class Kin(NamedTuple):
         """The weighted means of (K, D, D) covariances."""
 
         def mix(own: Array) -> Array:
+            def lent(tasks: Array) -> Array:
+                # A task without samples has no new covariance, and a weight of 0 would not keep its NaN out.
+                return jnp.where(jnp.isfinite(own[tasks]), own[tasks], 0)
+
             if len(self.tasks) == 1:
-                borrowed: Any = matmul(self.weight, _flat(own[self.tasks[0]])).reshape(own.shape)
+                borrowed: Any = matmul(self.weight, _flat(lent(self.tasks[0]))).reshape(own.shape)
             else:
-                borrowed = sum(self.weight[:, n, None, None] * own[column] for n, column in enumerate(self.tasks.T))
+                borrowed = sum(self.weight[:, n, None, None] * lent(column) for n, column in enumerate(self.tasks.T))
             return ((own + borrowed) / (1 + self.weight.sum(1))[:, None, None]).astype(own.dtype)
 
         return when((self.weight > 0).any(), mix, covariances)
