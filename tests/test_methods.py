@@ -32,6 +32,9 @@ def test_das_solves_the_task_that_only_shares_half_its_optimum():
 def test_matde_finds_the_helpful_tasks():
     result = minimize(get_problem("mato10"), "matde", seeds=2)
     assert favourites(result.history.matrix("count").sum(0)) == HELPERS
+    successes = result.history.matrix("successes")
+    assert favourites(successes.sum(0)) == HELPERS and (successes <= result.history.matrix("count")).all()
+    assert successes[:, 7].sum() < 0.3 * result.history.matrix("count")[:, 7].sum()  # Nothing helps T8.
     assert (result.error[:, 4:7] < 0.1).all()
 
 
@@ -43,6 +46,8 @@ VARIANTS = [
     ("mfea-oc", {"switch_at": 50}),
     ("mfea-oc", {"reading": "code"}),
     ("imde", {"communication": 1.0}),
+    ("imde", {"trigger": "slower"}),
+    ("mfmp", {"halving": 0.25}),
     ("cma-es", {"covariance": "diagonal"}),
 ]
 

@@ -5,7 +5,8 @@ import pytest
 from helpers import bowls, two_bowls
 
 import jemto
-from jemto.study import plots
+from jemto.operators.pareto import igd
+from jemto.study import frames, plots
 
 
 def drawn(figure):
@@ -38,3 +39,7 @@ def test_fronts():
     np.testing.assert_array_equal(drawn(plots.front(result)).axes[1].collections[0].get_offsets(), result.front(1)[0])
     with pytest.raises(jemto.JemtoError, match="plot their fronts"):
         plots.convergence(result)
+    distances = frames.igd_over_time(result, 1, reference := [[0, 1], [0.25, 0.25], [1, 0]])[0]
+    assert distances[-1] == pytest.approx(igd(result.front(1)[0], reference)) and distances[-1] < distances[0]
+    curve = drawn(plots.igd(result)).axes[1].lines[0].get_ydata()
+    assert len(curve) == len(distances) and curve[-1] == 0 < curve[0] and not result.history.pairwise

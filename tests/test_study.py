@@ -168,10 +168,41 @@ def test_names_stay_text(tmp_path):
     assert "<script>" not in (out / "summary.md").read_text() and r"=cmd\|" in (out / "summary.md").read_text()
 
 
-def test_published_rows(tmp_path):
-    assert (
-        published.holds(np.array([2.0, 2.1, 4.9, 5.1, 1e-6, 2e-6]), np.array([1, 1, 0.5, 0.5, 0, 0])).tolist()
-        == [True, False] * 3
-    )
-    table = {"table": "Table 1", "method": "de (population=20)", "values": {"family": [1.0, 0.0, 1.0]}}
-    assert published.rows(run_study(small(published=[table]), tmp_path)).holds.tolist() == [True, False, True]
+@pytest.mark.parametrize(
+    ("ours", "theirs", "options", "expected"),
+    [
+        *[(ours, 1, {}, said) for ours, said in [(2, "matches"), (2.1, "worse"), (0.5, "matches"), (0.4, "better")]],
+        *[(ours, 0.5, {}, said) for ours, said in [(4.9, "matches"), (5.1, "worse"), (0.04, "better")]],
+        *[(ours, 0, {}, said) for ours, said in [(9e-7, "matches"), (2e-6, "worse"), (np.nan, "worse")]],
+        (603, 601, {"optimum": 600}, "worse"),
+        (700.004, 700, {"optimum": 700}, "worse"),
+        (700.004, 700, {"optimum": 700, "digits": 5}, "matches"),
+    ],
+)
+def test_a_row_matches_in_both_directions(ours, theirs, options, expected):
+    assert published.verdict(ours, theirs, **options) == expected
+
+
+def test_published_rows_use_the_papers_statistic_and_have_controls(tmp_path):
+    method = "de (population=20)"
+    table = {"table": "1", "method": method, "values": {"family": [1.0, 0.0, np.nan]}}
+    tables = [table, table | {"table": "2", "statistic": "median", "control": method}]
+    study = run_study(small(seeds=3, published=[*tables, table | {"method": "lost", "not_run": "no source"}]), tmp_path)
+    best = study.results["family", method].best_f
+    best[:, 1] = 0
+    best[0, 1] = 1  # One stalled run.
+    rows = published.rows(study)
+    np.testing.assert_allclose(rows.ours[:4], [*best.mean(0)[:2], *np.median(best, 0)[:2]])
+    assert rows.verdict.tolist() == ["better", "worse", "better", "matches", *["not run: no source"] * 2]
+    assert published.summary(study).to_numpy()[:2, 2:].tolist() == [[2, 0, 1, 1, ""], [2, 1, 1, 0, "1"]]
+
+
+def test_published_counts_match_by_the_tests_decision(tmp_path):
+    methods = [{"name": "de", "population": 20}, {"name": "de", "label": "idle", "population": 20, "scale": 0.0}]
+    claim = {"method": "de (population=20)", "against": "idle", "counts": [12, 0, 0]}
+    methods[1]["budget"] = 500
+    claims = [claim, claim | {"decision": "similar"}, claim | {"method": "idle", "against": claim["method"]}]
+    study = run_study(Study([bowls(12)], methods, seeds=2, budget=1000, published=claims), tmp_path)
+    counts = published.counts(study)
+    assert [result.evaluations.max() for result in study.results.values()] == [1000, 500]
+    assert counts.ours[0] == "12/0/0" and counts.verdict.tolist() == ["matches", "better", "worse"]

@@ -172,8 +172,8 @@ def test_symbiosis_rules(rng):
     positive, counted = symbiosis.classify_imports(receiver, source, 100)
     assert positive.tolist() == [[1, 1, 1], [0, 0, 0], [0, 0, 0]] and counted.tolist() == [
         [1, 1, 1],
-        [0, 1, 0],
         [0, 1, 1],
+        [0, 0, 1],
     ]
     own, other = rng.random((1, 30, 3)), rng.random((1, 5, 3))
     gap = other[0] - own[0].mean(0)
@@ -187,6 +187,15 @@ def test_imto_drafts_the_best_and_replaces_only_the_inferior(rng):
     assert drafted[:7].tolist() == list(range(7)) and len(set(drafted)) == 10 and drafted[7:].tolist() != [7, 8, 9]
     population, replaced = individual.replace_inferior(costing([[1, 9, 2, 7]]), jnp.array([[3, 1]]), costing([[8, 0]]))
     assert population.u.ravel().tolist() == [1, 0, 2, 7] and replaced.tolist() == [[False, True, False, False]]
+
+
+def test_imde_adds_half_the_difference_of_two_teachers_to_an_own_point():
+    own, teachers = (
+        jnp.tile(jnp.array([[[100.0], [200]]]), (200, 1, 1)),
+        jnp.tile(jnp.array([[[0.0], [2], [8]]]), (200, 1, 1)),
+    )
+    donors = individual.borrowed_difference(KEY, own, teachers, 0.5)
+    assert set(donors.ravel().tolist()) == {x + gap for x in (100, 200) for gap in (1, -1, 3, -3, 4, -4)}
 
 
 @given(st.sampled_from([(1, 4), (5, 9), (9, 4), (50, 8)]), st.integers(0, 99))
@@ -218,6 +227,11 @@ def test_tally(rng):
     np.testing.assert_allclose(
         partners.tally(slot, values, 5), [np.bincount(s, v, 5) for s, v in zip(slot, values, strict=True)]
     )
+
+
+def test_a_jump_leaves_the_part_of_a_move_that_it_has_not_made():
+    jumps = jnp.array([[0.5, 9], [0, 1], [3, 0], [-1, 0]])
+    assert consensus.share_left(jnp.tile(jnp.array([2.0, 0]), (4, 1)), jumps).tolist() == [0.75, 1, 0, 1]
 
 
 def test_consensus_respects_dimensions(rng):

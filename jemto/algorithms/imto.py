@@ -7,21 +7,39 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jemto.algorithms.abc import ABC
+from jemto.algorithms.de import DE
+from jemto.algorithms.ga import GA
 from jemto.algorithms.parts import Framework, Solver, per_task
-from jemto.algorithms.solvers import ABC, DE, GA, PSO
+from jemto.algorithms.pso import PSO
 from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
-from jemto.operators import genetic, random, selection
+from jemto.operators import differential, genetic, random, selection
 from jemto.operators.control import when
-from jemto.operators.population import Population, argsort, better, choose, discard, head, pick, ranks, take, where
+from jemto.operators.population import (
+    Population,
+    argsort,
+    better,
+    choose,
+    discard,
+    head,
+    leader,
+    pick,
+    ranks,
+    take,
+    where,
+)
 from jemto.problem import Problem
 from jemto.transfer import individual, partners
+
+_DIFFERENCE_SCALE = 0.5
 
 
 class _Memory(NamedTuple):
     solver: Any
     phase: Array  # The solver's phases from 0, then the horizontal one.
-    improved: Array
+    improved: Array  # (K,) whether the task has gained enough in this generation to need no transfer.
+    gains: Array  # (K, 2) of its best, in this generation so far and in the last.
     transfers: Array
 
 
@@ -32,19 +50,29 @@ class IMTO(Framework):
         communication: share of the population that teaches, and that learns; Omega in the paper.
         random_share: share of the first population drawn at random from the pool; gamma.
         pool: each task starts by evaluating K N points, but at most this many times N.
-        transfer_crossover: chance that a pair crosses; otherwise the teacher only mutates.
+        horizontal: a learner crosses with a teacher by "sbx", or takes a DE step along two teachers' "difference".
+        transfer_crossover: chance that a pair crosses, where otherwise the teacher only mutates; or CR of that step.
         transfer_index: distribution index of that SBX and mutation.
+        trigger: a task learns after a generation in which its best "stalled", or gained less than before: "slower".
     """
 
+    revision = 2
     population: int = setting(50, 4, 2**20)
     communication: float = setting(0.2, 0, 1, static=True)
     random_share: float = setting(0.2, 0, 1)
     pool: int = setting(5, 1, 1000)
     transfer_crossover: float = setting(0.9, 0, 1)
     transfer_index: float = setting(10.0)
+    trigger: str = setting("stalled", choices=("stalled", "slower"))
+    horizontal: str = setting("sbx", choices=("sbx", "difference"))
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with other settings. A `transfer_index` asks for SBX, unless `horizontal` is named."""
+        return super().replace(**({"horizontal": "sbx"} if "transfer_index" in changes else {}) | changes)
 
     def setup(self, key: Array, state: State, problem: Problem) -> _Memory:
-        return _Memory(self.solver.setup(key, state, problem), jnp.int32(0), per_task(state, False), per_task(state, 0))
+        solver, gains = self.solver.setup(key, state, problem), jnp.zeros((problem.num_tasks, 2))
+        return _Memory(solver, jnp.int32(0), per_task(state, False), gains, per_task(state, 0))
 
     def propose(self, key: Array, state: State) -> Proposal:
         tasks, size, width = state.population.u.shape
@@ -85,26 +113,30 @@ class IMTO(Framework):
         return horizontal() if self._derived == "horizontal" else vertical()
 
     def _teach(self, key: Array, state: State, pairs: int) -> Proposal:
-        """Algorithm 2: the first child of every pair, then the second of those that crossed."""
+        """Algorithm 2: the first child of every pair, then the second of those that crossed by SBX."""
         u, order = state.population.u, selection.best_first(state.population)
-        source_key, chance_key, sbx_key, mutation_key, das_key = random.split(key, 5)
+        source_key, chance_key, cross_key, mutation_key, das_key = random.split(key, 5)
         source = partners.any_other(source_key, (len(u), 1), state.started)
         learners = order[:, -pairs:]
         teacher, learner = pick(u, order[source[:, 0], :pairs], source), pick(u, learners)
-        crossing = random.uniform(chance_key, learners.shape) < self.transfer_crossover
-        shift = where(~crossing, 0, genetic.sbx_weight(sbx_key, teacher.shape, self.transfer_index)) * (
-            learner - teacher
-        )
+        by_sbx = self.horizontal == "sbx"
+        crossing = by_sbx & (random.uniform(chance_key, learners.shape) < self.transfer_crossover)
         packed = argsort((~crossing).astype(jnp.float32))
-        children = jnp.clip(jnp.concatenate([teacher + shift, pick(learner - shift, packed)], axis=1), 0, 1)
+        if by_sbx:
+            weight = where(~crossing, 0, genetic.sbx_weight(cross_key, teacher.shape, self.transfer_index))
+            first, second = teacher + weight * (learner - teacher), pick(learner + weight * (teacher - learner), packed)
+        else:
+            donor = individual.borrowed_difference(cross_key, u, teacher, _DIFFERENCE_SCALE)
+            first = second = differential.binomial(
+                mutation_key, learner, donor, self.transfer_crossover, state.tasks.dims
+            )
+        children = jnp.clip(jnp.concatenate([first, second], axis=1), 0, 1)
         parents = jnp.concatenate([learner, pick(learner, packed)], axis=1)
-        children = genetic.mutate(
-            mutation_key, self.filter_genes(das_key, state, children, parents, source), self.transfer_index
-        )
+        children = self.filter_genes(das_key, state, children, parents, source)
+        children = genetic.mutate(mutation_key, children, self.transfer_index) if by_sbx else children
         stalled = ~state.memory.improved & (source != partners.own_task(len(u)))[:, 0] & (self.communication > 0)
-        return Proposal(
-            children, (learners, ranks(packed)), jnp.where(stalled, pairs + crossing.sum(1, dtype=jnp.int32), 0)
-        )
+        count = jnp.where(stalled, pairs + crossing.sum(1, dtype=jnp.int32), 0)
+        return Proposal(children, (learners, ranks(packed)), count)
 
     def update(self, key: Array, state: State, outcome: Outcome) -> tuple[Population, _Memory]:
         memory, size, (pooling, solver_notes, (learners, second)) = (
@@ -135,11 +167,22 @@ class IMTO(Framework):
             return population, self.solver.adopt(current[1], population, drafting[:, None] & jnp.ones(size, bool))
 
         population, solver = when(pooling.any(), draft, self._by_phase(state, horizontal, vertical))
-        improved = (memory.improved & (memory.phase > 0)) | selection.improves(outcome.offspring, state.best)
+        improved, gains = self._progress(state, outcome.offspring)
         # The horizontal phase is skipped when no task has stalled.
         phases = self.solver.phases + (state.started & ~state.finished & ~improved).any() * (len(improved) > 1)
         phase = jnp.where(memory.phase + 1 < phases, memory.phase + 1, 0)
-        return population, _Memory(solver, phase, improved, memory.transfers + (is_horizontal & bred.any(1)))
+        return population, _Memory(solver, phase, improved, gains, memory.transfers + (is_horizontal & bred.any(1)))
+
+    def _progress(self, state: State, offspring: Population) -> tuple[Array, Array]:
+        """The memory's next `improved` and `gains`."""
+        memory, continuing = state.memory, state.memory.phase > 0
+        improves = selection.improves(offspring, state.best)
+        if self.trigger == "stalled":
+            return (memory.improved & continuing) | improves, memory.gains
+        gain = jnp.abs(state.best.cost - leader(offspring).cost)[:, 0]
+        so_far, last = jnp.where(continuing, memory.gains, memory.gains[:, ::-1] * jnp.arange(2)).T
+        so_far += jnp.where(improves & jnp.isfinite(gain), gain, 0)
+        return so_far >= last, jnp.stack([so_far, last], axis=1)
 
     def report(self, state: State) -> dict[str, Array]:
         return super().report(state) | {"transfers": state.memory.transfers}
@@ -149,13 +192,14 @@ class IMGA(IMTO):
     """IMTO over a genetic algorithm (Wang et al. 2023)."""
 
     name = "imga"
-    solver: Solver = GA(sbx_index=10.0, mutation_index=10.0)
+    solver: Solver = GA(sbx_index=10.0, mutation_index=10.0, swap=False)
 
 
 class IMDE(IMTO):
     """IMTO over differential evolution (Wang et al. 2023)."""
 
     name = "imde"
+    horizontal: str = setting("difference", choices=("sbx", "difference"))
     solver: Solver = DE()
 
 
@@ -163,11 +207,11 @@ class IMPSO(IMTO):
     """IMTO over a particle swarm (Wang et al. 2023)."""
 
     name = "impso"
-    solver: Solver = PSO()
+    solver: Solver = PSO(acceleration=2.0)
 
 
 class IMABC(IMTO):
     """IMTO over an artificial bee colony (Wang et al. 2023)."""
 
     name = "imabc"
-    solver: Solver = ABC()
+    solver: Solver = ABC(all_genes=True)

@@ -55,9 +55,7 @@ class LSHADE(Shrinking):
     def update(self, key: Array, state: State, outcome: Outcome) -> tuple[Population, _Memory]:
         parents, offspring, memory = state.population, outcome.offspring, state.memory
         wins, (scale, rate) = better(offspring, parents), outcome.notes
-        gain = jnp.abs(parents.cost / 2 - offspring.cost / 2)
-        gain = jnp.where(wins & jnp.isfinite(gain), gain, 0)
-        weights = gain / jnp.maximum(gain.max(1, keepdims=True), jnp.finfo(gain.dtype).tiny)
+        weights = history.gains(parents, offspring)
         room = jnp.minimum(jnp.round(self.archive_ratio * self.size(state)).astype(jnp.int32), memory.archive.shape[1])
         archive, filled = differential.store(key, memory.archive, memory.filled, parents.u, wins, room[:, None])
         population = choose(outcome.bred & ~better(parents, offspring), offspring, parents)

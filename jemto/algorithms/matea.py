@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jemto.algorithms.de import MATEA_DE
+from jemto.algorithms.ga import MATEA_GA
 from jemto.algorithms.parts import Framework, Partnered, Solver, per_task
-from jemto.algorithms.solvers import DE, GA
 from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import differential, gaussian, random, selection
@@ -16,8 +17,6 @@ from jemto.operators.control import when
 from jemto.operators.population import Population, pick, where
 from jemto.problem import Problem
 from jemto.transfer import partners, similarity
-
-PAPER_DE = DE(strategy="current", scale=0.1, scale_max=2.0, crossover=0.1, crossover_max=0.9)
 
 
 class _Links(NamedTuple):
@@ -28,6 +27,7 @@ class _Links(NamedTuple):
     reward: Array
     score: Array
     uses: Array
+    successes: Array
 
 
 class _Memory(NamedTuple):
@@ -51,6 +51,7 @@ class MaTEA(Framework, Partnered):
         adaptive: switch off to choose sources at random, MaTDE/AS.
     """
 
+    revision = 2
     transfer_rate: float = setting(0.1, 0, 1)
     shrink_rate: float = setting(0.8, 1e-6, 1)
     decay: float = setting(0.8, 0, 1)
@@ -67,7 +68,7 @@ class MaTEA(Framework, Partnered):
         first = state.population.u[:, : self.archive_size]
         archive = jnp.pad(first, [(0, 0), (0, self.archive_size - first.shape[1]), (0, 0)])
         zeros = jnp.zeros(table.shape)
-        links = _Links(table, zeros, zeros + 1, zeros, jnp.zeros_like(table))
+        links = _Links(table, zeros, zeros + 1, zeros, jnp.zeros_like(table), jnp.zeros_like(table))
         solver = self.solver.setup(solver_key, state, problem)
         return _Memory(solver, archive, per_task(state, first.shape[1]), links, jnp.zeros(problem.distinct_dims))
 
@@ -98,10 +99,12 @@ class MaTEA(Framework, Partnered):
 
         links, transferred = memory.links, transferring & outcome.bred.any(1)
         improved = selection.improves(outcome.offspring, state.best)
+        used = jax.nn.one_hot(slot, links.uses.shape[1], dtype=jnp.int32) * transferred[:, None]
         links = links._replace(
             reward=similarity.update_reward(links.reward, slot, transferred, improved, self.shrink_rate),
             score=where(transferred, score, links.score),
-            uses=links.uses + jax.nn.one_hot(slot, links.uses.shape[1], dtype=jnp.int32) * transferred[:, None],
+            uses=links.uses + used,
+            successes=links.successes + used * improved[:, None],
         )
         chosen = outcome.bred & (random.uniform(chosen_key, outcome.bred.shape) < self.archive_rate)
         archive, filled = differential.store(
@@ -131,9 +134,8 @@ class MaTEA(Framework, Partnered):
         if not partners.is_complete(links.table):
             worth = links.reward / (1 + jnp.log1p(links.divergence))
             table, changed = partners.renew(key, links.table, worth, mean, state.tasks.dims)
-            links = _Links(
-                table, *(jnp.where(changed, first, old) for first, old in zip((0, 1, 0, 0), links[1:], strict=True))
-            )
+            kept = _Links(*(jnp.where(changed, 0, old) for old in links))
+            links = kept._replace(table=table, reward=jnp.where(changed, 1, links.reward))
         if not self.similarity:
             return links
         levels = len(memory.dims_marker)
@@ -142,7 +144,8 @@ class MaTEA(Framework, Partnered):
         )
 
     def report(self, state: State) -> dict[str, Array]:
-        return super().report(state) | {"source": state.memory.links.table, "count": state.memory.links.uses}
+        links = state.memory.links
+        return super().report(state) | {"source": links.table, "count": links.uses, "successes": links.successes}
 
 
 class MaTDE(MaTEA):
@@ -150,7 +153,7 @@ class MaTDE(MaTEA):
 
     name = "matde"
     multiobjective = True
-    solver: Solver = PAPER_DE
+    solver: Solver = MATEA_DE
 
 
 class MaTGA(MaTEA):
@@ -158,4 +161,4 @@ class MaTGA(MaTEA):
 
     name = "matga"
     multiobjective = True
-    solver: Solver = GA()
+    solver: Solver = MATEA_GA

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jemto.algorithms.multifactorial import Multifactorial, Pairing, pair_up, stay_home
+from jemto.algorithms.mating import Multifactorial, Pairing, pair_up, stay_home
 from jemto.algorithms.parts import per_task
 from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
@@ -37,18 +37,25 @@ class MFEAOC(Multifactorial):
     switch_at: int = setting(0)
     reading: str = setting("text", choices=("code", "text"))
 
+    def _revised_for(self, problem: Problem) -> bool:
+        return self.reading == "code"
+
     def setup(self, key: Array, state: State, problem: Problem) -> Array:
         return jnp.zeros(self.window)
 
     def propose(self, key: Array, state: State) -> Proposal:
         pair_key, sbx_key, weight_key, cross_key = random.split(key, 4)
         pairs = pair_up(pair_key, state, self.rmp)
-        pairs = stay_home(pairs) if self.reading == "code" else pairs
         weight = genetic.sbx_weight(sbx_key, state.population.u.shape, self.sbx_index, swap=True)
+        if self.reading == "code":
+            # There the child that stays home is its parent again, before it swaps genes with its twin.
+            weight = where(~pairs.allowed, jnp.where(weight < 0.5, 0, weight), weight)
+            pairs = stay_home(pairs)
         if self.crossover != "sbx":
             mixed = self._weight(weight_key, state, pairs).astype(weight.dtype)
             weight = where(pairs.foreign & pairs.allowed, mixed[..., None], weight)
-        return self.cross(cross_key, state, pairs, weight, True, self.mutation_index)
+        mutation_key, das_key = random.split(cross_key)
+        return Proposal(genetic.mutate(mutation_key, self.cross(das_key, state, pairs, weight), self.mutation_index))
 
     def _weight(self, key: Array, state: State, pairs: Pairing) -> Array:
         """(K, N) b of Algorithm 3."""
@@ -57,8 +64,10 @@ class MFEAOC(Multifactorial):
             return jnp.full(u.shape[:2], self.centre)
         if self.crossover == "random":
             return random.uniform(key, u.shape[:2])
-        late, offset = self._late(state), int(self.reading == "code")
-        alignment = optimal_crossover.draw_alignment(key, u.shape[:2], u.shape[2], late, offset)
+        late, as_coded = self._late(state), self.reading == "code"
+        alignment = optimal_crossover.draw_alignment(key, u.shape[:2], u.shape[2], late, int(as_coded))
+        if as_coded:
+            alignment = jnp.where(late, alignment[0, 0], alignment)  # One draw serves a whole late generation.
         parent_gap = jnp.sqrt(total((pick(u, pairs.row, pairs.task) - u) ** 2))
         best_gap = jnp.sqrt(total((best[pairs.task] - best[:, None]) ** 2))
         return optimal_crossover.optimal_weight(parent_gap, best_gap, alignment, self.centre)

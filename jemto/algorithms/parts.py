@@ -11,7 +11,7 @@ from jemto.core.settings import Settings, setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.errors import JemtoError
 from jemto.operators import covariance
-from jemto.operators.population import Population, better, choose, discard, head, leader, moments, take
+from jemto.operators.population import Population, better, choose, discard, head, leader, moments, pick, take
 from jemto.operators.selection import shrunk_size
 from jemto.problem import Problem
 from jemto.transfer import das, partners
@@ -114,6 +114,11 @@ class Framework(DimensionAware, Algorithm):
     def solver_update(self, key: Array, state: State, outcome: Outcome) -> tuple[Population, Any]:
         """The solver's selection, and its next memory."""
         return self.solver.update(key, state._replace(memory=state.memory.solver), outcome)
+
+    def hand_over(self, key: Array, state: State, children: Array, row: Array, task: Array) -> Array:
+        """The (K, N) `row` of `task` in every place of `children`; own rows stay where they are."""
+        row = jnp.where(task == partners.own_task(len(task)), jnp.arange(children.shape[1], dtype=jnp.int32), row)
+        return self.filter_genes(key, state, pick(children, row, task), children, task)
 
 
 def per_task(state: State, value: Any) -> Array:

@@ -88,11 +88,8 @@ def study(
     else:
         for name, table in written.items():
             header, *body = formats.cells(table)
-            if len(body) <= _MAX_ROWS or name == "published":
+            if len(body) <= _MAX_ROWS or name.startswith("published"):
                 print_table(tables.TITLES[name], header, body)
-        if "published" in written:
-            for (source, method), own in written["published"].groupby(["table", "method"], sort=False):
-                print(f"{source}, {method}: {own.holds.sum()} of {len(own)} rows hold")
         print(f"Tables are in {out / 'tables'}; `jemto report {out}` makes a page with figures")
     raise typer.Exit(1 if results.failures else 0)
 
@@ -113,7 +110,7 @@ def report(
 
 def plot(
     source: Annotated[Path, Argument(help="A saved result, or a study's folder.")],
-    kind: Annotated[str | None, Option(help="convergence, transfer, smp, pcd or front.")] = None,
+    kind: Annotated[str | None, Option(help="convergence, transfer, smp, pcd, front or igd.")] = None,
     out: Annotated[Path | None, Option(help="A .png, .pdf or .svg file. Default: KIND.png.")] = None,
     problem: Annotated[str | None, Option(help="In a study: which problem.")] = None,
     method: Annotated[str | None, Option(help="In a study: which method.")] = None,
@@ -140,7 +137,7 @@ def plot(
     out = out or Path(f"{kind}.png")
     suffix = lookup("picture format", out.suffix[1:], ("png", "pdf", "svg"))
     subject: Any = results
-    if method or kind not in ("convergence", "front"):
+    if method or kind not in ("convergence", "front", "igd"):
         subject = results[one("method", method, list(results))]
     buffer = io.BytesIO()
     plots.KINDS[kind](subject, task or None).savefig(buffer, format=suffix, dpi=130)

@@ -41,7 +41,18 @@ def observe(inputs: Inputs, state: State) -> Readings:
     readings = {"clock": state.clock, "history.evaluations": state.evaluations, "history.best_f": state.best_f}
     if state.best.violation is not None:
         readings["history.violation"] = state.best.violation[:, 0]
+    if inputs.problem.objectives > 1:
+        readings["learned.objectives"] = _objectives(inputs, state)
     return readings | {f"learned.{name}": values for name, values in inputs.algorithm.report(state).items()}
+
+
+def _objectives(inputs: Inputs, state: State) -> Array:
+    """(K, N, M) the members' values; NaN for one that is infeasible, invalid, or has been dropped."""
+    _, cost, violation = state.population
+    kept = jnp.isfinite(cost).all(-1) & (True if violation is None else violation == 0)
+    values = where(~kept, jnp.nan, cost * state.tasks.sign[:, None, None])
+    dropped = max(inputs.algorithm.population - cost.shape[1], 0)
+    return jnp.pad(values, [(0, 0), (0, dropped), (0, 0)], constant_values=jnp.nan)
 
 
 def shrink(rows: int, inputs: Inputs, state: State) -> tuple[State, Readings]:

@@ -141,6 +141,7 @@ def adapt(
     step_pace: ArrayLike = 1,
     pool: Callable[[Array], Array] | None = None,
     stretch: ArrayLike = 1,
+    active: bool = True,
 ) -> Search:
     """One update; Hansen's unless a keyword is given. A task with under `FEWEST_SAMPLES` is left as it is.
 
@@ -151,6 +152,7 @@ def adapt(
         shape_pace, step_pace: (K,) factors, of at least 1, on the rates at which the covariance and the step change.
         pool: applied to the new covariances, before they are factorised.
         stretch: the `margin` by which the shaped noise was multiplied for sampling.
+        active: let the worse half of the samples narrow the covariance.
     """
     white, shaped = noise
     dtype, diagonal = white.dtype, search.root.ndim == 2
@@ -182,6 +184,7 @@ def adapt(
     bad_total = jnp.minimum(
         1 + jnp.minimum(c_one / c_many, 2 * bad_mass / (mass + 2)), (1 - c_one - c_many) / (overlap * c_many)
     )
+    bad_total = bad_total if active else jnp.zeros_like(bad_total)
 
     def follow(path: Array, rate: Array, move: Array) -> Array:
         return (1 - rate)[:, None] * path + jnp.sqrt(rate * (2 - rate) * mass)[:, None] * move

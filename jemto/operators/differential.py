@@ -8,6 +8,8 @@ from jax.typing import ArrayLike
 from jemto.operators import random
 from jemto.operators.population import pick, where
 
+REPAIRS = ("clip", "redraw", "between", "midpoint")
+
 
 def distinct_rows(key: Array, shape: random.Shape, size: ArrayLike, count: int) -> list[Array]:
     """`count` (at most 3) row indices (K, N) below `size`, distinct from each other and from their own row."""
@@ -33,11 +35,12 @@ def binomial(key: Array, parent: Array, donor: Array, rate: ArrayLike, dims: Arr
 
 
 def repair(key: Array, child: Array, parent: Array, how: str) -> Array:
-    """Bring genes back into the cube: "clip", "redraw" at random, or "midpoint" of parent and bound."""
+    """Bring genes back into the cube: "clip", "redraw" anywhere, "between" parent and bound, or at their "midpoint"."""
     inside = jnp.clip(child, 0, 1)
     if how == "clip":
         return inside
-    fresh = random.uniform(key, child.shape) if how == "redraw" else (parent + inside) / 2
+    lot = 0.5 if how == "midpoint" else random.uniform(key, child.shape)
+    fresh = lot if how == "redraw" else lot * parent + (1 - lot) * inside
     return jnp.where(inside == child, child, fresh)
 
 

@@ -1,4 +1,6 @@
-"""Simulated binary crossover and polynomial mutation (Deb and Agrawal 1995)."""
+"""Simulated binary crossover (Deb and Agrawal 1995), and polynomial and Gaussian mutation."""
+
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,17 +14,20 @@ from jemto.operators.fastmath import power, running_total
 _MUTATION_SLOTS = 6
 
 
-def sbx_weight(key: Array, shape: random.Shape, index: ArrayLike, swap: ArrayLike = False) -> Array:
+def sbx_weight(key: Array, shape: random.Shape, index: ArrayLike, swap: ArrayLike = False, skip: bool = False) -> Array:
     """The weight w of the mate in an SBX child, parent + w (mate - parent), gene by gene.
 
     Args:
         index: distribution index; larger keeps children nearer their parents.
         swap: where true, each gene comes from either of the pair's two children.
+        skip: leave half of the genes uncrossed, and put each other one on either parent's side.
     """
     word = random.bits(key, shape)
     # The spread is (2r)**e or its inverse with equal chance, so one power serves both halves.
     exponent = jnp.asarray(1 / (index + 1), jnp.float32)
     spread = power(random.to_unit(word), jnp.where(word & 1 == 0, exponent, -exponent))
+    if skip:
+        spread = jnp.where(word & 4 == 0, 1, jnp.where(word & 8 == 0, -spread, spread))
     return 0.5 - 0.5 * jnp.where((word & 2 == 0) & swap, -spread, spread)
 
 
@@ -31,30 +36,44 @@ def sbx(key: Array, parent: Array, mate: Array, index: ArrayLike, swap: ArrayLik
     return jnp.clip(parent + sbx_weight(key, parent.shape, index, swap) * (mate - parent), 0, 1)
 
 
-def mutate(key: Array, u: Array, index: ArrayLike, where: ArrayLike = True) -> Array:
-    """Polynomial mutation of each gene with probability 1/D.
-
-    A gene x becomes x + d x for a step d < 0, else x + d (1 - x), so it stays in the cube.
-    The mutated genes are found by skipping geometric gaps, which needs a few random numbers
-    a child instead of two a gene.
+def mutate(key: Array, u: Array, index: ArrayLike, where: ArrayLike = True, rate: float = 0) -> Array:
+    """Polynomial mutation. A gene x becomes x + d x for a step d < 0, else x + d (1 - x), so it stays in the cube.
 
     Args:
         u: (K, N, D).
         index: distribution index; larger gives smaller steps.
         where: (K, N) which rows mutate.
+        rate: the chance of each gene; 0 stands for 1/D.
     """
-    width = u.shape[-1]
-    slots = (*u.shape[:-1], min(_MUTATION_SLOTS, width))
-    gap_key, step_key = random.split(key)
-    decay = jnp.log1p(jnp.float32(-1 / width))
-    gaps = jnp.floor(jnp.log(random.uniform(gap_key, slots)) / decay) + 1
-    genes = jnp.where(jnp.asarray(where)[..., None], running_total(gaps), 0)
-    word = random.bits(step_key, slots)
-    size = 1 - power(random.to_unit(word), 1 / (index + 1))
-    genes, steps = settled((genes, jnp.where(word & 1 == 0, size, -size)))
 
-    step = jnp.zeros(u.shape, jnp.float32)
+    def draw(key: Array, shape: random.Shape) -> Array:
+        word = random.bits(key, shape)
+        size = 1 - power(random.to_unit(word), 1 / (index + 1))
+        return jnp.where(word & 1 == 0, size, -size)
+
+    step = _steps(key, u.shape, draw, where, rate)
+    return u + step * jnp.where(step < 0, u, 1 - u)
+
+
+def mutate_gaussian(key: Array, u: Array, spread: ArrayLike, where: ArrayLike = True, rate: float = 0) -> Array:
+    """Add normal noise of deviation `spread` to some genes, and clip. The other arguments are those of `mutate`."""
+    return jnp.clip(u + spread * _steps(key, u.shape, random.normal, where, rate), 0, 1)
+
+
+def _steps(
+    key: Array, shape: random.Shape, draw: Callable[[Array, random.Shape], Array], where: ArrayLike, rate: float
+) -> Array:
+    """Values of `draw` in the genes that mutate, and 0 in the others."""
+    gap_key, step_key = random.split(key)
+    width, mutating = shape[-1], jnp.asarray(where)[..., None]
+    if rate:
+        return jnp.where(mutating & (random.uniform(gap_key, shape) < rate), draw(step_key, shape), 0)
+    # Skipping geometric gaps needs a few random numbers a child instead of two a gene.
+    slots = (*shape[:-1], min(_MUTATION_SLOTS, width))
+    gaps = jnp.floor(jnp.log(random.uniform(gap_key, slots)) / jnp.log1p(jnp.float32(-1 / width))) + 1
+    genes, steps = settled((jnp.where(mutating, running_total(gaps), 0), draw(step_key, slots)))
+    step = jnp.zeros(shape, jnp.float32)
     for slot in range(slots[-1]):
         here = genes[..., slot, None] == jnp.arange(1, width + 1, dtype=jnp.float32)
         step = jnp.where(here, steps[..., slot, None], step)
-    return u + step * jnp.where(step < 0, u, 1 - u)
+    return step

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jemto.operators import differential, random
-from jemto.operators.population import pick
+from jemto.operators.population import Population, better, pick
 
 
 class SuccessHistory(NamedTuple):
@@ -30,12 +30,25 @@ def draw(key: Array, history: SuccessHistory, rows: int) -> tuple[Array, Array]:
     return differential.draw_controls(control_key, pick(history.scale, entry), pick(history.rate, entry))
 
 
-def record(history: SuccessHistory, scale: Array, rate: Array, weights: Array) -> SuccessHistory:
-    """Write the weighted Lehmer means of the (K, N) controls. A task whose weights are all 0 is unchanged."""
+def gains(parents: Population, offspring: Population) -> Array:
+    """(K, N) by how much each child has lowered its parent's cost, as a share of the task's largest gain."""
+    gain = jnp.abs(parents.cost / 2 - offspring.cost / 2)
+    gain = jnp.where(better(offspring, parents) & jnp.isfinite(gain), gain, 0)
+    return gain / jnp.maximum(gain.max(1, keepdims=True), jnp.finfo(gain.dtype).tiny)
+
+
+def record(history: SuccessHistory, scale: Array, rate: Array, weights: Array, lehmer: bool = True) -> SuccessHistory:
+    """Write the weighted means of the (K, N) controls. A task whose weights are all 0 is unchanged.
+
+    Args:
+        lehmer: CR's is the Lehmer mean too, as in L-SHADE, rather than the arithmetic one of SHADE (2013).
+    """
     succeeded, length = (weights > 0).any(1), history.scale.shape[1]
     here = succeeded[:, None] & (jnp.arange(length) == history.cursor[:, None])
-    new_scale, new_rate = (differential.lehmer_mean(values, weights)[:, None] for values in (scale, rate))
-    new_rate = jnp.where((new_rate == 0) | (history.rate < 0), -1, new_rate)
+    new_scale = differential.lehmer_mean(scale, weights)[:, None]
+    new_rate = differential.weighted_mean(rate, weights * rate if lehmer else weights)[:, None]
+    if lehmer:
+        new_rate = jnp.where((new_rate == 0) | (history.rate < 0), -1, new_rate)
     return SuccessHistory(
         jnp.where(here, new_scale, history.scale),
         jnp.where(here, new_rate, history.rate),

@@ -1,12 +1,16 @@
 """Survival: who makes up the next population."""
 
+from typing import TypeVar
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jemto.operators import directions
 from jemto.operators.pareto import FEW_OBJECTIVES, pareto_order
-from jemto.operators.population import Population, argsort, better, choose, discard, join, take
+from jemto.operators.population import Population, argsort, better, choose, discard, join, pick, where
+
+T = TypeVar("T")
 
 
 def best_first(population: Population, enough: int | None = None) -> Array:
@@ -19,11 +23,21 @@ def best_first(population: Population, enough: int | None = None) -> Array:
 
 def elitist(parents: Population, offspring: Population) -> Population:
     """The best N of parents and offspring together, best first. Parents win ties."""
+    return carried(survivors(parents, offspring), parents, offspring)
+
+
+def survivors(parents: Population, offspring: Population) -> Array:
+    """(K, N) the rows that `elitist` keeps. The offspring are numbered from N on."""
     size = parents.u.shape[1]
-    index = best_first(join(parents, offspring), size)[:, :size]
+    return best_first(join(parents, offspring), size)[:, :size]
+
+
+def carried(rows: Array, parents: T, offspring: T) -> T:
+    """Of any (K, N, ...) arrays of parents and (K, P, ...) of offspring, what the `survivors` have."""
+    size = rows.shape[1]
+    old, new = jnp.minimum(rows, size - 1), jnp.maximum(rows - size, 0)
     # Two gathers, because joining the points first would copy all of them.
-    old = take(parents, jnp.minimum(index, size - 1))
-    return choose(index < size, old, take(offspring, jnp.maximum(index - size, 0)))
+    return jax.tree.map(lambda a, b: where(rows < size, pick(a, old), pick(b, new)), parents, offspring)
 
 
 def one_to_one(parents: Population, offspring: Population) -> Population:

@@ -111,13 +111,14 @@ def _population(stored: Arrays, rows: int) -> Arrays:
 def records(saved: Saved, like: dict[str, Any], learned: int) -> Arrays:
     """The saved history with today's names, shaped as the readings in `like`, and with `learned` such records.
 
-    What an earlier revision did not record is zero.
+    What an earlier revision did not record is zero, or NaN for objective values.
     """
     found = {}
     for name, shape in like.items():
         count, old = learned if name.startswith("learned.") else saved.milestone, saved.records.get(name)
         if old is None or old.shape[2:] != shape.shape or not len(old):
-            found[name] = np.zeros((count, len(saved.seeds), *shape.shape), shape.dtype)
+            blank = np.nan if name == "learned.objectives" else 0
+            found[name] = np.full((count, len(saved.seeds), *shape.shape), blank, shape.dtype)
         else:
             found[name] = old[np.linspace(0, len(old) - 1, count).round().astype(int)]
     return found

@@ -13,7 +13,7 @@ from jemto.problem.atlas import Atlas
 from jemto.problem.space import Space
 from jemto.storage import archive, spaces
 
-_PER_GENE = ("mean", "variance")
+_UNPAIRED = ("source", "mean", "variance", "objectives")
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +24,8 @@ class History:
         evaluations, best_f: (T, K), as in the result.
         violation: (T, K) of the best point, or None without constraints.
         learned: what the method had learned. Arrays are (T', K), or (T', K, L) for the tasks named in
-            `learned["source"]`. Methods with DaS add each gene's "mean" and "variance", (T', K, D).
+            `learned["source"]`. Methods with DaS add each gene's "mean" and "variance", (T', K, D). With
+            several objectives, "objectives" holds the members' values, (T', K, N, M), and NaN for infeasible ones.
         learned_at: (T',) the records at which `learned` was taken.
     """
 
@@ -38,7 +39,7 @@ class History:
     def pairwise(self) -> list[str]:
         """Names in `learned` of the quantities that relate a task to its sources."""
         paired = (name for name, values in self.learned.items() if values.ndim > self.evaluations.ndim)
-        return [name for name in paired if name not in ("source", *_PER_GENE)]
+        return [name for name in paired if name not in _UNPAIRED]
 
     def matrix(self, name: str | None = None, record: int = -1) -> np.ndarray:
         """A pairwise quantity at one of the T' records, as (K, K): the row learns from the column."""

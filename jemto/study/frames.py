@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from jemto.errors import JemtoError
 from jemto.operators.pareto import igd
 from jemto.storage.result import Result
 from jemto.suites.published import zdt4_front
@@ -38,12 +40,37 @@ def reference_front(results: Mapping[str, Result], task: int) -> np.ndarray:
     if first.problem == "zdt4-mt":
         return zdt4_front()
     sign = -1 if first.maximize[task] else 1
-    points = sign * np.concatenate([r.front(task, run)[0] for r in results.values() for run in range(len(r.seeds))])
-    kept = points[:0]
-    for point in np.unique(points, axis=0):  # In this order nothing dominates an earlier point.
+    points = np.concatenate([r.front(task, run)[0] for r in results.values() for run in range(len(r.seeds))])
+    return sign * _undominated(sign * points)
+
+
+def _undominated(costs: np.ndarray) -> np.ndarray:
+    kept = costs[:0]
+    for point in np.unique(costs, axis=0):  # In this order nothing dominates an earlier point.
         if not (kept <= point).all(1).any():
             kept = np.vstack([kept, point])
-    return sign * kept
+    return kept
+
+
+def igd_over_time(result: Result, task: int, reference: ArrayLike | None = None) -> np.ndarray:
+    """(seeds, T') the IGD of a task's front at the records in `history.learned_at`; inf while it has no point.
+
+    Args:
+        reference: (r, M) points of the true front; by default the `reference_front` of this result.
+    """
+    labelled = by_method(result)
+    (result,) = labelled.values()
+    if "objectives" not in result.history.learned:
+        raise JemtoError("this result has no fronts over time: it has one objective, or an earlier release stored it")
+    reference = reference_front(labelled, task) if reference is None else np.asarray(reference)
+    sign = -1 if result.maximize[task] else 1
+
+    def distance(values: np.ndarray) -> float:
+        costs = sign * values[np.isfinite(values).all(1)]
+        beaten = ((costs[:, None] >= costs).all(2) & (costs[:, None] > costs).any(2)).any(1)
+        return igd(sign * costs[~beaten], reference) if len(reference) else np.inf
+
+    return np.array([[distance(values) for values in run[:, task]] for run in result.history.learned["objectives"]])
 
 
 def to_frame(

@@ -59,6 +59,17 @@ def legend(figure: Figure, handles: dict[str, Any]) -> None:
     figure.legend(list(handles.values()), labels, loc="outside right center", frameon=False, fontsize=9)
 
 
+def quartiles(
+    panel: Axes, x: np.ndarray, values: np.ndarray, axis: int | tuple[int, ...], index: int
+) -> tuple[object, np.ndarray]:
+    """Draw the median over `axis` and a band between the quartiles. Returns the line, and all values drawn."""
+    bands = np.quantile(values, [0.25, 0.5, 0.75], axis=axis, method="nearest")
+    low, middle, high = bands = np.where(np.isinf(bands), np.nan, bands)
+    (line,) = panel.plot(x, middle, color=colour(index), linewidth=1.4)
+    panel.fill_between(x, low, high, color=colour(index), alpha=0.18, linewidth=0)
+    return line, bands.ravel()
+
+
 def log_scale(panel: Axes, values: np.ndarray) -> None:
     """A logarithmic y axis that has a place for exact zeros. Negative values get a linear one."""
     positive = values[np.isfinite(values) & (values > 0)]

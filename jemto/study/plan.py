@@ -56,7 +56,7 @@ class Study:
 
     An entry of `problems` or `methods` is a name, "file.py:name", an object, or a mapping with one of
     those as "name". The mapping's other keys are options or settings, where a list is a sweep, or:
-    "label" and "seeds"; for a problem, "budget" and "start"; for a method, "problems" to run it on.
+    "label", "seeds" and "budget", where a method's goes first; for a problem, "start"; for a method, "problems" to run it on.
 
     Args:
         problems: a suite's name stands for all its problems.
@@ -85,7 +85,7 @@ class Study:
         self.name, self.resolution = str(name), real("resolution", resolution, 0)
         self.dtype = float_type(dtype.strip().lower() if isinstance(dtype, str) else dtype).name
         seeds = seed_list(seeds)
-        method_entries = list(_entries("methods", methods, ("seeds", "problems")))
+        method_entries = list(_entries("methods", methods, ("seeds", "budget", "problems")))
         problem_entries = list(_entries("problems", problems, ("seeds", "budget", "start")))
         _check_size("cells", len(method_entries) * len(problem_entries))
         files = references.Files(Path(folder))
@@ -95,21 +95,20 @@ class Study:
         self.cells: list[Cell] = []
         wanted = {label: select(fixed.get("problems"), posed) for label, (_, fixed) in chosen.items()}
         for problem_label, (problem, on_problem) in posed.items():
-            own_budget = next(
-                (b for b in (on_problem.get("budget"), budget, problem.default_budget) if b is not None), None
-            )
-            own_budget = None if own_budget is None else whole("budget", own_budget, 1)
-            if own_budget is None and not problem.budget.all():
-                raise JemtoError(f'problem "{problem_label}" needs a budget')
-            posed_as = identity.outline(problem), own_budget, self.dtype
+            outline = identity.outline(problem)
             for method_label, (algorithm, on_method) in chosen.items():
-                if problem_label in wanted[method_label]:
-                    lists = [seed_list(own["seeds"]) for own in (on_problem, on_method) if "seeds" in own]
-                    labels, own_seeds = (problem_label, method_label), min(lists or [seeds], key=len)
-                    place = _folder(problem, algorithm, posed_as, labels)
-                    self.cells.append(
-                        Cell(*labels, problem, algorithm, own_budget, own_seeds, place, on_method["explicit"])
-                    )
+                if problem_label not in wanted[method_label]:
+                    continue
+                budgets = on_method.get("budget"), on_problem.get("budget"), budget, problem.default_budget
+                own_budget = next((whole("budget", own, 1) for own in budgets if own is not None), None)
+                if own_budget is None and not problem.budget.all():
+                    raise JemtoError(f'problem "{problem_label}" needs a budget')
+                lists = [seed_list(own["seeds"]) for own in (on_problem, on_method) if "seeds" in own]
+                labels, own_seeds = (problem_label, method_label), min(lists or [seeds], key=len)
+                place = _folder(problem, algorithm, (outline, own_budget, self.dtype), labels)
+                self.cells.append(
+                    Cell(*labels, problem, algorithm, own_budget, own_seeds, place, on_method["explicit"])
+                )
         _check_size("runs", sum(len(cell.seeds) for cell in self.cells))
         _check_size("evaluations", sum(len(cell.seeds) * cell.evaluations for cell in self.cells))
         self.control = next(iter(chosen)) if control is None else lookup("control method", control, chosen)

@@ -14,7 +14,7 @@ from scipy import sparse
 from jemto.errors import JemtoError
 from jemto.storage.result import Result
 from jemto.study import panels
-from jemto.study.frames import by_method
+from jemto.study.frames import by_method, igd_over_time, reference_front
 from jemto.transfer.das import crossover_probability
 
 Tasks = Sequence[int] | None
@@ -51,12 +51,9 @@ def convergence(results: Result | Mapping[str, Result], tasks: Tasks = None) -> 
             values = np.maximum(sign * (history.best_f - origin), 0) if pooled or known[group[0]] else history.best_f
             values = values if history.violation is None else np.where(history.violation > 0, np.nan, values)
             values = np.where(np.isnan(values), np.inf, values)[..., group]
-            bands = np.quantile(values, [0.25, 0.5, 0.75], axis=(0, 2), method="nearest")
-            low, middle, high = bands = np.where(np.isinf(bands), np.nan, bands)
             spent = np.median(history.evaluations[..., group], axis=(0, 2))
-            (handles[label],) = panel.plot(spent, middle, color=panels.colour(i), linewidth=1.4)
-            panel.fill_between(spent, low, high, color=panels.colour(i), alpha=0.18, linewidth=0)
-            drawn.append(bands.ravel())
+            handles[label], bands = panels.quartiles(panel, spent, values, (0, 2), i)
+            drawn.append(bands)
         panels.log_scale(panel, np.concatenate(drawn))
         panel.xaxis.set_major_formatter(EngFormatter(sep=""))
     panels.legend(figure, handles)
@@ -208,4 +205,27 @@ def front(results: Result | Mapping[str, Result], tasks: Tasks = None) -> Figure
     return figure
 
 
-KINDS: dict[str, Callable[..., Figure]] = {plot.__name__: plot for plot in (convergence, transfer, smp, pcd, front)}
+def igd(results: Result | Mapping[str, Result], tasks: Tasks = None) -> Figure:
+    """The median IGD against evaluations, with its quartiles: to the true front, or else to the best of all runs."""
+    labelled = by_method(results)
+    first = next(iter(labelled.values()))
+    if first.front_f is None:
+        raise JemtoError("IGD needs tasks with several objectives; plot their convergence")
+    chosen = panels.chosen_tasks(first, tasks)
+    figure, axes = panels.grid([first.names[k] for k in chosen], first.problem, "evaluations a task", "IGD")
+    handles: dict[str, object] = {}
+    for panel, task in zip(axes, chosen, strict=True):
+        reference, drawn = reference_front(labelled, task), []
+        for i, (label, result) in enumerate(labelled.items()):
+            spent = np.median(result.history.evaluations[:, result.history.learned_at, task], 0)
+            handles[label], bands = panels.quartiles(panel, spent, igd_over_time(result, task, reference), 0, i)
+            drawn.append(bands)
+        panels.log_scale(panel, np.concatenate(drawn))
+        panel.xaxis.set_major_formatter(EngFormatter(sep=""))
+    panels.legend(figure, handles)
+    return figure
+
+
+KINDS: dict[str, Callable[..., Figure]] = {
+    plot.__name__: plot for plot in (convergence, transfer, smp, pcd, front, igd)
+}

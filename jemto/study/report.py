@@ -28,6 +28,8 @@ def _figures(study: StudyResults, problem: str) -> list[tuple[str, str]]:
         figures = [("Median and quartiles of the best so far", plots.convergence(results))]
     else:
         figures = [("Pareto fronts of the first seed", plots.front(results))]
+        if all("objectives" in result.history.learned for result in results.values()):
+            figures.append(("Median and quartiles of the IGD", plots.igd(results)))
     for method, result in results.items():
         if result.history.pairwise and len(result.names) > 2:
             figures.append((f"Who learns from whom under {method}", plots.transfer(result)))

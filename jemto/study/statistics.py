@@ -101,9 +101,14 @@ def count_outcomes(comparison: pd.DataFrame) -> pd.DataFrame:
     return counts.reindex(index=comparison.method.unique(), columns=list(SIGNS), fill_value=0)
 
 
+def paired_means(frame: pd.DataFrame, method: str, against: str, resolution: float = 1e-8) -> np.ndarray:
+    """(tasks, 2) the mean losses of two methods, on the tasks that both have run."""
+    return _mean_table(_resolved(frame, resolution)).reindex(columns=[method, against]).dropna().to_numpy()
+
+
 def count_means(frame: pd.DataFrame, method: str, against: str, resolution: float = 1e-8) -> tuple[int, int, int]:
     """Tasks on which `method` has a better, an equal and a worse mean than `against`."""
-    means = _mean_table(_resolved(frame, resolution)).reindex(columns=[method, against]).dropna().to_numpy()
+    means = paired_means(frame, method, against, resolution)
     equal = np.isclose(means[:, 0], means[:, 1], rtol=1e-12, atol=0)
     lower = (means[:, 0] < means[:, 1]) & ~equal
     return int(lower.sum()), int(equal.sum()), int((~lower & ~equal).sum())

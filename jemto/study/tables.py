@@ -20,7 +20,8 @@ TITLES = {
     "ranking": "Average Friedman rank, and tasks won, tied and lost against the control",
     "score": "Multitask score; lower is better",
     "revisions": "Cells that an earlier form of their method has run; * marks them in the summary",
-    "published": "Published values and our medians",
+    "published": "Published values and ours, by the paper's statistic",
+    "published-summary": "Published rows that we match, and on which we are better and worse",
     "published-counts": "Tasks with a better/equal/worse mean",
 }
 
@@ -74,7 +75,8 @@ def study_tables(study: StudyResults, **test: Any) -> dict[str, pd.DataFrame]:
         tables["ranking"] = pd.DataFrame(columns).dropna(axis=1, how="all")
         scores = statistics.multitask_score(study.frame, study.resolution).round(2) + 0.0
         tables["score"] = scores.rename_axis(index="problem", columns=None).reset_index(allow_duplicates=True)
-    tables |= {"published": published.rows(study), "published-counts": published.counts(study)}
+    tables |= {"published": published.rows(study), "published-summary": published.summary(study)}
+    tables["published-counts"] = published.counts(study)
     tables = {name: _marked(table, study) for name, table in tables.items()}
     older = [(*key, note) for key, note in study.older.items()]
     tables["revisions"] = pd.DataFrame(older, columns=["problem", "method", "ran with"])

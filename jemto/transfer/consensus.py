@@ -28,6 +28,12 @@ def neighbourhood_means(
     return centre[:, None] + matmul(member, read * (of_tasks(centre, table) - centre[:, None])) / jnp.maximum(count, 1)
 
 
+def share_left(move: Array, jump: Array) -> Array:
+    """(K,) how much of each (K, D) `move` is still to be made after a `jump` from the same point, from 0 to 1."""
+    squared = jnp.maximum((move**2).sum(1), jnp.finfo(move.dtype).tiny)
+    return jnp.clip(1 - (jump * move).sum(1) / squared, 0, 1)
+
+
 def borrow_genes(key: Array, own: Array, theirs: Array, shared: Array) -> Array:
     """(K, n, D) copies of the (K, D) point `own`, with some of the `shared` (K, n) first genes from `theirs`.
 

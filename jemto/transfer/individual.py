@@ -6,7 +6,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jemto.operators import random
-from jemto.operators.population import Population, argsort, join, ranks, take
+from jemto.operators.population import Population, argsort, join, pick, ranks, take
 from jemto.operators.selection import best_first
 
 
@@ -19,6 +19,14 @@ def draft(key: Array, population: Population, pool: Population, random_share: Ar
     rank = ranks(best_first(both))
     lottery = size + random.uniform(key, rank.shape) + ~jnp.isfinite(both.cost)
     return take(both, argsort(jnp.where(rank < jnp.round(size * (1 - random_share)), rank, lottery))[:, :size])
+
+
+def borrowed_difference(key: Array, u: Array, teachers: Array, scale: ArrayLike) -> Array:
+    """(K, n, D) donors x + F (a - b): x is any of a task's own points `u`, and a and b are two of its `teachers`."""
+    (base_key, plus_key, minus_key), shape = random.split(key, 3), teachers.shape[:2]
+    plus = random.integers(plus_key, shape, shape[1])
+    difference = pick(teachers, plus) - pick(teachers, random.other_than(minus_key, shape, shape[1], plus))
+    return pick(u, random.integers(base_key, shape, u.shape[1])) + scale * difference
 
 
 def replace_inferior(population: Population, learners: Array, offspring: Population) -> tuple[Population, Array]:

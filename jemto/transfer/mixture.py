@@ -4,6 +4,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jemto.operators.fastmath import matmul
+from jemto.operators.population import used_genes
+
+
+def log_ratio(u: Array, mean: Array, variance: Array, dims: Array) -> Array:
+    """(K, K, N) log p_j - log p_i at task i's (K, N, D) points, over the genes that both tasks read.
+
+    Args:
+        mean, variance: (K, D) of each task's diagonal Gaussian p.
+    """
+    read, precision = used_genes(dims, u.shape[2]).astype(u.dtype), 1 / variance
+    x, centre = u - 0.5, mean - 0.5
+    constant = -0.5 * (centre**2 * precision + jnp.log(variance))
+    own = -0.5 * ((u - mean[:, None]) ** 2 * precision[:, None] + jnp.log(variance)[:, None])
+    features = jnp.concatenate([x**2, x, own], axis=-1) * jnp.tile(read, 3)[:, None]
+    weights = jnp.concatenate([-0.5 * precision, centre * precision, -jnp.ones_like(mean)], axis=-1) * jnp.tile(read, 3)
+    return matmul(features, weights.T).mT + matmul(read, (constant * read).T)[..., None]
+
 
 def rmp_log_likelihood(rmp: Array, ratio: Array) -> Array:
     """(K, K) mean log likelihood of each pair's two populations, relative to no mixing.
@@ -25,7 +43,7 @@ def fit_rmp(rmp: Array, log_density: Array, steps: int) -> Array:
     Rprop follows only the gradient's sign, which suits ratios that span many orders of magnitude.
 
     Args:
-        log_density: (K, K, N) log p_j at the points of task i.
+        log_density: (K, K, N) log p_j at the points of task i, or its `log_ratio`.
     """
     import optax
 

@@ -42,6 +42,13 @@ def initial(key: Array, tasks: int, length: int, neighbours: ArrayLike | None = 
     return jnp.concatenate([own_task(tasks), others], axis=1)
 
 
+def all_pairs(name: str, values: Array) -> dict[str, Array]:
+    """A (K, K) quantity under its `name`, as a method reports it. A task's entry for itself is 1."""
+    tasks = len(values)
+    source = jnp.tile(jnp.arange(tasks, dtype=jnp.int32), (tasks, 1))
+    return {"source": source, name: jnp.where(source == own_task(tasks), 1, values)}
+
+
 def is_complete(table: Array) -> bool:
     """Whether the table holds every pair."""
     return table.shape[1] == table.shape[0]

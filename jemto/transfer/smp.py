@@ -18,13 +18,18 @@ def relative_gain(parent: Array, child: Array) -> Array:
     return jnp.where(counts, (parent / 2 - child / 2) / jnp.where(counts, scale, 1) * 2, 0)
 
 
-def squared_improvement(parents: Population, offspring: Population) -> Array:
-    """SPI (Eq. 6), (K, N): of the violation while either point is infeasible, else of the cost."""
+def improvement(parents: Population, offspring: Population) -> Array:
+    """(K, N) the `relative_gain` of the violation while either point is infeasible, else of the cost."""
     gain = relative_gain(parents.cost, offspring.cost)
     if parents.violation is not None and offspring.violation is not None:
         feasible = (parents.violation == 0) & (offspring.violation == 0)
         gain = jnp.where(feasible, gain, relative_gain(parents.violation, offspring.violation))
-    return gain**2
+    return gain
+
+
+def squared_improvement(parents: Population, offspring: Population) -> Array:
+    """SPI (Eq. 6), (K, N)."""
+    return improvement(parents, offspring) ** 2
 
 
 def update_smp(smp: Array, gain: Array, count: Array, learning_rate: ArrayLike, floor: ArrayLike) -> Array:

@@ -17,12 +17,17 @@ def classify_imports(receiver_rank: Array, source_rank: Array, size: int) -> tup
     """Whether each import is positive, and whether it counts at all, from its ranks in both tasks.
 
     The top quarter is beneficial and the bottom half harmful. An import is positive if it benefits
-    the receiver, neutral if it is neutral in both, and negative if it harms the receiver
-    without benefiting the source.
+    the receiver, neutral if it is neutral in both, and negative if it harms the source
+    without benefiting the receiver.
     """
     helps, harms = 4 * receiver_rank < size, 2 * receiver_rank >= size
     helps_source, harms_source = 4 * source_rank < size, 2 * source_rank >= size
-    return helps, helps | (~helps_source & (harms | ~harms_source))
+    return helps, helps | harms_source | (~harms & ~helps_source)
+
+
+def import_count(share: Array, pool: Array, most: int) -> Array:
+    """(K,) how many of a `pool` MTEA-AD imports, if a `share` of the last imports has survived: from 1 to `most`."""
+    return jnp.clip(jnp.ceil(share * pool), 1, most).astype(jnp.int32)
 
 
 def anomaly_scores(own: Array, candidates: Array) -> Array:

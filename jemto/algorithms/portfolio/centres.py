@@ -19,6 +19,7 @@ _CHANCE_PER_CREDIT = 3
 _LOOK_AHEAD = 1.3  # Times the partners' mean move, and further the more of them there are.
 _NARROWING, _NARROWING_AHEAD = 0.6, 0.82
 _DOUBTFUL_CREDIT, _SURE_CREDIT = 0.45, 0.7  # Between these, an average's win comes to be believed.
+_RUN_OF_WINS = 0.55  # In credit.
 _PAIRS_AVERAGE_BELOW = 3 * gaussian.REFINING
 
 
@@ -76,7 +77,12 @@ class Centres(Move):
         winner = leading_rows(tried)
         won = better(take(tried, winner), leader(discard(costs, feedback.blocks[Gaussian.name].mask)))[:, 0]
         step = _narrower(before.search.step, winner[:, 0], notes.nearest_step, view.credit[self.name])
-        main = gaussian.jump(main, won & (main.restarts == before.restarts), pick(notes.centres, winner)[:, 0], step)
+        # The Gaussian has just moved too, and a jump must not cost it that. Among unrelated tasks an average
+        # wins now and then without leading the same way, so such a jump waits for a run of wins.
+        centre = pick(notes.centres, winner)[:, 0]
+        left = consensus.share_left(main.stride, centre - before.centre)
+        jumping = won & (main.restarts == before.restarts) & ((left < 0.5) | (view.credit[self.name] > _RUN_OF_WINS))
+        main = gaussian.jump(main, jumping, jnp.clip(centre + left[:, None] * main.stride, 0, 1), step)
         return Lesson({Gaussian.name: main}, won)
 
 

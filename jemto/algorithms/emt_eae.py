@@ -1,0 +1,88 @@
+"""EMT-EAE, also called EMEA (Feng et al. 2019)."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jemto.algorithms.mating import Multifactorial
+from jemto.algorithms.parts import per_task
+from jemto.algorithms.variation import Variation
+from jemto.core.settings import setting
+from jemto.core.state import Outcome, Proposal, State
+from jemto.operators import differential, random, selection
+from jemto.operators.control import when
+from jemto.operators.fastmath import matmul
+from jemto.operators.population import Population, pick, used_genes, where
+from jemto.problem import Problem
+from jemto.transfer import linear_maps, partners
+
+
+class _Memory(NamedTuple):
+    first: Array  # (K, N, D) the first population, best first.
+    encoder: Array
+    fitted: Array
+
+
+class EMTEAE(Variation, Multifactorial):
+    """Separate solvers, which now and then get others' best points through a linear map (Feng et al. 2019).
+
+    Args:
+        solvers: a GA and DE/rand/1/bin for "alternate" tasks, or a "ga" for all.
+        scale, crossover: F and CR of that DE.
+        interval: generations between transfers.
+        transfers: points that a task then receives.
+    """
+
+    name = "emt-eae"
+    solvers: str = setting("alternate", choices=("alternate", "ga"))
+    scale: float = setting(0.5, 0, 2)
+    crossover: float = setting(0.6, 0, 1)
+    interval: int = setting(10, 1)
+    transfers: int = setting(10, 1, 2**20)
+
+    def setup(self, key: Array, state: State, problem: Problem) -> _Memory:
+        u = state.population.u
+        return _Memory(u, jnp.zeros_like(u.mT), per_task(state, False))
+
+    def propose(self, key: Array, state: State) -> Proposal:
+        u, own = state.population.u, partners.own_task(len(state.evaluations))
+        ga_key, row_key, cross_key, turn_key, place_key, das_key = random.split(key, 6)
+        children = self.breed(ga_key, u)
+        if self.solvers == "alternate":
+            base, plus, minus = (
+                pick(u, rows) for rows in differential.distinct_rows(row_key, u.shape[:2], u.shape[1], 3)
+            )
+            trial = differential.binomial(
+                cross_key, u, base + self.scale * (plus - minus), self.crossover, state.tasks.dims
+            )
+            children = where(own % 2 == 1, jnp.clip(trial, 0, 1), children)
+        if len(u) == 1:
+            return Proposal(children)
+
+        # The other tasks take turns, from a random one on, and each gives its best points first.
+        count, others = min(self.transfers, u.shape[1]), len(u) - 1
+        slot = jnp.arange(count, dtype=jnp.int32)
+        source = (own + 1 + (slot + random.integers(turn_key, own.shape, others)) % others) % len(u)
+        codes = matmul(u[:, : -(-count // others)], state.memory.encoder)
+        images = jnp.clip(matmul(pick(codes, slot // others, source), state.memory.first), 0, 1)
+        images = self.filter_genes(das_key, state, images, u[:, :count], source)
+
+        place = (jnp.arange(u.shape[1], dtype=jnp.int32) + random.integers(place_key, own.shape, u.shape[1])) % u.shape[
+            1
+        ]
+        taken = jnp.minimum(place, count - 1)
+        due = (state.generation % self.interval == 0) & (place < count) & state.started[pick(source, taken)]
+        return Proposal(where(due, pick(images, taken), children))
+
+    def update(self, key: Array, state: State, outcome: Outcome) -> tuple[Population, _Memory]:
+        population, born = selection.elitist(state.population, outcome.offspring), state.started & ~state.memory.fitted
+
+        def fit(memory: _Memory) -> _Memory:
+            first = population.u * used_genes(state.tasks.dims, population.u.shape[2])[:, None]
+            fitted = _Memory(first, linear_maps.encoder(first), born)
+            return jax.tree.map(partial(where, born), fitted, memory)
+
+        return population, when(born.any(), fit, state.memory)
