@@ -47,6 +47,7 @@ VARIANTS = [
     ("mfea-oc", {"reading": "code"}),
     ("imde", {"communication": 1.0}),
     ("imde", {"trigger": "slower"}),
+    ("emt-eae", {"solvers": "alternate"}),
     ("mfmp", {"halving": 0.25}),
     ("cma-es", {"covariance": "diagonal"}),
 ]

@@ -1,4 +1,5 @@
 import csv
+import dataclasses
 import errno
 import os
 from concurrent.futures import ThreadPoolExecutor
@@ -83,6 +84,15 @@ def test_a_bad_file_is_refused_with_its_cause(tmp_path, old, new, message, no_co
 @pytest.mark.slow
 def test_shipped_studies_are_valid(name, official_data):
     assert len(Study.from_file(name).cells) > 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in plan.shipped() if name.endswith("-sweeps")])
+def test_a_sweep_starts(name, official_data, tmp_path):
+    study = Study.from_file(name)
+    study.cells = [dataclasses.replace(study.cells[-1], budget=300, seeds=[0])]
+    (result,) = run_study(study, tmp_path).results.values()
+    assert result.found.all() and (result.evaluations == 300).all()
 
 
 def small(methods=({"name": "de", "population": 20},), **options):

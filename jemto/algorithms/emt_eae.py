@@ -15,7 +15,7 @@ from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import differential, random, selection
 from jemto.operators.control import when
 from jemto.operators.fastmath import matmul
-from jemto.operators.population import Population, pick, used_genes, where
+from jemto.operators.population import Population, better, choose, discard, pick, used_genes, where
 from jemto.problem import Problem
 from jemto.transfer import linear_maps, partners
 
@@ -30,14 +30,14 @@ class EMTEAE(Variation, Multifactorial):
     """Separate solvers, which now and then get others' best points through a linear map (Feng et al. 2019).
 
     Args:
-        solvers: a GA and DE/rand/1/bin for "alternate" tasks, or a "ga" for all.
+        solvers: a "ga" for all tasks, or that and DE/rand/1/bin for "alternate" ones.
         scale, crossover: F and CR of that DE.
         interval: generations between transfers.
         transfers: points that a task then receives.
     """
 
     name = "emt-eae"
-    solvers: str = setting("alternate", choices=("alternate", "ga"))
+    solvers: str = setting("ga", choices=("alternate", "ga"))
     scale: float = setting(0.5, 0, 2)
     crossover: float = setting(0.6, 0, 1)
     interval: int = setting(10, 1)
@@ -78,7 +78,11 @@ class EMTEAE(Variation, Multifactorial):
         return Proposal(where(due, pick(images, taken), children))
 
     def update(self, key: Array, state: State, outcome: Outcome) -> tuple[Population, _Memory]:
-        population, born = selection.elitist(state.population, outcome.offspring), state.started & ~state.memory.fitted
+        parents, offspring, born = state.population, outcome.offspring, state.started & ~state.memory.fitted
+        # Under DE a child competes with its parent alone.
+        by_de = (partners.own_task(len(born)) % 2 == 1) & (self.solvers == "alternate")
+        parents = choose(by_de & better(offspring, parents), offspring, parents)
+        population = selection.elitist(parents, discard(offspring, ~by_de))
 
         def fit(memory: _Memory) -> _Memory:
             first = population.u * used_genes(state.tasks.dims, population.u.shape[2])[:, None]

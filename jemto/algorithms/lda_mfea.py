@@ -44,6 +44,8 @@ class LDAMFEA(Variation, Multifactorial):
 
     def propose(self, key: Array, state: State) -> Proposal:
         u, dims, own = state.population.u, state.tasks.dims, partners.own_task(len(state.evaluations))
+        if len(u) == 1:
+            return Proposal(self.breed(key, u))
         pair_key, partner_key, sbx_key, das_key = random.split(key, 4)
         pairs, partner = pair_up(pair_key, state, self.rmp), partners.any_other(partner_key, own.shape, state.started)
         mapped = ~pairs.allowed & (partner != own)

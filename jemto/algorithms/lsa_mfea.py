@@ -28,7 +28,7 @@ class LSAMFEA(Variation, Multifactorial, Shrinking):
 
     Args:
         memory: rates that a pair remembers; H.
-        mutating: mutate every child. The public code never does.
+        mutating: mutate every child. The public code never does; a lone task always does here.
     """
 
     name = "lsa-mfea"
@@ -48,7 +48,8 @@ class LSAMFEA(Variation, Multifactorial, Shrinking):
         rate = rates.draw_around(rate_key, pick(state.memory.rates.reshape(len(u), -1), entry), positive=True)
         pairs = stay_home(permit(pair_key, met, rate))
         children = self.cross(das_key, state, pairs, self.sbx_weight(sbx_key, u.shape, ~pairs.foreign))
-        return Proposal(self.mutate(mutation_key, children) if self.mutating else children, (met.task, rate), size)
+        children = self.mutate(mutation_key, children) if self.mutating or len(u) == 1 else children
+        return Proposal(children, (met.task, rate), size)
 
     def update(self, key: Array, state: State, outcome: Outcome) -> tuple[Population, _Memory]:
         task, rate = outcome.notes

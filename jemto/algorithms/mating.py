@@ -73,6 +73,11 @@ def stay_home(pairs: Pairing) -> Pairing:
     return pairs._replace(task=jnp.where(pairs.allowed, pairs.task, own), foreign=pairs.foreign & pairs.allowed)
 
 
+def mutating(pairs: Pairing) -> Array:
+    """(K, N) the children that only mutate; and all of a lone task, which crossover alone would leave stuck."""
+    return ~pairs.allowed | (len(pairs.task) == 1)
+
+
 def in_one_frame(
     key: Array, u: Array, pairs: Pairing, carry: Callable[[Array, Array, Array], Array]
 ) -> tuple[Array, Array, Array]:

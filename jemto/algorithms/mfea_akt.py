@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jemto.algorithms.mating import Multifactorial, pair_up
+from jemto.algorithms.mating import Multifactorial, mutating, pair_up
 from jemto.algorithms.parts import per_task
 from jemto.algorithms.variation import Variation, blend
 from jemto.core.settings import setting
@@ -52,7 +52,7 @@ class MFEAAKT(Variation, Multifactorial):
         sbx = blend(x, y, where(~pairs.allowed, 0, self.sbx_weight(sbx_key, u.shape)))
         crossed = crossovers.cross(cross_key, kind, x, y, sbx, (self.arithmetic, self.geometric, self.widening))
         children = self.filter_genes(das_key, state, where(mixed, crossed, sbx), u, pairs.task)
-        return Proposal(self.mutate(mutation_key, children, ~pairs.allowed), (kind, mixed))
+        return Proposal(self.mutate(mutation_key, children, mutating(pairs)), (kind, mixed))
 
     def update(self, key: Array, state: State, outcome: Outcome) -> tuple[Population, _Memory]:
         parents, (labels, winners), (offspring, _, (kind, mixed)) = state.population, state.memory, outcome

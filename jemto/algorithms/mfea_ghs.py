@@ -5,7 +5,7 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array
 
-from jemto.algorithms.mating import Multifactorial, in_one_frame, pair_up
+from jemto.algorithms.mating import Multifactorial, in_one_frame, mutating, pair_up
 from jemto.algorithms.variation import Variation, blend
 from jemto.core.settings import setting
 from jemto.core.state import Proposal, State
@@ -41,4 +41,4 @@ class MFEAGHS(Variation, Multifactorial):
         mirrored = jnp.clip(jnp.where(state.generation % 2 == 0, 1, around) - children, 0, 1)
         children = where(pairs.allowed & (random.uniform(coin_key, shape) < 0.5), mirrored, children)
         children = self.filter_genes(das_key, state, children, u, pairs.task)
-        return Proposal(self.mutate(mutation_key, children, ~pairs.allowed))
+        return Proposal(self.mutate(mutation_key, children, mutating(pairs)))

@@ -56,12 +56,13 @@ class Study:
 
     An entry of `problems` or `methods` is a name, "file.py:name", an object, or a mapping with one of
     those as "name". The mapping's other keys are options or settings, where a list is a sweep, or:
-    "label", "seeds" and "budget", where a method's goes first; for a problem, "start"; for a method, "problems" to run it on.
+    "label", "seeds" and "budget"; for a problem, "start"; for a method, "problems" to run it on.
 
     Args:
         problems: a suite's name stands for all its problems.
         seeds: a count, or a list.
-        budget: evaluations a task; by default each built-in problem's own.
+        budget: evaluations a task; by default each built-in problem's own. A problem's entry overrides it,
+            and a method's overrides both.
         control: label of the method that the others are tested against; the first by default.
         resolution: errors below this count as zero in comparisons.
         published: tables of published values to set beside the results.
