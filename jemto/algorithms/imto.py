@@ -207,7 +207,7 @@ class IMPSO(IMTO):
     """IMTO over a particle swarm (Wang et al. 2023)."""
 
     name = "impso"
-    solver: Solver = PSO(acceleration=2.0)
+    solver: Solver = PSO(acceleration=1.8)
 
 
 class IMABC(IMTO):

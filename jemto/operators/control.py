@@ -54,6 +54,14 @@ def settled(value: T) -> T:
     return by_platform(value, cpu=lax.optimization_barrier, default=lambda same: same)
 
 
+def in_long_rows(function: Callable[[Array], Array], values: Array) -> Array:
+    """An elementwise `function`, `settled`, on all of a task's values in one row.
+
+    A CPU's vectors then stay full, where a row of D genes would end in a long scalar remainder.
+    """
+    return settled(function(values.reshape(*values.shape[:1], -1))).reshape(values.shape)
+
+
 def on_own_device(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     """For a loop over tasks: each device takes its own, where XLA would gather all tasks on all of them."""
     if (mesh := task_mesh.value) is None:

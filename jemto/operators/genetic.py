@@ -7,7 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jemto.operators import random
-from jemto.operators.control import settled
+from jemto.operators.control import in_long_rows, settled
 from jemto.operators.fastmath import power, running_total
 
 # A child mutates one gene on average, and more than six in under 1 case in 10,000.
@@ -22,10 +22,10 @@ def sbx_weight(key: Array, shape: random.Shape, index: ArrayLike, swap: ArrayLik
         swap: where true, each gene comes from either of the pair's two children.
         skip: leave half of the genes uncrossed, and put each other one on either parent's side.
     """
-    word = random.bits(key, shape)
+    word = settled(random.bits(key, shape))
     # The spread is (2r)**e or its inverse with equal chance, so one power serves both halves.
     exponent = jnp.asarray(1 / (index + 1), jnp.float32)
-    spread = power(random.to_unit(word), jnp.where(word & 1 == 0, exponent, -exponent))
+    spread = in_long_rows(lambda own: power(random.to_unit(own), jnp.where(own & 1 == 0, exponent, -exponent)), word)
     if skip:
         spread = jnp.where(word & 4 == 0, 1, jnp.where(word & 8 == 0, -spread, spread))
     return 0.5 - 0.5 * jnp.where((word & 2 == 0) & swap, -spread, spread)
@@ -76,4 +76,4 @@ def _steps(
     for slot in range(slots[-1]):
         here = genes[..., slot, None] == jnp.arange(1, width + 1, dtype=jnp.float32)
         step = jnp.where(here, steps[..., slot, None], step)
-    return step
+    return settled(step)
