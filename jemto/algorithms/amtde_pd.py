@@ -49,7 +49,7 @@ class AMTDEPD(DimensionAware, Algorithm):
     rmp: float = setting(0.5, 0, 1)
     threshold: float = setting(0.5, 0, 1)
     rmp_step: float = setting(0.9, 1e-6, 1)
-    elite_share: float = setting(0.1, 0, 1)
+    elite_share: float = setting(0.05, 0, 1)
     adaptation: float = setting(0.1, 0, 1)
     candidates: int = setting(4, 1, 1024)
 

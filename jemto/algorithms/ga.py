@@ -23,5 +23,5 @@ class GA(Variation, Solver):
         return selection.elitist(state.population, outcome.offspring), None
 
 
-MATEA_GA = GA(sbx_index=7.0, mutation="gaussian")
+MATEA_GA = GA(sbx_index=6.0, mutation="gaussian")
 """The form that best fits Table VIII of Chen et al. (2020)."""
