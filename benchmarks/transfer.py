@@ -1,6 +1,6 @@
 """What transfer buys and costs, measured in evaluations and errors rather than time.
 
-python benchmarks/transfer.py [scale] [lists] [safety] [related]
+python benchmarks/transfer.py [scale] [lists] [safety]
 """
 
 import sys
@@ -53,22 +53,6 @@ def lists() -> None:
     show(["method", "median error, lists", "exact", "ratio"], rows)
 
 
-def related() -> None:
-    """Each paper's solver with and without its transfer, on two tasks that share their optimum."""
-    problem, rows = get_problem("cec17-mtso/1"), []
-    pairs = [
-        ("sm-mfea-das", {"transfer": False}),
-        ("matde", {"transfer_rate": 0}),
-        ("amtde-pd", {"transfer": "none"}),
-        ("imde", {"communication": 0}),
-        ("mfea-oc", {"rmp": 0, "reading": "code"}),
-    ]
-    for name, off in pairs:
-        errors = [np.median(minimize(problem, get_algorithm(name, **own), seeds=20).error, 0) for own in ({}, off)]
-        rows.append([name, *(", ".join(f"{error:.2g}" for error in own) for own in errors)])
-    show(["method", "median errors", "without transfer"], rows)
-
-
 def _turned(x: Array, p: dict[str, Array]) -> Array:
     return functions.elliptic(100 * (x - p["optimum"]) @ p["turn"])
 
@@ -110,6 +94,6 @@ def safety() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (scale, lists, related, safety)}
+    parts = {part.__name__: part for part in (scale, lists, safety)}
     for chosen in sys.argv[1:] or parts:
         parts[chosen]()

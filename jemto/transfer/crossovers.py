@@ -7,6 +7,7 @@ from jax.typing import ArrayLike
 from jemto.operators import random
 
 KINDS = ("two-point", "uniform", "arithmetic", "geometric", "blx", "sbx")
+_TINY, _LEAST_GAP = 1e-30, -1 + 2**-24
 
 
 def cross(
@@ -20,15 +21,19 @@ def cross(
     """
     (arithmetic, geometric, widening), (cut_key, lot_key) = weights, random.split(key)
     cuts, lot = random.integers(cut_key, (*kind.shape, 2), x.shape[2]), random.uniform(lot_key, x.shape)
-    gene, tiny = jnp.arange(x.shape[2]), jnp.finfo(x.dtype).tiny
+    # As a relative gap, the geometric mean keeps its digits in float32, whose logarithm is several times quicker.
+    gene, gap = jnp.arange(x.shape[2], dtype=jnp.int32), ((x - y) / (y + _TINY)).astype(jnp.float32)
     children = [
         jnp.where((gene >= cuts.min(-1, keepdims=True)) & (gene <= cuts.max(-1, keepdims=True)), y, x),
         jnp.where(lot < 0.5, y, x),
         y + arithmetic * (x - y),
-        jnp.exp(geometric * jnp.log(x + tiny) + (1 - geometric) * jnp.log(y + tiny)),
+        y + (y + _TINY) * jnp.expm1(jnp.asarray(geometric, jnp.float32) * jnp.log1p(jnp.maximum(gap, _LEAST_GAP))),
         x + (lot * (1 + 2 * widening) - widening) * (y - x),
     ]
-    return jnp.clip(jnp.select([kind[..., None] == own for own in range(len(children))], children, sbx), 0, 1)
+    chosen = sbx
+    for own, child in enumerate(children):
+        chosen = jnp.where(kind[..., None] == own, child, chosen)
+    return jnp.clip(chosen, 0, 1)
 
 
 def winner(kind: Array, gain: Array, earlier: Array) -> Array:
