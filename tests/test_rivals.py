@@ -118,7 +118,9 @@ def test_mfea_akt_crossovers_and_their_labels():
     )
     assert (two_point == 0.6).any(1).all() and (np.diff(two_point, prepend=0.2) > 0).sum(1).max() == 1
     assert set(uniform.ravel()) == {0.2, 0.6} and uniform.mean() == pytest.approx(0.4, abs=0.01)
-    np.testing.assert_allclose([arithmetic.max(), geometric.max(), sbx.max()], [0.5, 0.2**0.2 * 0.6**0.8, 0.1], rtol=1e-6)
+    np.testing.assert_allclose(
+        [arithmetic.max(), geometric.max(), sbx.max()], [0.5, 0.2**0.2 * 0.6**0.8, 0.1], rtol=1e-6
+    )
     assert stats.kstest(blx.ravel(), stats.uniform(0.08, 0.64).cdf).pvalue > 0.01
 
     labels, earlier = np.array([[1, 1, 4]]), jnp.array([-1, -1, -1, 2, 5, 5])
