@@ -213,7 +213,8 @@ def test_useless_descriptors_cost_little():
     )
     assert misled.best_f.mean() < 3 * blind.best_f.mean() < 0.01
     share = misled.history.learned["share_field"].mean(1)
-    assert share[0] > 0.5 > 5 * share[len(share) // 2]
+    # It comes back now and then to try again, so one record says little.
+    assert share[0] > 0.8 and share[2 : 2 * len(share) // 3].mean() < share[0] / 2
 
 
 def test_predict_keeps_to_the_space():

@@ -171,6 +171,8 @@ def test_moments_and_gaussians(x64):
     np.testing.assert_allclose(spread[1], np.cov(u[1, :10].T), rtol=1e-6)
     white = gaussian.whitener(spread)
     np.testing.assert_allclose(white.mT @ white, np.linalg.inv(spread), rtol=1e-9)
+    expected = stats.norm.logpdf(u[:, None], u.mean(1)[:, None], u.std(1)[:, None]).sum(-1) + 2 * np.log(2 * np.pi)
+    np.testing.assert_allclose(gaussian.log_density(u, u.mean(1), u.var(1)), expected, rtol=1e-9)
 
 
 @given(arrays(float, 8, elements=st.floats(-20, 20)))

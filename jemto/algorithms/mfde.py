@@ -20,6 +20,7 @@ class MFDE(Multifactorial):
     """
 
     name = "mfde"
+    revision = 2
     population: int = setting(50, 4, 2**20)
     rmp: float = setting(0.3, 0, 1)
     scale: float = setting(0.5, 0, 2)

@@ -47,6 +47,15 @@ def whitener(covariance: Array) -> Array:
     return invert_lower(cholesky(covariance))
 
 
+def log_density(u: Array, mean: Array, variance: Array) -> Array:
+    """(K, J, N) log density of every task's (K, N, D) points under J diagonal Gaussians, up to a constant."""
+    precision = 1 / variance
+    features = jnp.concatenate([(u - 0.5) ** 2, u - 0.5], axis=-1)
+    weights = jnp.concatenate([-0.5 * precision, (mean - 0.5) * precision], axis=-1)
+    constant = -0.5 * ((mean - 0.5) ** 2 * precision + jnp.log(variance)).sum(-1)
+    return matmul(features, weights.T).mT + constant[:, None]
+
+
 def solve(matrices: Array, sides: Array) -> Array:
     """X with A X = B, for (K, D, D) positive definite A and (K, D, n) B."""
     width = matrices.shape[1]
