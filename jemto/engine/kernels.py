@@ -42,17 +42,17 @@ def observe(inputs: Inputs, state: State) -> Readings:
     if state.best.violation is not None:
         readings["history.violation"] = state.best.violation[:, 0]
     if inputs.problem.objectives > 1:
-        readings["learned.objectives"] = _objectives(inputs, state)
+        values = _objectives(state)
+        dropped = max(inputs.algorithm.population - values.shape[1], 0)
+        readings["learned.objectives"] = jnp.pad(values, [(0, 0), (0, dropped), (0, 0)], constant_values=jnp.nan)
     return readings | {f"learned.{name}": values for name, values in inputs.algorithm.report(state).items()}
 
 
-def _objectives(inputs: Inputs, state: State) -> Array:
-    """(K, N, M) the members' values; NaN for one that is infeasible, invalid, or has been dropped."""
+def _objectives(state: State) -> Array:
+    """(K, N, M) the members' values; NaN for one that is infeasible or invalid."""
     _, cost, violation = state.population
     kept = jnp.isfinite(cost).all(-1) & (True if violation is None else violation == 0)
-    values = where(~kept, jnp.nan, cost * state.tasks.sign[:, None, None])
-    dropped = max(inputs.algorithm.population - cost.shape[1], 0)
-    return jnp.pad(values, [(0, 0), (0, dropped), (0, 0)], constant_values=jnp.nan)
+    return where(~kept, jnp.nan, cost * state.tasks.sign[:, None, None])
 
 
 def shrink(rows: int, inputs: Inputs, state: State) -> tuple[State, Readings]:
@@ -72,9 +72,5 @@ def finish(inputs: Inputs, state: State) -> tuple[None, Readings]:
     if problem.objectives == 1:
         error = {} if state.trial is None else {"standard_error": jnp.where(state.trial.noisy, state.trial.error, 0)}
         return None, {"best_x": best_x[:, 0]} | error
-    kept = fronts(population.cost, population.violation, 1) == 0
-    kept &= jnp.isfinite(population.cost).all(-1) & (
-        True if population.violation is None else population.violation == 0
-    )
-    values = where(~kept, jnp.nan, population.cost * state.tasks.sign[:, None, None])
+    values = where(fronts(population.cost, population.violation, 1) != 0, jnp.nan, _objectives(state))
     return None, {"best_x": best_x, "front_f": values, "front_x": decode(population.u, values)}

@@ -66,9 +66,8 @@ def igd_over_time(result: Result, task: int, reference: ArrayLike | None = None)
     sign = -1 if result.maximize[task] else 1
 
     def distance(values: np.ndarray) -> float:
-        costs = sign * values[np.isfinite(values).all(1)]
-        beaten = ((costs[:, None] >= costs).all(2) & (costs[:, None] > costs).any(2)).any(1)
-        return igd(sign * costs[~beaten], reference) if len(reference) else np.inf
+        front = sign * _undominated(sign * values[np.isfinite(values).all(1)])
+        return igd(front, reference) if len(reference) else np.inf
 
     return np.array([[distance(values) for values in run[:, task]] for run in result.history.learned["objectives"]])
 
