@@ -126,15 +126,15 @@ def test_a_cache_needs_a_folder(tmp_path):
 
 def test_the_default_needs_few_programs_for_all_budgets(x64):
     jobs = [Job(bowls(), None, budget, None, None, np.dtype(float)) for budget in (100, 3000, 5000, 10**5, 10**7)]
-    assert [(job.rows[0], job.is_brief) for job in jobs] == [(12, True)] * 3 + [(80, True), (80, False)]
+    assert [(job.rows[0], job.traits.brief) for job in jobs] == [(12, True)] * 3 + [(80, True), (80, False)]
     endless = family(lambda x, _: jax.lax.while_loop(lambda y: y < 1, lambda y: y + 1, x[0]))
-    assert not Job(endless, None, 100, None, None, np.dtype(float)).is_brief
+    assert not Job(endless, None, 100, None, None, np.dtype(float)).traits.brief
 
 
 def test_an_option_that_the_compiler_does_not_know_is_left_out():
     known = ("xla_backend_optimization_level", 1)
     assert compiler._accepted((("xla_cpu_of_another_version", True), known)) == (known,)
-    assert compiler.options("gpu", hasty=True) == {}
+    assert compiler.options("gpu", compiler.Traits(brief=True)) == {}
 
 
 def test_bench_prints_a_table_and_fails_on_wrong_answers(jemto_command, monkeypatch):

@@ -14,7 +14,7 @@ from jemto.engine import compiler
 BUDGET, STEPS = 1203, 260
 KINDS = ["plain", "negative", "constant", "huge", "tiny", "holes", "void", "maximised", "late", "short"]
 AWKWARD = {name: k for k, name in enumerate(KINDS)}
-QUICK_TO_COMPILE = compiler.options("cpu", hasty=True) | {"xla_backend_optimization_level": 0}
+QUICK_TO_COMPILE = compiler.options("cpu", compiler.Traits(brief=True)) | {"xla_backend_optimization_level": 0}
 every_method = pytest.mark.parametrize("name", ALGORITHMS)
 
 

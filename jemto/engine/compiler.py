@@ -1,27 +1,75 @@
 """Options for XLA's CPU compiler. They change between versions of JAX, so each is tried before it is used."""
 
+import re
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-# xla_cpu_prefer_vector_width=512 would be faster too, but makes JAX 0.10 compute a wrong arctan.
+_PASSES_OFF, _VECTOR_BITS = "xla_disable_hlo_passes", "xla_cpu_prefer_vector_width"
 _ALWAYS: dict[str, Any] = {
     # Keeps the barriers of `operators.control.settled` until after fusion.
-    "xla_disable_hlo_passes": "cse_barrier_expander",
+    _PASSES_OFF: "cse_barrier_expander",
     # Leaves only matrix products to XLA's library, whose short sums are several times slower than plain loops.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 # Together these halve the time to compile, and cost about a tenth of the speed.
 _HASTY: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+_WIDE: dict[str, Any] = {_VECTOR_BITS: 512}
+
+# With wide vectors JAX 0.10 computes a wrong arctan. So a program gets them only if it does nothing but move
+# data, plain arithmetic, and those elementary functions that the tests compare at both widths.
+WIDE_FUNCTIONS = frozenset("cosine exponential exponential_minus_one log log_plus_one power sine sqrt tan tanh".split())
+_WIDE_OPERATIONS = WIDE_FUNCTIONS | frozenset(
+    """abs add and bitcast_convert broadcast_in_dim case ceil clamp compare concatenate constant convert custom_call
+    divide dot_general dynamic_slice dynamic_update_slice floor gather iota is_finite maximum mesh minimum multiply
+    negate not optimization_barrier or output_operand_alias pad reduce reduce_window remainder reshape return reverse
+    round_nearest_afz round_nearest_even scatter select shift_left shift_right_arithmetic shift_right_logical sign
+    slice sort square subtract transpose while xor""".split()
+)
 
 
-def options(platform: str, hasty: bool) -> dict[str, Any]:
-    """For a platform. `hasty` is for a program that will run for less time than it takes to compile."""
+class Traits(NamedTuple):
+    """What is known of a program before it is compiled.
+
+    Attributes:
+        brief: it will run for less time than it takes to compile.
+        fine_grained: its loops end sooner than a second core can be woken, so none is split.
+        short_sums: no sum is long enough to gain accuracy from being taken in stages, which keeps it from fusing.
+    """
+
+    brief: bool = False
+    fine_grained: bool = False
+    short_sums: bool = False
+
+
+def options(platform: str, traits: Traits) -> dict[str, Any]:
+    """For a program with these traits."""
     if platform != "cpu":
         return {}
-    return dict(_accepted(tuple((_ALWAYS | _HASTY if hasty else _ALWAYS).items())))
+    chosen = dict(_accepted(tuple((_ALWAYS | (_HASTY if traits.brief else _WIDE)).items())))
+    if _PASSES_OFF in chosen:
+        chosen[_PASSES_OFF] += ",cpu-parallel-task-assigner" * traits.fine_grained
+        chosen[_PASSES_OFF] += ",tree_reduction_rewriter" * traits.short_sums
+    return chosen
+
+
+def build(lowered: Any, chosen: dict[str, Any]) -> Any:
+    """Compile with some `options`, but with wide vectors only where they are known to be right."""
+    if _VECTOR_BITS in chosen and not (_has_wide_vectors() and _suits_wide_vectors(lowered.as_text())):
+        chosen = {name: value for name, value in chosen.items() if name != _VECTOR_BITS}
+    return lowered.compile(chosen)
+
+
+def _suits_wide_vectors(program: str) -> bool:
+    return "complex<" not in program and set(re.findall(r"\b(?:stablehlo|chlo)\.(\w+)", program)) <= _WIDE_OPERATIONS
+
+
+@cache
+def _has_wide_vectors() -> bool:
+    extensions = np.show_config(mode="dicts").get("SIMD Extensions", {})
+    return any(name.startswith(("AVX512", "X86_V4")) for name in extensions.get("found", ()))
 
 
 @cache

@@ -12,7 +12,7 @@ from jemto import machine
 from jemto.algorithms import Algorithm, get_algorithm
 from jemto.core.request import Request
 from jemto.core.start import smallest_budget
-from jemto.engine import blocks, devices, kernels, memory
+from jemto.engine import blocks, compiler, devices, kernels, memory
 from jemto.errors import JemtoError, lookup, whole
 from jemto.operators.pareto import FEW_OBJECTIVES
 from jemto.problem import Problem
@@ -26,6 +26,8 @@ _LEARNED_BYTES = 2 * 2**20
 _FRONT_GENERATIONS, _LARGEST_FRONT = 140, 400
 # In operations on single numbers: a method's own for one gene of one point, and about half a second of a core.
 _WORK_PER_GENE, _BRIEF_WORK = 50, 3e8
+_FINE_WORK = 4e6  # Of a generation.
+_SHORT_SUM = {"float32": 2e3, "float64": 1e5}  # Terms.
 SEED = jax.ShapeDtypeStruct((), np.uint32)
 
 
@@ -101,11 +103,16 @@ class Job:
         return devices.Order(kernel, (), (self.inputs, np.zeros(limits, np.int32)), run, run)
 
     @property
-    def is_brief(self) -> bool:
-        """Whether compiling will take far longer than a run. Seeds do not count, so that each repeats exactly."""
+    def traits(self) -> compiler.Traits:
+        """What the compiler should know. Seeds do not count, so that each repeats exactly."""
         programs = [part.group.program for part in self.inputs.problem.parts]
-        each = _WORK_PER_GENE * self.problem.dim + max(own.work if own else 0 for own in programs)
-        return self.algorithm._slow_to_compile and self.inputs.budget.sum(dtype=float) * each <= _BRIEF_WORK
+        objective = max(own.work if own else 0 for own in programs)
+        each, (tasks, rows, dim) = _WORK_PER_GENE * self.problem.dim + objective, self.run.population.u.shape
+        return compiler.Traits(
+            brief=self.algorithm._slow_to_compile and self.inputs.budget.sum(dtype=float) * each <= _BRIEF_WORK,
+            fine_grained=tasks * rows * each <= _FINE_WORK,
+            short_sums=dim + objective <= _SHORT_SUM[self.dtype.name],
+        )
 
     def bytes_needed(self) -> int:
         """An estimate for one run: the state twice, and a generation's temporary arrays."""

@@ -39,7 +39,7 @@ class Programs:
         self.inputs = layout.put(job.inputs)
         self.shapes = {job.rows[0]: job.run}
         self._traces = Traces(job.request, job.rows[0])
-        self._options = compiler.options(layout.devices[0].platform, job.is_brief)
+        self._options = compiler.options(layout.devices[0].platform, job.traits)
         # Each is compiled while the next is traced, so the longest comes early and the short ones fill the gaps.
         with _no_collecting():
             compiling = {name: self._compile(order) for name, order in self._orders()}
@@ -64,12 +64,12 @@ class Programs:
         shapes, options = tuple((leaf.shape, leaf.dtype) for leaf in leaves), self._options
         with self.job.request.context():
             context = _context_number.eval_shape().shape
-            key = self.layout, order.kernel, order.static, structure, shapes, context, tuple(options)
+            key = self.layout, order.kernel, order.static, structure, shapes, context, tuple(options.items())
             with _cache_lock:
                 future = _cache.pop(key, None)
             if future is None or (future.done() and (future.cancelled() or future.exception())):
                 lowered = self.layout.lower(order, self._traces.stand_in if self._traces.kept else None)
-                future = self._pool.submit(self._as_caller, lowered.compile, options)
+                future = self._pool.submit(self._as_caller, compiler.build, lowered, options)
         with _cache_lock:
             _cache[key] = future
             if len(_cache) > _CACHE_SIZE:
