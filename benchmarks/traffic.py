@@ -17,6 +17,7 @@ import jemto
 from jemto.engine.devices import Layout, Order
 from jemto.engine.job import Job
 from jemto.engine.memory import size_of
+from jemto.operators.control import target
 
 COLLECTIVE = re.compile(r" = (.*?) (?:all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter)(?:-start)?\(")
 
@@ -33,7 +34,8 @@ def traffic(job: Job, devices: int) -> int:
     """Of one step, rare branches included."""
 
     def step(inputs: Any, state: Any) -> Any:
-        return inputs.algorithm.step(state, inputs.problem), {}
+        with target("cpu"):
+            return inputs.algorithm.step(state, inputs.problem), {}
 
     layout = Layout(tuple(jax.devices()[:devices]), "tasks", 1, job.problem.num_tasks)
     return collective_bytes(layout.lower(Order(step, (), job.inputs, job.run, job.run)).compile().as_text())

@@ -10,7 +10,7 @@ from helpers import assert_same_runs, bowls, stop_at
 
 import jemto
 from jemto import get_algorithm, minimize
-from jemto.engine import devices, wave
+from jemto.engine import chunks, devices
 from jemto.engine.devices import Layout
 from jemto.engine.job import Job
 from jemto.operators import control
@@ -47,8 +47,8 @@ def test_blocks_record_what_single_generations_do(method, monkeypatch):
 
 
 def test_the_host_waits_once_in_sixteen_generations_and_a_stop_loses_nothing(monkeypatch, tmp_path):
-    calls, chunk = [], wave.BlockWave._chunk
-    monkeypatch.setattr(wave.BlockWave, "_chunk", lambda *arguments: calls.append(1) or chunk(*arguments))
+    calls, chunk = [], chunks.BlockWave._chunk
+    monkeypatch.setattr(chunks.BlockWave, "_chunk", lambda *arguments: calls.append(1) or chunk(*arguments))
     use_blocks(monkeypatch)
 
     def run(**options):

@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 import jemto
 from jemto import Result, minimize
 from jemto.algorithms import SMMFEADaS
-from jemto.engine import memory, wave
+from jemto.engine import chunks, driver, memory
 from jemto.engine.devices import Layout
 from jemto.engine.job import Job
 from jemto.engine.programs import Programs
@@ -37,14 +37,26 @@ def calm():
 
 
 def test_chunk_length_never_changes_a_result(calm, monkeypatch):
-    monkeypatch.setattr(wave, "_CHUNK_SECONDS", 0)
+    monkeypatch.setattr(chunks, "_CHUNK_SECONDS", 0)
+    assert_same_runs(run(progress=lambda share: None), calm)
+
+
+def test_a_chunk_passes_many_milestones_unless_a_user_watches(calm, monkeypatch):
+    calls, chunk = [], chunks.LoopWave._chunk
+    monkeypatch.setattr(chunks.LoopWave, "_chunk", lambda *arguments: calls.append(1) or chunk(*arguments))
+    monkeypatch.setattr(driver, "_UNWATCHED_SECONDS", 60)
+    records = calm.history.best_f.shape[1]
     assert_same_runs(run(), calm)
+    assert len(calls) < records / 2
+    seen = []
+    assert_same_runs(run(callback=seen.append), calm)
+    assert len(seen) >= 2 * records
 
 
 def test_the_vmapped_layout_of_accelerators_agrees(calm, x64):
     job = Job(bowls(), METHOD, 3000, None, None, np.dtype(float))
     with ThreadPoolExecutor(2) as pool:
-        batch = wave.Wave(Programs(job, Layout((jax.devices()[0],), "seeds", 4, 3), pool), [0, 1, 2])
+        batch = chunks.LoopWave(Programs(job, Layout((jax.devices()[0],), "seeds", 4, 3), pool), [0, 1, 2])
         batch.start()
         while not batch.done:
             batch.advance()

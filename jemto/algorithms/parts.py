@@ -11,6 +11,7 @@ from jemto.core.settings import Settings, setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.errors import JemtoError
 from jemto.operators import covariance
+from jemto.operators.control import settled
 from jemto.operators.population import Population, better, choose, discard, head, leader, moments, pick, take
 from jemto.operators.selection import shrunk_size
 from jemto.problem import Problem
@@ -73,7 +74,7 @@ class Shrinking(Algorithm):
     def size(self, state: State) -> Array:
         """(K,) rows in use."""
         size = shrunk_size(self.population, self.final_population, state.progress)
-        return jnp.minimum(size, state.population.u.shape[1])
+        return settled(jnp.minimum(size, state.population.u.shape[1]))
 
     def cull(self, state: State, population: Population) -> Population:
         """Give the worst cost to the rows out of use."""

@@ -6,16 +6,18 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from jemto.calls import annotate
+from jemto.engine.chunks import BlockWave, LoopWave
 from jemto.engine.host_wave import HostWave
 from jemto.engine.programs import Programs
 from jemto.engine.stopping import Limits, deferred_stop
-from jemto.engine.wave import BlockWave, Wave
+from jemto.engine.wave import Wave
 from jemto.errors import JemtoError
 from jemto.problem.host import Caller
 from jemto.storage.checkpoint import Checkpoint
 from jemto.storage.result import Result
 
 _PROGRESS_SECONDS = 1.0  # A long generation on the host reports this often.
+_UNWATCHED_SECONDS = 0.1
 
 
 @dataclass
@@ -46,6 +48,7 @@ class Driver:
         capacity: the most seeds in a wave.
         every: seconds between saves.
         show: is told the share done.
+        watched: whether a user's function is to hear of every milestone.
     """
 
     programs: Programs
@@ -57,6 +60,7 @@ class Driver:
     limits: Limits
     show: Callable[[float], None]
     compile_seconds: float
+    watched: bool
 
     def run(self) -> int:
         """Returns the signal that stopped it, or 0. An exception leaves with the best so far as its `result`."""
@@ -81,10 +85,13 @@ class Driver:
     def _next_wave(self) -> Wave:
         saved = self.store.steps.newest(set(self.seeds.left)) if self.store else None
         seeds = (saved.seeds if saved else self.seeds.left)[: self.capacity]
-        if not self.programs.job.problem.on_host:
-            wave = (BlockWave if self.programs.layout.in_blocks else Wave)(self.programs, seeds)
-        else:
+        wave: Wave
+        if self.programs.job.problem.on_host:
             wave = HostWave(self.programs, seeds, self.caller, self.store.note if self.store else lambda _: None)
+        elif self.programs.layout.in_blocks:
+            wave = BlockWave(self.programs, seeds)
+        else:
+            wave = LoopWave(self.programs, seeds, 0 if self.watched else min(_UNWATCHED_SECONDS, self.every))
         if saved is None:
             wave.start()
         else:

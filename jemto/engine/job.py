@@ -23,6 +23,7 @@ from jemto.storage.result import Result, repeats
 _RECORDS = 100
 _CURVE_BYTES = 16 * 2**20
 _LEARNED_BYTES = 2 * 2**20
+_CHUNK_BYTES, _LONGEST_STRIDE = 2**18, 16
 _FRONT_GENERATIONS, _LARGEST_FRONT = 140, 400
 # In operations on single numbers: a method's own for one gene of one point, and about half a second of a core.
 _WORK_PER_GENE, _BRIEF_WORK = 50, 3e8
@@ -59,6 +60,7 @@ class Job:
         milestones: clock readings at which the history is recorded and the population may shrink.
         rows: the population's rows on the way to each milestone.
         learned_at: the milestones at which the method's report is recorded too.
+        stride: the most milestones that one call of `kernels.advance` reaches.
     """
 
     def __init__(
@@ -75,6 +77,7 @@ class Job:
             readings = jax.eval_shape(partial(kernels.observe), self.inputs, self.run)
         self._readings_bytes = memory.size_of(readings)
         self.readings = {name: shape for name, shape in readings.items() if name != "clock"}
+        self.stride = min(max(_CHUNK_BYTES // self._readings_bytes, 1), _LONGEST_STRIDE)
         self.plan_history()
 
     def plan_history(
@@ -91,15 +94,15 @@ class Job:
         self.milestones = [1, *(-(-horizon * i // (records - 1)) for i in range(1, records))]
         passed = (np.clip((clock - starts) / budgets, 0, 1).min() for clock in [0, *self.milestones[:-1]])
         self.rows = [sized.capacity(float(share)) for share in passed]
-        stride = max(-(-records * learned_size // _LEARNED_BYTES), 1)
-        self.learned_at = list(range(records - 1, -1, -stride)[::-1] if learned_at is None else learned_at)
+        every = max(-(-records * learned_size // _LEARNED_BYTES), 1)
+        self.learned_at = list(range(records - 1, -1, -every)[::-1] if learned_at is None else learned_at)
         self.result_bytes = (
             records * curve_size + len(self.learned_at) * learned_size + 2 * memory.size_of(self.run.best)
         )
 
     def advancing(self, layout: devices.Layout, run: Any) -> devices.Order:
         """The kernel that runs generations in this layout, for states shaped like `run`."""
-        kernel, limits = (blocks.advance, blocks.WINDOW) if layout.in_blocks else (kernels.advance, 2)
+        kernel, limits = (blocks.advance, blocks.WINDOW) if layout.in_blocks else (kernels.advance, self.stride + 1)
         return devices.Order(kernel, (), (self.inputs, np.zeros(limits, np.int32)), run, run)
 
     @property

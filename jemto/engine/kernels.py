@@ -22,18 +22,21 @@ def start(dtype: Any, inputs: Inputs, seed: Array) -> tuple[State, Readings]:
 
 
 def advance(shared: tuple[Inputs, Array], state: State) -> tuple[State, Readings]:
-    """Step until the clock reaches limits[0], but at most limits[1] times.
+    """Step until the clock reaches each of limits[:-1] in turn, but at most limits[-1] times in all.
 
-    The limits are traced, so one program serves every budget and every chunk length.
+    The readings at each are stacked. The limits are traced, so one program serves every budget and every chunk length.
     """
-    inputs, (until, steps) = shared
-    last = state.generation + steps
-    state = lax.while_loop(
-        lambda state: (state.clock < until) & (state.generation < last),
-        lambda state: inputs.algorithm.step(state, inputs.problem),
-        state,
-    )
-    return state, observe(inputs, state)
+    (inputs, limits), first = shared, state.generation
+
+    def reach(state: State, until: Array) -> tuple[State, Readings]:
+        state = lax.while_loop(
+            lambda state: (state.clock < until) & (state.generation - first < limits[-1]),
+            lambda state: inputs.algorithm.step(state, inputs.problem),
+            state,
+        )
+        return state, observe(inputs, state) | {"generation": state.generation}
+
+    return lax.scan(reach, state, limits[:-1])
 
 
 def observe(inputs: Inputs, state: State) -> Readings:

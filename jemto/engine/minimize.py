@@ -104,7 +104,8 @@ def minimize(
                 store.begin()
             programs = Programs(job, layout, stack.enter_context(ThreadPoolExecutor(max(lanes, machine.cores()))))
             compiling = time.perf_counter() - began
-            driver = Driver(programs, runs, lanes * layout.width, store, every, caller, limits, show, compiling)
+            capacity, watched = lanes * layout.width, callback is not None or callable(progress)
+            driver = Driver(programs, runs, capacity, store, every, caller, limits, show, compiling, watched)
             if signal := driver.run():
                 raise Interrupted(runs.result(), signal)
         result = runs.result()

@@ -9,15 +9,11 @@ import jax
 import numpy as np
 
 from jemto.core.base import with_first_memory
-from jemto.engine import blocks
 from jemto.engine.job import SEED
 from jemto.engine.programs import Programs
 from jemto.storage import migrations
 from jemto.storage.result import Result
 from jemto.storage.steps import Arrays, Saved
-
-_CHUNK_SECONDS = 4.0
-_GROWTH = 16  # The most that one chunk is longer than the last.
 
 
 class Wave:
@@ -38,7 +34,7 @@ class Wave:
         self.lanes: list[Any] = []
         self.records: dict[str, list[np.ndarray]] = {}
         self._readings: list[Any] = []
-        self._clock, self._steps, self._pace = 0, 1, math.inf
+        self._clock = 0
 
     def start(self) -> None:
         """Draw the first populations."""
@@ -143,17 +139,8 @@ class Wave:
             self.seconds += time.perf_counter() - began
 
     def _chunk(self, until: int, seconds: float, pause: Callable[[], bool]) -> bool:
-        layout, began = self.programs.layout, time.perf_counter()
-        reach = min(self._clock + max(self._pace * seconds, 1) if seconds > 0 else self._clock + 1, until)
-        limits = np.array(layout.agree(int(reach) if self._clock else until, self._steps), np.int32)
-        placed = layout.put(limits) if layout.spans_processes else limits
-        self._call(self.programs["advance", self.rows], (self.programs.inputs, placed))
-        elapsed, clock = time.perf_counter() - began, int(self._read(self._readings, "clock")["clock"].min())
-        if clock > self._clock > 0:
-            self._pace = (clock - self._clock) / elapsed
-        if clock < limits[0]:
-            self._steps = max(int(limits[1] * min(min(_CHUNK_SECONDS, seconds) / elapsed, _GROWTH)), 1)
-        return True
+        """Go some way toward the clock reading `until`. The rest is as in `advance`."""
+        raise NotImplementedError
 
     def _record(self, records: dict[str, list[np.ndarray]], readings: list[Any], milestone: int) -> None:
         wanted = ("history.", "learned.") if milestone in self.job.learned_at else "history."
@@ -177,21 +164,3 @@ class Wave:
         arrays |= self._read([finish(self.programs.inputs, lane)[1] for lane in lanes])
         facts = {"seconds": self.seconds, "compile_seconds": compile_seconds, "revisions": self.revisions}
         return self.job.result(self.seeds, arrays, complete=self.done, **facts)
-
-
-class BlockWave(Wave):
-    """A wave whose chunks are `blocks`, each of which may pass several milestones."""
-
-    def _chunk(self, until: int, seconds: float, pause: Callable[[], bool]) -> bool:
-        job, places = self.job, range(self.milestone, len(self.job.milestones))[: blocks.WINDOW]
-        window = [job.milestones[place] for place in places if job.rows[place] == self.rows]
-        padded = np.pad(np.array(window, np.int32), (0, blocks.WINDOW - len(window)), mode="edge")
-        self._call(self.programs["advance", self.rows], (self.programs.inputs, self.programs.layout.put(padded)))
-        *passed, self._readings = map(list, zip(*self._readings, strict=True))
-        # No run goes beyond the window's last milestone, which is recorded like any other wave's.
-        for clock, readings in zip(window[:-1], passed, strict=False):
-            if self._read(readings, "clock")["clock"].min() < clock:
-                break
-            self._record(self.records, readings, self.milestone)
-            self.milestone += 1
-        return True

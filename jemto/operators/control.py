@@ -24,6 +24,11 @@ def by_platform(*values: Any, cpu: Callable[..., T], default: Callable[..., T]) 
     return (cpu if target.value == "cpu" else default)(*values)
 
 
+def on_one_device() -> bool:
+    """Whether all tasks are known to be on one device."""
+    return target.value is not None and task_mesh.value is None
+
+
 def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     """`change(value)` if `condition`, else `value`.
 
@@ -52,6 +57,14 @@ def settled(value: T) -> T:
     That suits an accelerator, but is what makes most slow loops on a CPU slow.
     """
     return by_platform(value, cpu=lax.optimization_barrier, default=lambda same: same)
+
+
+def at_once(*values: Array) -> tuple[Array, ...]:
+    """Up to eight small arrays of one shape and type, from a single kernel.
+
+    A CPU would have one for each quotient or root that is used twice, and every kernel takes time to compile.
+    """
+    return by_platform(values, cpu=lambda own: tuple(lax.optimization_barrier(jnp.stack(own))), default=tuple)
 
 
 def in_long_rows(function: Callable[[Array], Array], values: Array) -> Array:

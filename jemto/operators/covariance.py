@@ -9,15 +9,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jemto.operators import gaussian, random
-from jemto.operators.control import settled
+from jemto.operators import gaussian, learning_rates, random
+from jemto.operators.control import at_once, settled
 from jemto.operators.fastmath import matmul, total
+from jemto.operators.learning_rates import FEWEST_SAMPLES
 from jemto.operators.population import used_genes, where
 
-FEWEST_SAMPLES = 4
 _LEAVING = 0.3  # About this share of samples leaves the centre's cell in some discrete gene.
 # Under random ranks mirrored samples partly cancel, which shortens the step. This much of that is made up for.
 _MIRROR_CORRECTION = 0.8
@@ -157,70 +157,52 @@ def adapt(
     white, shaped = noise
     dtype, diagonal = white.dtype, search.root.ndim == 2
     n, used = dims.astype(dtype), used_genes(dims, white.shape[2])
-    size = jnp.maximum(count, FEWEST_SAMPLES).astype(dtype)[:, None]
-    mirrored, rank = rank.ndim == 3, rank.reshape(len(rank), -1)
-    raw = jnp.where(rank < size, jnp.log((size + 1) / (2 * rank + 2)), 0)
-    good, bad = (part / part.sum(1, keepdims=True) for part in (jnp.maximum(raw, 0), jnp.maximum(-raw, 0)))
-    mass, bad_mass = 1 / (good**2).sum(1), 1 / (bad**2).sum(1)
-    pull, cancelled = good, jnp.zeros((), dtype)
-    if mirrored:
+    size = jnp.maximum(count, FEWEST_SAMPLES)
+    own = learning_rates.weights(rank.reshape(len(rank), -1), size, dtype)
+    rate = learning_rates.rates(own, n, diagonal, shape_pace, active)
+    pull, good, bad, cancelled = own.good, own.good, own.bad, jnp.zeros((), dtype)
+    if rank.ndim == 3:
         pull, good, bad = good[:, ::2] - good[:, 1::2], good[:, ::2] + good[:, 1::2], bad[:, ::2] + bad[:, 1::2]
-        cancelled = _MIRROR_CORRECTION * (mass[:, None] - 1) / (size - 1)
-
-    c_step = (mass + 2) / (n + mass + 5)
-    damping = 1 + 2 * jnp.maximum(jnp.sqrt((mass - 1) / (n + 1)) - 1, 0) + c_step
-    c_path = (4 + mass / n) / (n + 4 + 2 * mass / n)
-    pace = 1 if shape_pace is None else shape_pace
-    faster = pace * (jnp.maximum((n + 2) / 3, 1) if diagonal else 1)  # Ros and Hansen (2008)
-    c_one = faster * 2 / ((n + 1.3) ** 2 + mass)
-    c_many = jnp.minimum(1 - c_one, faster * 2 * (mass - 1.75 + 1 / mass) / ((n + 2) ** 2 + mass))
-    # Bad samples may not cancel a variance. Hansen's bound lets all of them point one way; at a
-    # higher pace that would leave them no weight, so the bound nears their likely overlap.
-    overlap = n
-    if shape_pace is not None:
-        c_one = jnp.minimum(c_one, 0.35)
-        c_many = jnp.minimum(c_many, 0.7 - c_one)
-        overlap = jnp.clip(3 + n * jnp.sqrt(1 / bad_mass + 1 / n), n / shape_pace, n)
-    bad_total = jnp.minimum(
-        1 + jnp.minimum(c_one / c_many, 2 * bad_mass / (mass + 2)), (1 - c_one - c_many) / (overlap * c_many)
+        cancelled = _MIRROR_CORRECTION * (own.mass - 1) / (size - 1)
+    step_gain, usual_length, longest = at_once(
+        rate.step_gain / jnp.sqrt(1 - cancelled),
+        jnp.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2)),
+        (1.4 + 2 / (n + 1)) * jnp.sqrt(1 - (1 - rate.step) ** (2 * search.age + 2)),
     )
-    bad_total = bad_total if active else jnp.zeros_like(bad_total)
 
-    def follow(path: Array, rate: Array, move: Array) -> Array:
-        return (1 - rate)[:, None] * path + jnp.sqrt(rate * (2 - rate) * mass)[:, None] * move
+    move, white_move = (matmul(pull[:, None], own)[:, 0] for own in (shaped, white))
+    step_path = (1 - rate.step)[:, None] * search.step_path + step_gain[:, None] * white_move
+    length = jnp.linalg.norm(step_path, axis=1) / usual_length
+    steady = length < longest
+    shape_path = (1 - rate.path)[:, None] * search.shape_path + (rate.path_gain * steady)[:, None] * move
 
-    move = matmul(pull[:, None], shaped)[:, 0]
-    step_path = follow(search.step_path, c_step, matmul(pull[:, None], white)[:, 0] / (1 - cancelled) ** 0.5)
-    length = jnp.linalg.norm(step_path, axis=1) / (jnp.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2)))
-    steady = length < (1.4 + 2 / (n + 1)) * jnp.sqrt(1 - (1 - c_step) ** (2 * search.age + 2))
-    shape_path = follow(search.shape_path, c_path, move * steady[:, None])
-
-    weights = c_many[:, None] * (good - bad * (bad_total * n)[:, None] / (total(white**2) + 1e-12))
-    kept = 1 + c_one * ~steady * c_path * (2 - c_path) - c_one - c_many * (1 - bad_total)
+    weights = rate.many[:, None] * (good - bad * (rate.bad * n)[:, None] / (total(white**2) + 1e-12))
+    kept = 1 + rate.one * ~steady * rate.path * (2 - rate.path) - rate.one - rate.many * (1 - rate.bad)
     if diagonal:
         covariance = (
             kept[:, None] * search.covariance
-            + c_one[:, None] * shape_path**2
+            + rate.one[:, None] * shape_path**2
             + matmul(weights[:, None], shaped**2)[:, 0]
         )
     else:
         covariance = kept[:, None, None] * search.covariance + matmul(settled((weights[..., None] * shaped).mT), shaped)
-        covariance += c_one[:, None, None] * shape_path[:, :, None] * shape_path[:, None]
+        covariance += rate.one[:, None, None] * shape_path[:, :, None] * shape_path[:, None]
     covariance = covariance if pool is None else pool(covariance)
     variance = covariance if diagonal else jnp.diagonal(covariance, axis1=1, axis2=2)
 
     # The overall scale moves into the step, so neither can drift out of range.
     scale = (variance * used).sum(1) / n
-    variance = jnp.where(used, variance / scale[:, None] * (1 + 4 * jnp.finfo(dtype).eps), 1)
+    growth = jnp.exp(jnp.minimum(step_pace * rate.damped * (length - 1), 1))
+    shrink, root_shrink, step = at_once(1 / scale, lax.rsqrt(scale), search.step * jnp.sqrt(scale) * growth)
+    variance = jnp.where(used, variance * shrink[:, None] * (1 + 4 * jnp.finfo(dtype).eps), 1)
     if diagonal:
         covariance, root = variance, jnp.sqrt(variance)
     else:
-        covariance = jnp.where(jnp.eye(used.shape[1], dtype=bool), variance[:, None], covariance / scale[:, None, None])
+        covariance = jnp.where(jnp.eye(used.shape[1], dtype=bool), variance[:, None], covariance * shrink[:, None, None])
         root = gaussian.cholesky(covariance)
-    step = search.step * jnp.sqrt(scale) * jnp.exp(jnp.minimum(step_pace * c_step / damping * (length - 1), 1))
     mean = search.mean + search.step[:, None] * (stretch * move)
     new = Search(
-        mean, jnp.minimum(step, 0.5), covariance, root, step_path, shape_path / jnp.sqrt(scale)[:, None], search.age + 1
+        mean, jnp.minimum(step, 0.5), covariance, root, step_path, shape_path * root_shrink[:, None], search.age + 1
     )
     return jax.tree.map(lambda a, b: where(count >= FEWEST_SAMPLES, a, b), new, search)
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from numpy.polynomial import Chebyshev, Polynomial
 
-from jemto.operators.control import by_platform
+from jemto.operators.control import by_platform, target
 
 # Taylor terms of sin(pi r) / r in r**2. On |r| <= 1/2 the first one left out is below 1e-17.
 _SINE = [(-1) ** n * math.pi ** (2 * n + 1) / math.factorial(2 * n + 1) for n in range(11)]
@@ -49,15 +49,20 @@ def sinpi_squared(x: Array) -> Array:
     return _sine_near_zero(x - jnp.round(x)) ** 2
 
 
+def log2(x: Array) -> Array:
+    """To float32 accuracy, for x that is positive, finite and not subnormal in float32."""
+    word = lax.bitcast_convert_type(x.astype(jnp.float32), jnp.int32)
+    octave = (word - _ROOT_HALF_BITS) >> _MANTISSA
+    rest = lax.bitcast_convert_type(word - (octave << _MANTISSA), jnp.float32) - 1
+    return octave.astype(jnp.float32) + rest * _series(rest, _LOG2)
+
+
 def power(base: Array, exponent: ArrayLike) -> Array:
     """base**exponent to float32 accuracy, for a random number's shape: a base in (0, 1) and an exponent in [-1, 1].
 
     It spares the care for zeros, infinities and overflow that takes a third of the time of log and exp.
     """
-    word = lax.bitcast_convert_type(base.astype(jnp.float32), jnp.int32)
-    octave = (word - _ROOT_HALF_BITS) >> _MANTISSA
-    rest = lax.bitcast_convert_type(word - (octave << _MANTISSA), jnp.float32) - 1
-    logarithm = (octave.astype(jnp.float32) + rest * _series(rest, _LOG2)) * jnp.asarray(exponent, jnp.float32)
+    logarithm = log2(base) * jnp.asarray(exponent, jnp.float32)
     whole = jnp.round(logarithm)
     word = lax.bitcast_convert_type(_series(logarithm - whole, _EXP2), jnp.int32)
     return lax.bitcast_convert_type(word + (whole.astype(jnp.int32) << _MANTISSA), jnp.float32)
@@ -81,7 +86,9 @@ def total(values: Array) -> Array:
     """The sum along the last axis.
 
     On a CPU, XLA hands a plain sum and the arithmetic before it to a library that is three times
-    slower here than its own loops. A product with ones avoids that.
+    slower here than its own loops. The engine compiles without that library; elsewhere a product with ones avoids it.
     """
+    if target.value is not None:
+        return values.sum(-1)
     ones = jnp.ones(values.shape[-1], values.dtype)
     return by_platform(values, cpu=lambda v: v @ ones, default=lambda v: v.sum(-1))

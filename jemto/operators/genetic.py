@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from jemto.operators import random
 from jemto.operators.control import in_long_rows, settled
-from jemto.operators.fastmath import power, running_total
+from jemto.operators.fastmath import power
 
 # A child mutates one gene on average, and more than six in under 1 case in 10,000.
 _MUTATION_SLOTS = 6
@@ -46,8 +46,7 @@ def mutate(key: Array, u: Array, index: ArrayLike, where: ArrayLike = True, rate
         rate: the chance of each gene; 0 stands for 1/D.
     """
 
-    def draw(key: Array, shape: random.Shape) -> Array:
-        word = random.bits(key, shape)
+    def draw(word: Array) -> Array:
         size = 1 - power(random.to_unit(word), 1 / (index + 1))
         return jnp.where(word & 1 == 0, size, -size)
 
@@ -57,23 +56,25 @@ def mutate(key: Array, u: Array, index: ArrayLike, where: ArrayLike = True, rate
 
 def mutate_gaussian(key: Array, u: Array, spread: ArrayLike, where: ArrayLike = True, rate: float = 0) -> Array:
     """Add normal noise of deviation `spread` to some genes, and clip. The other arguments are those of `mutate`."""
-    return jnp.clip(u + spread * _steps(key, u.shape, random.normal, where, rate), 0, 1)
+    return jnp.clip(u + spread * _steps(key, u.shape, random.to_normal, where, rate), 0, 1)
 
 
-def _steps(
-    key: Array, shape: random.Shape, draw: Callable[[Array, random.Shape], Array], where: ArrayLike, rate: float
-) -> Array:
-    """Values of `draw` in the genes that mutate, and 0 in the others."""
+def _steps(key: Array, shape: random.Shape, draw: Callable[[Array], Array], where: ArrayLike, rate: float) -> Array:
+    """What `draw` makes of random bits in the genes that mutate, and 0 in the others."""
     gap_key, step_key = random.split(key)
     width, mutating = shape[-1], jnp.asarray(where)[..., None]
     if rate:
-        return jnp.where(mutating & (random.uniform(gap_key, shape) < rate), draw(step_key, shape), 0)
+        steps = in_long_rows(draw, settled(random.bits(step_key, shape)))
+        return jnp.where(mutating & (random.uniform(gap_key, shape) < rate), steps, 0)
+
+    def gap(word: Array) -> Array:
+        return jnp.floor(jnp.log(random.to_unit(word)) / jnp.log1p(jnp.float32(-1 / width))) + 1
+
     # Skipping geometric gaps needs a few random numbers a child instead of two a gene.
     slots = (*shape[:-1], min(_MUTATION_SLOTS, width))
-    gaps = jnp.floor(jnp.log(random.uniform(gap_key, slots)) / jnp.log1p(jnp.float32(-1 / width))) + 1
-    genes, steps = settled((jnp.where(mutating, running_total(gaps), 0), draw(step_key, slots)))
-    step = jnp.zeros(shape, jnp.float32)
+    gaps, steps = (in_long_rows(own, settled(random.bits(k, slots))) for own, k in ((gap, gap_key), (draw, step_key)))
+    step, gene = jnp.zeros(shape, jnp.float32), settled(jnp.where(mutating, jnp.float32(0), width))
     for slot in range(slots[-1]):
-        here = genes[..., slot, None] == jnp.arange(1, width + 1, dtype=jnp.float32)
-        step = jnp.where(here, steps[..., slot, None], step)
+        gene += gaps[..., slot, None]
+        step = jnp.where(gene == jnp.arange(1, width + 1, dtype=jnp.float32), steps[..., slot, None], step)
     return settled(step)

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jemto.operators.control import by_platform, settled, when
+from jemto.operators.control import by_platform, on_one_device, settled, when
 from jemto.operators.fastmath import matmul
 
-_FEW = 32  # Up to this many values, comparing all pairs is quicker than sorting.
+_FEW = 80  # Up to this many values, comparing all pairs is quicker than sorting or scattering.
 _NO_WRAP: dict = {"wrap_negative_indices": False}
 
 
@@ -29,13 +29,19 @@ class Population(NamedTuple):
 
 def pick(values: Array, index: Array, task: Array | None = None) -> Array:
     """values[task[k, i], index[k, i]]; without `task`, each task reads its own rows."""
-    tasks, rows = values.shape[:2]
-    index = settled(index)
+    rows = values.shape[1]
+    index = settled(index) if values.ndim > 2 else index
+    if task is None and on_one_device():  # This spares a kernel that pairs each index with its task.
+        own = lax.broadcasted_iota(index.dtype, index.shape, 0)
+        return _flat(values).at[own * rows + jnp.clip(index, 0, rows - 1)].get(mode="promise_in_bounds", **_NO_WRAP)
     if task is None:
         # A batched gather, which stays on its own device when tasks are sharded.
         return jax.vmap(lambda own, at: own.at[at].get(mode="promise_in_bounds", **_NO_WRAP))(values, index)
-    flat = values.reshape(tasks * rows, *values.shape[2:])
-    return flat.at[settled(task * rows + index)].get(mode="promise_in_bounds", **_NO_WRAP)
+    return _flat(values).at[settled(task * rows + index)].get(mode="promise_in_bounds", **_NO_WRAP)
+
+
+def _flat(values: Array) -> Array:
+    return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
 
 
 def of_tasks(values: Array, tasks: Array) -> Array:
@@ -88,6 +94,8 @@ def better(a: Population, b: Population) -> Array:
 
 def argsort(cost: Array, violation: Array | None = None) -> Array:
     """Stable order, best first, of each row of (K, N) costs."""
+    if cost.shape[-1] <= _FEW:
+        return ranks(ranks_by(cost, violation))
     index = lax.broadcasted_iota(jnp.int32, cost.shape, cost.ndim - 1)
     if violation is not None:
         return lax.sort((violation, cost, index), num_keys=2)[2]
@@ -100,8 +108,7 @@ def argsort(cost: Array, violation: Array | None = None) -> Array:
         # lowest bits. Costs that differ only there can come out swapped; a second sort mends that.
         bits = values.shape[-1].bit_length()
         low = 2**bits - 1
-        word = lax.bitcast_convert_type(jnp.where(values == 0, 0.0, values).astype(jnp.float64), jnp.int64)
-        word = jnp.where(word < 0, word ^ jnp.iinfo(jnp.int64).max, word)
+        word = _as_integers(values.astype(jnp.float64))
         order = (lax.sort((word & ~low) | index, is_stable=False) & low).astype(jnp.int32)
         word = pick(word, order)
 
@@ -118,18 +125,43 @@ def argsort(cost: Array, violation: Array | None = None) -> Array:
     return by_platform(cost, cpu=packed, default=general)
 
 
+def _as_integers(values: Array) -> Array:
+    """Integers in the order of `values`, with NaN last."""
+    if not jnp.issubdtype(values.dtype, jnp.floating):
+        return values
+    kind = jnp.dtype(f"int{8 * values.dtype.itemsize}")
+    word = lax.bitcast_convert_type(jnp.where(jnp.isnan(values), jnp.nan, jnp.where(values == 0, 0.0, values)), kind)
+    return jnp.where(word < 0, word ^ jnp.iinfo(kind).max, word)
+
+
 def ranks(order: Array) -> Array:
     """Invert (K, N) permutations: the place of each member in `order`."""
     places = jnp.arange(order.shape[1], dtype=jnp.int32)
+    if order.shape[1] <= _FEW:
+        return jnp.where(order[:, None] == places[:, None], places, 0).sum(-1, dtype=jnp.int32)
     return jax.vmap(lambda row: jnp.zeros_like(places).at[row].set(places, unique_indices=True))(order)
 
 
-def ranks_by(cost: Array) -> Array:
+def ranks_by(cost: Array, violation: Array | None = None) -> Array:
     """The place of each of (K, N) costs in `argsort`'s order."""
     if cost.shape[1] > _FEW:
-        return ranks(argsort(cost))
-    own, other, index = cost[..., None], cost[:, None], jnp.arange(cost.shape[1], dtype=jnp.int32)
-    return ((other < own) | ((other == own) & (index < index[:, None]))).sum(-1, dtype=jnp.int32)
+        return ranks(argsort(cost, violation))
+    index = jnp.arange(cost.shape[1], dtype=jnp.int32)
+    ahead = index < index[:, None]
+    for values in (cost,) if violation is None else (cost, violation):
+        word = settled(_as_integers(values))
+        ahead = word[:, None] < word[..., None] + ahead  # Of equals, the one that was ahead so far stays so.
+    return ahead.sum(-1, dtype=jnp.int32)
+
+
+def ranks_among(rank: Array, chosen: Array) -> Array:
+    """From (K, N) places among all members, those in the order that has the `chosen` first."""
+    size = rank.shape[1]
+    if size <= _FEW:
+        key = settled(jnp.where(chosen, rank, rank + size))
+        return (key[:, None] < key[..., None]).sum(-1, dtype=jnp.int32)
+    ahead = pick(jnp.cumsum(pick(chosen, ranks(rank)), 1, dtype=jnp.int32), rank)
+    return jnp.where(chosen, ahead - 1, chosen.sum(1, keepdims=True, dtype=jnp.int32) + rank - ahead)
 
 
 def leading_rows(population: Population) -> Array:

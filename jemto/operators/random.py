@@ -6,6 +6,7 @@ Not for cryptography.
 """
 
 import hashlib
+import math
 from collections.abc import Sequence
 from functools import partial
 
@@ -15,7 +16,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jemto.operators.fastmath import running_total, sinpi_squared
+from jemto.operators.control import in_long_rows, settled
+from jemto.operators.fastmath import log2, running_total, sinpi_squared
 
 _GOLDEN = np.uint32(0x9E3779B9)
 _UNSALTED = 64  # So few tasks hardly ever share a state, and are spared the cost of a salt.
@@ -74,9 +76,12 @@ def uniform(key: Array, shape: Shape) -> Array:
 
 def normal(key: Array, shape: Shape) -> Array:
     """Float32 standard normal values (Box and Muller 1958); the tails end near 5.8."""
-    word = bits(key, shape)
-    # The root comes last, as XLA keeps a root's result but repeats cheap arithmetic wherever it is used.
-    size = jnp.sqrt(-2 * jnp.log(to_unit(word)) * sinpi_squared(to_unit(_mix(word + _GOLDEN))))
+    return in_long_rows(to_normal, settled(bits(key, shape)))
+
+
+def to_normal(word: Array) -> Array:
+    """A standard normal value from each uniform uint32."""
+    size = jnp.sqrt(-2 * math.log(2) * log2(to_unit(word)) * sinpi_squared(to_unit(_mix(word + _GOLDEN))))
     return jnp.where(word & 1 == 0, size, -size)
 
 

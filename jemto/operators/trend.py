@@ -43,10 +43,10 @@ def observe(trend: Trend, white: Array, rank: Array, count: Array, dims: Array) 
     request = matmul(settled((weights[..., None] * white).mT), white)
     # A change of overall size is the step's business.
     identity = jnp.eye(white.shape[2], dtype=white.dtype) * used_genes(dims, white.shape[2])[:, None]
-    request -= identity * (jnp.trace(request, axis1=1, axis2=2) / dims)[:, None, None]
+    request -= identity * ((weights * total(white**2)).sum(1) / dims)[:, None, None]
     rate = (_FORGETTING * (count > 0)).astype(white.dtype)
     variance = (1 - rate) ** 2 * trend.variance + rate**2 * 2 * (weights**2).sum(1)
-    return Trend(trend.mean + rate[:, None, None] * (request - trend.mean), variance)
+    return Trend(settled(trend.mean + rate[:, None, None] * (request - trend.mean)), variance)
 
 
 def squared_size(mean: Array) -> Array:

@@ -11,6 +11,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jemto.errors import JemtoError
+from jemto.operators.control import settled
 from jemto.problem import axes, building, checks, host, kinship, tracing
 from jemto.problem.axes import Axes, Kind
 from jemto.problem.groups import Group, Measured
@@ -342,7 +343,7 @@ class Problem:
             return found[0]
         members = jnp.concatenate(self._members)
         place = jnp.zeros_like(members).at[members].set(jnp.arange(len(members), dtype=members.dtype))
-        return jax.tree.map(lambda *columns: jnp.concatenate(columns)[place], *found)
+        return jax.tree.map(lambda *columns: jnp.concatenate(settled(columns))[place], *found)
 
     def _filled(self, found: Measured, shape: tuple[int, int], gradient: bool) -> Measured:
         """One group's findings, with the fields and widths that all groups share."""

@@ -9,6 +9,8 @@ from jax import Array, lax
 
 from jemto.operators.fastmath import sinpi, sinpi_squared, total
 
+_RUN = 7  # Terms of Weierstrass's sum that follow from one sine. Rounding can grow ninefold with each.
+
 
 def sphere(z: Array) -> Array:
     return total(z * z)
@@ -38,17 +40,14 @@ def griewank(z: Array) -> Array:
 
 
 def weierstrass(z: Array) -> Array:
-    """a = 0.5, b = 3, 21 terms, each from the last by the triple-angle formula."""
-
-    def add_term(carry: tuple[Array, Array], weight: Array) -> tuple[tuple[Array, Array], None]:
-        # wave is 4 sin**2. Rounding above 4 would grow ninefold with every term.
-        wave, series = carry
-        wave = jnp.minimum(wave * (3 - wave) * (3 - wave), 4)
-        return (wave, series + weight * wave), None
-
-    first = 4 * sinpi_squared(z)
-    weights = jnp.asarray(0.5 ** np.arange(1, 21), z.dtype)
-    return total(lax.scan(add_term, (first, first), weights, unroll=True)[0][1]) / 2
+    """a = 0.5, b = 3, 21 terms. Most follow from the last by the triple-angle formula."""
+    series = jnp.zeros_like(z)
+    for first in range(0, 21, _RUN):
+        wave = 4 * sinpi_squared(3**first * z)
+        for term in range(first, first + _RUN):
+            series += 0.5**term * wave
+            wave *= (3 - wave) ** 2
+    return total(series) / 2
 
 
 def _wave(w: Array) -> Array:

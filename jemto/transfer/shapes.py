@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jemto.operators import covariance, gaussian, random, trend
-from jemto.operators.control import when
+from jemto.operators.control import settled, when
 from jemto.operators.fastmath import matmul
 from jemto.operators.population import pick
 from jemto.transfer import partners
@@ -62,7 +62,7 @@ def find_kin(key: Array, table: Array, search: covariance.Search, trends: Array,
     def refuse_wide(weight: Array) -> Array:
         inverse = gaussian.invert_lower(search.root)
         # Each gene that the tasks do not read adds 1 to the trace.
-        trace = _overlap(matmul(inverse.mT, inverse), search.covariance, others) - (width - dims)[:, None]
+        trace = _overlap(matmul(settled(inverse.mT), inverse), search.covariance, others) - (width - dims)[:, None]
         return jnp.where(trace < _WIDEST * dims[:, None], weight, 0)
 
     return Kin(others, when((weight > 0).any(), refuse_wide, weight))
@@ -87,6 +87,8 @@ def _flat(matrices: Array) -> Array:
 
 def _overlap(own: Array, theirs: Array, others: Array) -> Array:
     """(K, n) the summed products of each task's (K, D, D) matrix with those of `others`."""
+    if others.shape == (1, len(own)):  # Everyone, and so too few to repay a library's product.
+        return settled((_flat(own)[:, None] * _flat(theirs)).sum(-1))
     if len(others) == 1:
         return matmul(_flat(own).astype(jnp.float32), _flat(theirs[others[0]]).T.astype(jnp.float32))
     return matmul(_flat(theirs)[others], _flat(own)[..., None])[..., 0]

@@ -77,6 +77,8 @@ def table_of(view: View) -> Array:
 
 def nearness(view: View) -> Array:
     """(K, L) the partners' ranks by the distance between the tasks' searches."""
+    if "centres" in view.notes:
+        return view.notes["centres"].nearness
     table, state = table_of(view), view.state
     distance = partners.distances(_positions(view), state.tasks.dims, table)
     return ranks_by(jnp.where(partners.usable(table, state.started), distance, jnp.inf))

@@ -34,6 +34,7 @@ class _Row(IntEnum):
 class _Notes(NamedTuple):
     centres: Array  # (K, 3, D)
     nearest_step: Array  # (K,) the spread of the nearest partner's search.
+    nearness: Array
 
 
 class Centres(Move):
@@ -67,7 +68,7 @@ class Centres(Move):
         reach = _LOOK_AHEAD * several ** (0.5 * random.uniform(reach_key, several.shape))
         centres = jnp.clip(jnp.concatenate([centres, centres[:, -1:] + reach[..., None] * stride], axis=1), 0, 1)
         nearest_step = jnp.where(nearness == 0, main.search.step[table], 0).sum(1)
-        return pick(centres, jnp.clip(block.place, 0, len(_Row) - 1)), _Notes(centres, nearest_step)
+        return pick(centres, jnp.clip(block.place, 0, len(_Row) - 1)), _Notes(centres, nearest_step, nearness)
 
     def learn(self, key: Array, view: View, feedback: Feedback) -> Lesson:
         notes, block, costs = view.notes[self.name], feedback.blocks[self.name], gaussian.judged(view, feedback)

@@ -11,7 +11,7 @@ from jemto.core import guidance
 from jemto.core.state import State
 from jemto.operators import coordinate
 from jemto.operators.control import settled
-from jemto.operators.population import pick, ranks, where
+from jemto.operators.population import pick, where
 from jemto.problem import Problem
 from jemto.transfer import partners
 
@@ -58,7 +58,7 @@ class Coordinate(Move):
     def learn(self, key: Array, view: View, feedback: Feedback) -> Lesson:
         memory, (gene, value), block = view.memories[self.name], view.notes[self.name], feedback.blocks[self.name]
         best, tweaked = view.state.best_u, block.mask & ~_merges(memory, block)
-        found = coordinate.winners(gene, value, ranks(feedback.order), tweaked & feedback.record, best.shape[1])
+        found = coordinate.winners(gene, value, feedback.rank, tweaked & feedback.record, best.shape[1])
         tries = partners.tally(gene, tweaked.astype(found.dtype), best.shape[1])
         step = coordinate.adapt_step(memory.step, best, found, tries)
         return Lesson({self.name: Memory(step, found)}, feedback.set_record(block))

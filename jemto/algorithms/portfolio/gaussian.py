@@ -5,17 +5,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jemto.algorithms.parts import per_task, stretch_for
 from jemto.algorithms.portfolio import borrow, coordinate
-from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move, View, within
+from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move, View
 from jemto.core import guidance
 from jemto.core.state import State
 from jemto.operators import covariance, lagrangian, random, stagnation, trend
 from jemto.operators.control import settled
-from jemto.operators.population import Population, better, choose, discard, leader, pick, take, where
-from jemto.operators.selection import best_first
+from jemto.operators.population import Population, better, choose, discard, leader, pick, ranks, ranks_among, ranks_by, take, where
 from jemto.problem import Problem
 from jemto.transfer import shapes
 
@@ -134,11 +133,11 @@ class Gaussian(Move):
         state, memory, block = view.state, view.memories[self.name], feedback.blocks[self.name]
         adapt_key, renew_key = random.split(key)
         drawn = block.mask & (block.place > 0)
-        count, order = drawn.sum(1, dtype=jnp.int32), feedback.order
+        count, rank = drawn.sum(1, dtype=jnp.int32), feedback.rank
         if memory.multipliers is not None:
-            order = best_first(judged(view, feedback))
-        order, rank = within(order, drawn)
-        found = leader(discard(feedback.offspring, block.mask))
+            rank = ranks_by(*judged(view, feedback)[1:])
+        rank = ranks_among(rank, drawn)
+        order, found = ranks(rank), leader(discard(feedback.offspring, block.mask))
 
         memory = _adapt(adapt_key, view, memory, in_pairs(rank, block), count)
         memory = memory._replace(best=choose(better(found, memory.best), found, memory.best))
@@ -248,7 +247,7 @@ def _adapt(key: Array, view: View, memory: Memory, rank: Array, count: Array) ->
 
 
 def _patience(count: Array, dims: Array) -> Array:
-    return _PATIENCE + _PATIENCE_PER_DIM * dims // jnp.maximum(count, 1)
+    return _PATIENCE + lax.div(_PATIENCE_PER_DIM * dims, jnp.maximum(count, 1))
 
 
 def watch_over(

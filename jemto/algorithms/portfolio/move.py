@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jemto.core.state import State
-from jemto.operators.population import Population, pick, ranks
+from jemto.operators.population import Population
 from jemto.problem import Measured, Problem
 
 FORGETTING = 0.1  # Credit remembers about ten generations.
@@ -69,7 +69,7 @@ class Feedback(NamedTuple):
 
     Attributes:
         costs: the `offspring` without their genes.
-        order: (K, P) best first.
+        rank: (K, P) each row's place, 0 for the best.
         record: (K, P) which rows beat the best so far.
         born: (K,) the tasks whose first population has just been evaluated, and which have no rows yet.
         blocks: every move's by name, without the rows that were not evaluated.
@@ -79,7 +79,7 @@ class Feedback(NamedTuple):
     offspring: Population
     costs: Population
     measured: Measured
-    order: Array
+    rank: Array
     record: Array
     born: Array
     blocks: dict[str, Block]
@@ -87,7 +87,7 @@ class Feedback(NamedTuple):
 
     def set_record(self, block: Block) -> Array:
         """(K,) whether the generation's best row is a record, and one of this block's."""
-        return self.record.any(1) & pick(block.mask, self.order[:, :1])[:, 0]
+        return (self.record & block.mask & (self.rank == 0)).any(1)
 
 
 class Lesson(NamedTuple):
@@ -153,12 +153,3 @@ class Move:
 def earned(credit: Array) -> Array:
     """The usual weight of a move with this credit."""
     return _LEAST_CLAIM + _CLAIM_PER_CREDIT * credit
-
-
-def within(order: Array, chosen: Array) -> tuple[Array, Array]:
-    """Restrict a (K, P) order to the `chosen` rows: the order with those first, and its ranks."""
-    inside = pick(chosen, order)
-    ahead = jnp.cumsum(inside, 1, dtype=jnp.int32)
-    place = jnp.where(inside, ahead - 1, ahead[:, -1:] + jnp.arange(order.shape[1], dtype=jnp.int32) - ahead)
-    rank = pick(place, ranks(order))
-    return ranks(rank), rank

@@ -11,10 +11,10 @@ from jax import Array
 
 from jemto.algorithms.portfolio import gaussian
 from jemto.algorithms.portfolio.gaussian import Gaussian
-from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move, View, within
+from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move, View
 from jemto.core.state import State
 from jemto.operators import covariance, stagnation
-from jemto.operators.population import Population, better, choose, discard, join, leader
+from jemto.operators.population import Population, better, choose, discard, join, leader, ranks, ranks_among
 from jemto.problem import Problem
 
 MANY_ROWS = 40  # With fewer, a Gaussian cannot see through ripples.
@@ -51,10 +51,10 @@ class Scout(Move):
     def learn(self, key: Array, view: View, feedback: Feedback) -> Lesson:
         scout, main, block = view.memories[self.name], view.memories[Gaussian.name], feedback.blocks[self.name]
         white, dims, drawn = view.notes[Gaussian.name].white, view.state.tasks.dims, block.mask & (block.place > 0)
-        count, (order, rank) = drawn.sum(1, dtype=jnp.int32), within(feedback.order, drawn)
+        count, rank = drawn.sum(1, dtype=jnp.int32), ranks_among(feedback.rank, drawn)
         noise = white, white * scout.search.root[:, None]
         search = covariance.adapt(scout.search, noise, gaussian.in_pairs(rank, block), count, dims)
-        watch, stuck = gaussian.watch_over(scout.watch, search, feedback.offspring, order, count, dims)
+        watch, stuck = gaussian.watch_over(scout.watch, search, feedback.offspring, ranks(rank), count, dims)
         found = leader(discard(feedback.offspring, block.mask))
         best = choose(better(found, scout.best), found, scout.best)
 

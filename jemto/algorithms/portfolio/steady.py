@@ -8,11 +8,11 @@ from jax import Array
 
 from jemto.algorithms.parts import stretch_for
 from jemto.algorithms.portfolio.adam import Adam
-from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move, View, earned, within
+from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move, View, earned
 from jemto.core import guidance
 from jemto.core.state import State
 from jemto.operators import covariance
-from jemto.operators.population import better, take, where
+from jemto.operators.population import better, ranks_among, take, where
 from jemto.problem import Problem
 
 _SAMPLES = 6
@@ -52,7 +52,7 @@ class Steady(Move):
     def learn(self, key: Array, view: View, feedback: Feedback) -> Lesson:
         (search, average), state, block = view.memories[self.name], view.state, feedback.blocks[self.name]
         drawn = block.mask & (block.place >= _MIDDLES)
-        count, rank = drawn.sum(1, dtype=jnp.int32), within(feedback.order, drawn)[1]
+        count, rank = drawn.sum(1, dtype=jnp.int32), ranks_among(feedback.rank, drawn)
         adapted = covariance.adapt(
             search, view.notes[self.name], rank, count, state.tasks.dims, stretch=stretch_for(state, search)
         )

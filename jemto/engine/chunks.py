@@ -1,0 +1,97 @@
+"""Waves of traced tasks, and how much of a run each call on the devices takes."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jemto.engine import blocks
+from jemto.engine.programs import Programs
+from jemto.engine.wave import Wave
+from jemto.errors import MAX_COUNT
+
+_CHUNK_SECONDS = 4.0
+_GROWTH = 16  # The most that one chunk is longer than the last.
+
+
+class _TracedWave(Wave):
+    def _window(self, length: int) -> list[int]:
+        """The next few milestones, as far as the population keeps its rows."""
+        places = range(self.milestone, len(self.job.milestones))[:length]
+        return [self.job.milestones[place] for place in places if self.job.rows[place] == self.rows]
+
+    def _record_passed(self, window: list[int], readings: list[list[Any]]) -> None:
+        """No run goes beyond the window's last milestone, which is left to be recorded like any other wave's."""
+        for clock, own in zip(window[:-1], readings, strict=False):
+            if self._read(own, "clock")["clock"].min() < clock:
+                break
+            self._record(self.records, own, self.milestone)
+            self.milestone += 1
+
+
+class LoopWave(_TracedWave):
+    """For a CPU: a chunk is one loop over generations, which ends at a milestone or after a few seconds.
+
+    Args:
+        unwatched: seconds in which nobody asks how it is going. A call costs as much as ten small generations,
+            so one passes as many milestones as fit in that time.
+    """
+
+    def __init__(self, programs: Programs, seeds: list[int], unwatched: float = 0) -> None:
+        super().__init__(programs, seeds)
+        self._unwatched = 0 if programs.layout.spans_processes else unwatched
+        self._steps, self._pace = 1, math.inf
+        self._generation, self._generation_seconds = MAX_COUNT, math.inf
+
+    def _chunk(self, until: int, seconds: float, pause: Callable[[], bool]) -> bool:
+        generations = min(self._unwatched, seconds) / self._generation_seconds
+        near = [clock for clock in self._window(self.job.stride) if clock - self._clock < generations * self.rows]
+        if len(near) > 1:
+            self._run(near, MAX_COUNT)
+            return True
+        reach = min(self._clock + max(self._pace * seconds, 1) if seconds > 0 else self._clock + 1, until)
+        goal, steps = self.programs.layout.agree(int(reach) if self._clock else until, self._steps)
+        elapsed, clock = self._run([goal], steps)
+        if clock < goal:
+            self._steps = max(int(steps * min(min(_CHUNK_SECONDS, seconds) / elapsed, _GROWTH)), 1)
+        return True
+
+    def _run(self, window: list[int], steps: int) -> tuple[float, int]:
+        """Toward some clock readings, for at most `steps` generations. Returns the seconds taken, and the clock."""
+        layout, began = self.programs.layout, time.perf_counter()
+        limits = np.append(_padded(window, self.job.stride), np.int32(steps))
+        placed = layout.put(limits) if layout.spans_processes else limits
+        self._call(self.programs["advance", self.rows], (self.programs.inputs, placed))
+        stacked = [{name: np.asarray(values) for name, values in own.items()} for own in self._readings]
+        *passed, self._readings = (
+            [{name: values[:, place] for name, values in own.items()} for own in stacked]
+            for place in range(len(window))
+        )
+        self._record_passed(window, passed)
+
+        now, elapsed = self._read(self._readings, ("clock", "generation")), time.perf_counter() - began
+        clock, generation = int(now["clock"].min()), int(now["generation"].max())
+        if clock > self._clock > 0:
+            self._pace = (clock - self._clock) / elapsed
+        if generation > self._generation:
+            self._generation_seconds = elapsed / (generation - self._generation)
+        self._generation = generation
+        return elapsed, clock
+
+
+class BlockWave(_TracedWave):
+    """For an accelerator: a chunk is one of the `blocks`, which may pass several milestones."""
+
+    def _chunk(self, until: int, seconds: float, pause: Callable[[], bool]) -> bool:
+        window = self._window(blocks.WINDOW)
+        placed = self.programs.layout.put(_padded(window, blocks.WINDOW))
+        self._call(self.programs["advance", self.rows], (self.programs.inputs, placed))
+        *passed, self._readings = map(list, zip(*self._readings, strict=True))
+        self._record_passed(window, passed)
+        return True
+
+
+def _padded(window: list[int], length: int) -> np.ndarray:
+    return np.array(window + window[-1:] * (length - len(window)), np.int32)
