@@ -76,10 +76,22 @@ def test_a_local_fit_recovers_a_plane_from_the_neighbours_that_it_believes():
     rng = np.random.default_rng(0)
     offsets, weights = rng.normal(0.1, 1, (5, 16, 2)), np.arange(16) < 12
     points = np.where(weights[:, None], 3 + offsets @ rng.normal(size=(2, 4)), 100)
-    fit = regression.local_linear(jnp.asarray(offsets).mT, jnp.tile(weights * 1.0, (5, 1)))
-    assert np.abs(regression.combine(fit.own[:, None], points) - 3).max() < 0.1
-    residuals = regression.combine(fit.residual(jnp.tile(jnp.arange(16), (5, 1))), points)
-    assert np.ptp(residuals[:, :12], 1).max() < 0.5 < np.abs(residuals[:, 12:] - residuals[:, :1]).min()
+    fit, gaps = regression.local_linear(jnp.asarray(offsets.T), jnp.tile(weights * 1.0, (5, 1)).T), points.T
+    assert np.abs(regression.combine(fit.own[None], gaps) - 3).max() < 0.1
+    from_first = np.repeat((np.eye(16) - np.eye(16)[0])[..., None], 5, 2)
+    residuals = np.abs(regression.combine(fit.residual(from_first), gaps))
+    assert residuals[:12].max() < 0.5 < residuals[12:].min()
+
+
+@pytest.mark.parametrize("features", [1, 3, 8])
+def test_a_local_fit_is_the_ridge_regression(features):
+    rng = np.random.default_rng(features)
+    offsets, weights, values = rng.normal(0.3, 1, (features, 16)), rng.random(16), rng.normal(size=16)
+    design = np.vstack([np.ones(16), offsets])
+    weighted, ridge = design * weights / weights.sum(), np.diag([0, *[0.02 * np.mean(offsets**2)] * features])
+    expected = np.linalg.solve(weighted @ design.T + ridge, weighted @ values)[0]
+    fit = regression.local_linear(jnp.float32(offsets[..., None]), jnp.float32(weights[:, None]))
+    assert fit.own[:, 0] @ values == pytest.approx(expected, abs=1e-4)
 
 
 @pytest.mark.parametrize("width", [3, 20])

@@ -253,7 +253,7 @@ def test_a_study_keeps_each_version_of_a_problem_apart(tmp_path, host):
 def interrupted(monkeypatch):
     stop = stop_at(0.5)
     with monkeypatch.context() as patch, pytest.raises(jemto.Interrupted):
-        patch.setattr("jemto.study.runner._show_part", lambda *arguments: stop(arguments[-1]))
+        patch.setattr("jemto.engine.progress.Bar.part", lambda *_: stop)
         yield
 
 

@@ -20,14 +20,19 @@ _WIDE: dict[str, Any] = {_VECTOR_BITS: 512}
 
 # With wide vectors JAX 0.10 computes a wrong arctan. So a program gets them only if it does nothing but move
 # data, plain arithmetic, and those elementary functions that the tests compare at both widths.
-WIDE_FUNCTIONS = frozenset("cosine exponential exponential_minus_one log log_plus_one power sine sqrt tan tanh".split())
-_WIDE_OPERATIONS = WIDE_FUNCTIONS | frozenset(
-    """abs add and bitcast_convert broadcast_in_dim case ceil clamp compare concatenate constant convert custom_call
-    divide dot_general dynamic_slice dynamic_update_slice floor gather iota is_finite maximum mesh minimum multiply
-    negate not optimization_barrier or output_operand_alias pad reduce reduce_window remainder reshape return reverse
-    round_nearest_afz round_nearest_even scatter select shift_left shift_right_arithmetic shift_right_logical sign
-    slice sort square subtract transpose while xor""".split()
-)
+# fmt: off
+_WIDE_FUNCTIONS = {
+    "cosine", "exponential", "exponential_minus_one", "log", "log_plus_one", "power", "sine", "sqrt", "tan", "tanh",
+}
+_WIDE_OPERATIONS = _WIDE_FUNCTIONS | {
+    "abs", "add", "and", "bitcast_convert", "broadcast_in_dim", "case", "ceil", "clamp", "compare", "concatenate",
+    "constant", "convert", "custom_call", "divide", "dot_general", "dynamic_slice", "dynamic_update_slice", "floor",
+    "gather", "iota", "is_finite", "maximum", "mesh", "minimum", "multiply", "negate", "not", "optimization_barrier",
+    "or", "output_operand_alias", "pad", "reduce", "reduce_window", "remainder", "reshape", "return", "reverse",
+    "round_nearest_afz", "round_nearest_even", "scatter", "select", "shift_left", "shift_right_arithmetic",
+    "shift_right_logical", "sign", "slice", "sort", "square", "subtract", "transpose", "while", "xor",
+}
+# fmt: on
 
 
 class Traits(NamedTuple):

@@ -19,7 +19,7 @@ from jemto.engine.devices import Layout
 from jemto.engine.driver import Driver, Seeds
 from jemto.engine.job import Job
 from jemto.engine.programs import Programs
-from jemto.engine.progress import progress_bar
+from jemto.engine.progress import Bar, progress_bar
 from jemto.engine.seeds import one_seed, seed_list
 from jemto.engine.stopping import Limits
 from jemto.errors import Interrupted, JemtoError, flag, real
@@ -104,7 +104,7 @@ def minimize(
                 store.begin()
             programs = Programs(job, layout, stack.enter_context(ThreadPoolExecutor(max(lanes, machine.cores()))))
             compiling = time.perf_counter() - began
-            capacity, watched = lanes * layout.width, callback is not None or callable(progress)
+            capacity, watched = lanes * layout.width, callback is not None or not isinstance(show, Bar)
             driver = Driver(programs, runs, capacity, store, every, caller, limits, show, compiling, watched)
             if signal := driver.run():
                 raise Interrupted(runs.result(), signal)

@@ -2,13 +2,28 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Bar:
+    """Is called with the share done. Unlike a user's function, it need not hear of every milestone."""
+
+    draw: Callable[[float], None]
+
+    def __call__(self, share: float) -> None:
+        self.draw(share)
+
+    def part(self, first: float, size: float) -> "Bar":
+        """For a piece of the work."""
+        return Bar(lambda share: self.draw(first + size * share))
 
 
 @contextmanager
-def progress_bar(label: str, shown: bool = True, waiting: str = "compiling") -> Iterator[Callable[[float], None]]:
-    """Yield a function that takes the share done. The bar pulses until its first call."""
+def progress_bar(label: str, shown: bool = True, waiting: str = "compiling") -> Iterator[Bar]:
+    """A bar that pulses until its first call."""
     if not shown:
-        yield lambda share: None
+        yield Bar(lambda share: None)
         return
     from rich import progress
     from rich.console import Console
@@ -25,4 +40,4 @@ def progress_bar(label: str, shown: bool = True, waiting: str = "compiling") -> 
         *columns, console=Console(stderr=True), redirect_stdout=False, speed_estimate_period=600
     ) as bar:
         task = bar.add_task(f"{label} ({waiting})", total=None)
-        yield lambda share: bar.update(task, description=label, total=1, completed=share)
+        yield Bar(lambda share: bar.update(task, description=label, total=1, completed=share))

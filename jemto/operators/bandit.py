@@ -6,7 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jemto.operators import random
-from jemto.operators.fastmath import matmul
+from jemto.operators.control import settled
+from jemto.operators.fastmath import running_total
+from jemto.operators.population import of_tasks
 
 _FORGETTING = 0.3  # Each generation, once an arm has been tried often.
 _ENOUGH = 100  # Tries that count as often.
@@ -34,14 +36,15 @@ def chances(bandit: Bandit) -> Array:
 
 def draw(key: Array, bandit: Bandit, context: Array, count: int) -> Array:
     """(K, count) arms, for each task's (K,) context."""
-    return random.roulette(key, chances(bandit)[context], count)
+    return random.spin(key, of_tasks(running_total(chances(bandit)), context), count)
 
 
 def update(bandit: Bandit, context: Array, arm: Array, tried: Array, reward: Array) -> Bandit:
     """Learn from the (K, P) rows that were `tried`; `arm` is (K, P), or (K, 1) if a task's rows share one."""
     contexts, arms = bandit.tries.shape
-    pulled = (arm[..., None] == jnp.arange(arms)) & tried[..., None]
-    where = (jnp.arange(contexts)[:, None] == context).astype(reward.dtype)
-    tries, rewards = (matmul(where, own.sum(1, dtype=reward.dtype)) for own in (pulled, pulled * reward[..., None]))
+    pulled = (jnp.arange(arms, dtype=jnp.int32)[:, None, None] == arm.T) & tried.T
+    where = (context == jnp.arange(contexts, dtype=jnp.int32)[:, None]).astype(jnp.float32)
+    by_task = (settled(own.sum(1, dtype=jnp.float32)) for own in (pulled, pulled * reward.T))
+    tries, rewards = ((settled(where)[:, None] * own).sum(2).astype(reward.dtype) for own in by_task)
     kept = 1 - _FORGETTING * jnp.minimum(tries.mean(1, keepdims=True) * 10 / _ENOUGH, 1)
     return Bandit(jnp.maximum(kept * bandit.tries + tries, 1), kept * bandit.rewards + rewards)

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.experimental.layout import Layout, with_layout_constraint
 from jax.sharding import PartitionSpec
 
 T = TypeVar("T")
@@ -57,6 +58,13 @@ def settled(value: T) -> T:
     That suits an accelerator, but is what makes most slow loops on a CPU slow.
     """
     return by_platform(value, cpu=lax.optimization_barrier, default=lambda same: same)
+
+
+def transposed(values: Array) -> Array:
+    """`values.mT`, which a CPU stores in that order. Otherwise every loop over it would stride."""
+    if target.value != "cpu" or not on_one_device():
+        return settled(values.mT)
+    return settled(with_layout_constraint(values.mT, Layout(tuple(range(values.ndim)))))
 
 
 def at_once(*values: Array) -> tuple[Array, ...]:

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jemto.operators import gaussian, learning_rates, random
-from jemto.operators.control import at_once, settled
+from jemto.operators.control import at_once, settled, transposed
 from jemto.operators.fastmath import matmul, total
 from jemto.operators.learning_rates import FEWEST_SAMPLES
 from jemto.operators.population import used_genes, where
@@ -108,7 +108,7 @@ def draw(key: Array, search: Search, rows: int, dims: Array) -> tuple[Array, Arr
     tasks, width = search.mean.shape
     white = random.normal(key, (tasks, rows, width)) * used_genes(dims, width)[:, None]
     white = settled(white.astype(search.mean.dtype))
-    return white, white * search.root[:, None] if search.root.ndim == 2 else matmul(white, settled(search.root.mT))
+    return white, white * search.root[:, None] if search.root.ndim == 2 else matmul(white, transposed(search.root))
 
 
 def locate(search: Search, shaped: Array) -> Array:
@@ -185,7 +185,7 @@ def adapt(
             + matmul(weights[:, None], shaped**2)[:, 0]
         )
     else:
-        covariance = kept[:, None, None] * search.covariance + matmul(settled((weights[..., None] * shaped).mT), shaped)
+        covariance = kept[:, None, None] * search.covariance + matmul(transposed(weights[..., None] * shaped), shaped)
         covariance += rate.one[:, None, None] * shape_path[:, :, None] * shape_path[:, None]
     covariance = covariance if pool is None else pool(covariance)
     variance = covariance if diagonal else jnp.diagonal(covariance, axis1=1, axis2=2)
@@ -198,7 +198,9 @@ def adapt(
     if diagonal:
         covariance, root = variance, jnp.sqrt(variance)
     else:
-        covariance = jnp.where(jnp.eye(used.shape[1], dtype=bool), variance[:, None], covariance * shrink[:, None, None])
+        covariance = jnp.where(
+            jnp.eye(used.shape[1], dtype=bool), variance[:, None], covariance * shrink[:, None, None]
+        )
         root = gaussian.cholesky(covariance)
     mean = search.mean + search.step[:, None] * (stretch * move)
     new = Search(

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jemto.operators.control import at_once
 from jemto.operators.population import of_tasks
@@ -57,12 +56,12 @@ def _tables(most: int) -> tuple[np.ndarray, np.ndarray]:
     middle, half = np.log((size + 1) / 2), size // 2
     sums, squares = (np.concatenate([[0], np.cumsum(values)]) for values in (logs, logs**2))
 
-    def between(first: ArrayLike, last: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def between(first: np.ndarray, last: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         count, summed = last - first, sums[last] - sums[first]
         squared = count * middle**2 - 2 * middle * summed + squares[last] - squares[first]
         return np.abs(count * middle - summed), squared
 
-    (good, good_squared), (bad, bad_squared) = between(0, half), between(half, size)
+    (good, good_squared), (bad, bad_squared) = between(0 * half, half), between(half, size)
     return logs, np.stack([middle, 1 / good, 1 / bad, good**2 / good_squared, bad**2 / bad_squared], 1)
 
 

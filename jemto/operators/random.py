@@ -109,9 +109,13 @@ def roulette(key: Array, weights: Array, count: int) -> Array:
 
     A row of zeros gives column 0.
     """
-    edges = running_total(weights)
-    point = uniform(key, (weights.shape[0], count)) * edges[:, -1:]
-    if weights.shape[1] <= 24:
+    return spin(key, running_total(weights), count)
+
+
+def spin(key: Array, edges: Array, count: int) -> Array:
+    """`roulette`, from the running totals of the weights."""
+    point = settled(uniform(key, (len(edges), count)) * edges[:, -1:])
+    if edges.shape[1] <= 24:
         return jnp.sum(edges[:, None, :-1] < point[..., None], axis=-1, dtype=jnp.int32)
     found = jax.vmap(partial(jnp.searchsorted, method="scan_unrolled"))(edges, point.astype(edges.dtype))
-    return jnp.minimum(found, weights.shape[1] - 1).astype(jnp.int32)
+    return jnp.minimum(found, edges.shape[1] - 1).astype(jnp.int32)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jemto.operators.control import settled
+from jemto.operators.control import settled, transposed
 from jemto.operators.fastmath import matmul, total
 from jemto.operators.population import used_genes
 
@@ -40,7 +40,7 @@ def observe(trend: Trend, white: Array, rank: Array, count: Array, dims: Array) 
     rank = rank.reshape(len(rank), -1)
     weights = jnp.where(rank < count[:, None], 4 * (size - 1 - 2 * rank) / size**2, 0)
     weights = weights.reshape(*white.shape[:2], -1).sum(-1)  # A mirrored pair asks as one.
-    request = matmul(settled((weights[..., None] * white).mT), white)
+    request = matmul(transposed(weights[..., None] * white), white)
     # A change of overall size is the step's business.
     identity = jnp.eye(white.shape[2], dtype=white.dtype) * used_genes(dims, white.shape[2])[:, None]
     request -= identity * ((weights * total(white**2)).sum(1) / dims)[:, None, None]

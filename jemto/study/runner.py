@@ -62,7 +62,7 @@ def run_study(
     total, done, busy = max(sum(weights), 1), 0, []
     with progress_bar(study.name, progress) as show:
         for cell, place, weight in zip(study.cells, places, weights, strict=True):
-            if not attempt(cell, place, progress=partial(_show_part, show, done / total, weight / total)):
+            if not attempt(cell, place, progress=show.part(done / total, weight / total)):
                 busy.append((cell, place))
             done += weight
         # The job that held a cell may have died since.
@@ -72,10 +72,6 @@ def run_study(
     results = load_study(out)
     results.failures |= runner.failures  # A full disk cannot record its own failure.
     return results
-
-
-def _show_part(show: Callable[[float], None], start: float, length: float, share: float) -> None:
-    show(start + share * length)
 
 
 class _Runner:

@@ -1,63 +1,78 @@
-"""Predicting a task's optimum from its neighbours', by local linear regression on the descriptors."""
+"""Predicting a task's optimum from its neighbours', by local linear regression on the descriptors.
+
+The tasks are on the last axis here, as all others are too short to fill a vector. Only differences between
+neighbours are worked on, and for those float32 is ample at any scale.
+"""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jemto.operators.control import settled
-from jemto.operators.gaussian import solve
-from jemto.operators.population import of_tasks, pick
+from jemto.operators.control import settled, transposed
 
 _RIDGE = 0.02  # On slopes, for offsets whose mean square is 1. It keeps few or clustered neighbours from misleading.
+_NO_SIZE = 1e-30  # Below this mean square, neighbours have the task's own descriptors.
 
 
 class Fit(NamedTuple):
     """A weighted least-squares fit for each task, as shares of its neighbours' values. It serves any such values.
 
     Attributes:
-        own: (K, n) the shares that give the fit at the task's own descriptors.
-        across: (K, F, n) the neighbours' descriptors, centred and scaled.
-        slopes: (K, F, n) the shares that give the fit's slope along each of those.
+        own: (n, K) the shares that give the fit at the task's own descriptors.
+        across: (F, n, K) the neighbours' descriptors, centred.
+        slopes: (F, n, K) the shares that give the fit's slope along each of those.
     """
 
     own: Array
     across: Array
     slopes: Array
 
-    def residual(self, neighbour: Array) -> Array:
-        """(K, P, n) the shares that give how far (K, P) neighbours lie from the fit, up to a term common to all."""
-        chosen = neighbour[..., None] == jnp.arange(self.own.shape[1], dtype=jnp.int32)
-        place = pick(self.across.mT, neighbour)
-        return chosen - sum(place[..., axis, None] * self.slopes[:, None, axis] for axis in range(place.shape[2]))
+    def residual(self, shares: Array) -> Array:
+        """(P, n, K) `shares` of how far the neighbours lie from the fit, as shares of their values. They sum to 0."""
+        places = settled((shares[:, None] * self.across).sum(2))
+        return shares - sum(places[:, axis, None] * slope for axis, slope in enumerate(self.slopes))
+
+
+def gaps(values: Array, others: Array) -> Array:
+    """(D, n, K) from each task's (K, D) values to those of its (n, K) `others`."""
+    columns = transposed(values)
+    theirs = columns.at[:, others].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return (theirs - columns[:, None]).astype(jnp.float32)
+
+
+def combine(shares: Array, gaps: Array) -> Array:
+    """(P, D, K) sums of the (D, n, K) `gaps`, by (P, n, K) `shares`."""
+    return settled((settled(shares)[:, None] * gaps).sum(2))
 
 
 def local_linear(offsets: Array, weights: Array) -> Fit:
     """Fit a plane around each task.
 
     Args:
-        offsets: (K, F, n) the neighbours' descriptors less the task's own. With F = 0 the fit is a mean.
-        weights: (K, n), not all zero.
+        offsets: (F, n, K) the `gaps` in the descriptors. With F = 0 the fit is a mean.
+        weights: (n, K), not all zero.
     """
-    weights = weights / weights.sum(1, keepdims=True)
-    if not offsets.shape[1]:
+    weights = settled(weights / weights.sum(0))
+    if not len(offsets):
         return Fit(weights, offsets, offsets)
-    size = jnp.sqrt(jnp.mean(offsets**2, (1, 2), keepdims=True))
-    offsets = offsets / jnp.where(size > 0, size, 1)
-    middle = (weights[:, None] * offsets).sum(2, keepdims=True)
+    offsets = settled(offsets)
+    size, middle = settled((offsets**2).mean(1)).mean(0), (weights * offsets).sum(1, keepdims=True)
     across = offsets - middle
-    weighted = weights[:, None] * across
+    weighted = weights * across
     # The matrices are tiny, so sums of products are quicker than matrix products, which would not fuse.
-    normal = (weighted[:, :, None] * across[:, None]).sum(3)
-    slopes = solve(normal + _RIDGE * jnp.eye(offsets.shape[1], dtype=weights.dtype), weighted)
-    return Fit(weights - (middle * slopes).sum(1), across, slopes)
+    ridge = _RIDGE * jnp.eye(len(offsets), dtype=weights.dtype)[..., None] * jnp.where(size > _NO_SIZE, size, 1)
+    inverse = _inverted((weighted[:, None] * across).sum(2) + ridge)
+    slopes = settled(jnp.asarray(sum(inverse[:, axis, None] * own for axis, own in enumerate(weighted))))
+    return Fit(weights - sum(middle * slopes), across, slopes)
 
 
-def offsets_of(features: Array, others: Array) -> Array:
-    """(K, F, n) for `local_linear`, from (K, F) features and (K, n) neighbours."""
-    return settled(jnp.stack([of_tasks(column, others) - column[:, None] for column in features.T], 1))
-
-
-def combine(shares: Array, gaps: Array) -> Array:
-    """(K, P, D) sums of the neighbours' (K, n, D) `gaps` to a task's own point, by (K, P, n) `shares`."""
-    return (settled(shares)[..., None] * gaps[:, None]).sum(2)
+def _inverted(matrices: Array) -> Array:
+    """Of (F, F, K) positive definite matrices, by sweeping one pivot after another."""
+    for axis in range(len(matrices)):
+        matrices = settled(matrices)
+        here, pivot = jnp.arange(len(matrices)) == axis, 1 / matrices[axis, axis]
+        row = jnp.where(here[:, None], 1, matrices[axis]) * pivot
+        swept = jnp.where(here[:, None], 0, matrices) - matrices[:, axis, None] * row
+        matrices = jnp.where(here[:, None, None], row, swept)
+    return settled(matrices)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jemto.operators import covariance, gaussian, random, trend
-from jemto.operators.control import settled, when
+from jemto.operators.control import settled, transposed, when
 from jemto.operators.fastmath import matmul
 from jemto.operators.population import pick
 from jemto.transfer import partners
@@ -62,7 +62,7 @@ def find_kin(key: Array, table: Array, search: covariance.Search, trends: Array,
     def refuse_wide(weight: Array) -> Array:
         inverse = gaussian.invert_lower(search.root)
         # Each gene that the tasks do not read adds 1 to the trace.
-        trace = _overlap(matmul(settled(inverse.mT), inverse), search.covariance, others) - (width - dims)[:, None]
+        trace = _overlap(matmul(transposed(inverse), inverse), search.covariance, others) - (width - dims)[:, None]
         return jnp.where(trace < _WIDEST * dims[:, None], weight, 0)
 
     return Kin(others, when((weight > 0).any(), refuse_wide, weight))

@@ -6,19 +6,21 @@ over the descriptors. All tasks learn one shape for their samples. With so many 
 step, the search also sees through ripples that trap a single task.
 """
 
+import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jemto.algorithms.parts import per_task
 from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move, View
 from jemto.core import guidance
 from jemto.core.state import State
 from jemto.operators import random
-from jemto.operators.control import settled
+from jemto.operators.control import settled, transposed, when
 from jemto.operators.fastmath import matmul
-from jemto.operators.population import leader, of_tasks, used_genes, where
+from jemto.operators.population import leader, of_tasks, where
 from jemto.problem import Problem
 from jemto.problem.kinship import Kinship
 from jemto.transfer import regression
@@ -55,9 +57,15 @@ class _Pulls(NamedTuple):
     rings: Array
     nearby: Array
 
+    @classmethod
+    def of(cls, own: Array, samples: Array, rings: Array) -> "_Pulls":
+        """For (K, rings, n) neighbours."""
+        sums = settled(of_tasks(jnp.concatenate([own, samples[:, None]], 1), rings).sum(2))
+        return cls(own, samples, sums[..., :-1] * (1 / jnp.maximum(sums[..., -1:], 1)), sums[:, 0, -1])
+
     def around(self, sums: Array, near: Array) -> Array:
-        """(K,) the mean for each sample of some (K,) `sums`, mostly over the `near` tasks."""
-        local = of_tasks(sums, near).sum(1) / jnp.maximum(self.nearby, 1)
+        """(K,) the mean for each sample of some (K,) `sums`, mostly over the (n, K) `near` tasks."""
+        local = of_tasks(sums, near).sum(0) / jnp.maximum(self.nearby, 1)
         return local + _GLOBAL * (sums.sum() / self.total - local)
 
     @property
@@ -119,43 +127,55 @@ class Field(Move):
 
     def propose(self, key: Array, view: View, block: Block) -> tuple[Array, Array]:
         memory, state = view.memories[self.name], view.state
-        white = random.normal(key, (*block.place.shape, memory.centre.shape[1])).astype(memory.centre.dtype)
-        white = settled(white * used_genes(state.tasks.dims, white.shape[2])[:, None])
-        offset = _scale(state, memory)[:, None] * matmul(white, memory.shape.T)
+        (tasks, rows), width = block.place.shape, memory.centre.shape[1]
+        # The noise is (D, P, K), as only the tasks are many enough to fill a vector.
+        read = jnp.arange(width, dtype=jnp.int32)[:, None, None] < state.tasks.dims
+        white = settled(random.normal(key, (width * rows, tasks)).reshape(width, rows, tasks) * read)
+        shaped = jnp.tensordot(memory.shape.astype(white.dtype), white, 1, precision=lax.Precision.HIGHEST)
+        offset = _scale(state, memory)[:, None] * shaped.T
         return jnp.clip(memory.centre[:, None] + offset, 0, 1), white
 
     def learn(self, key: Array, view: View, feedback: Feedback) -> Lesson:
-        memory, white, block = view.memories[self.name], view.notes[self.name], feedback.blocks[self.name]
-        rings, near, costs = memory.kinship.rings, memory.kinship.rings[:, 0], feedback.costs
+        block = feedback.blocks[self.name]
+        busy = (feedback.born | (block.count > 0)).any()
+        memory = when(busy, partial(self._learned, view, feedback), view.memories[self.name]._replace(kinship=None))
+        return Lesson(
+            {self.name: memory._replace(kinship=view.memories[self.name].kinship)}, feedback.set_record(block)
+        )
+
+    def _learned(self, view: View, feedback: Feedback, before: Memory) -> Memory:
+        white, block = view.notes[self.name], feedback.blocks[self.name]
+        memory = before._replace(kinship=view.memories[self.name].kinship)
+        rings, near, costs = memory.kinship.rings, transposed(memory.kinship.rings[:, 0]), feedback.costs
         cost = costs.cost if costs.violation is None else jnp.where(costs.violation > 0, jnp.inf, costs.cost)
         level = jnp.where(feedback.born, view.state.population.cost.mean(1), memory.level)
         # Tasks' costs may not be comparable, but their changes are.
         change, counts = cost - level[:, None], block.mask & jnp.isfinite(level)[:, None]
         merit = _merit(change, counts, near)
-        own, samples = (merit[..., None] * white).sum(1), counts.sum(1, dtype=jnp.int32)
-        in_ring = of_tasks(samples, rings).sum(2)
-        pulls = _Pulls(own, samples, of_tasks(own, rings).sum(2) / jnp.maximum(in_ring, 1)[..., None], in_ring[:, 0])
-        active = pulls.nearby > 0
+        pulls = _Pulls.of(transposed(settled((merit * white).sum(1))), counts.sum(1, dtype=white.dtype), rings)
+        own, samples, active = pulls.own, pulls.samples, pulls.nearby > 0
 
         # Far rings count for as long as the centres' errors are alike that far.
-        agreement = (own[:, None] * pulls.rings).sum(-1)
+        agreement = settled((own[:, None] * pulls.rings).sum(-1))
         rate = _RING_RATE * jnp.minimum(2 * (samples > 0).mean(), 1)
         by_ring = memory.rings + rate * (agreement.sum(0) / pulls.total - memory.rings)
         weights = jnp.maximum(by_ring, 0) + 1e-9
         weights /= weights.sum()
-        pooled = matmul((weights[:, None] * pulls.rings).sum(1), memory.shape.T)
+        mean_pull = jnp.asarray(sum(weight * pulls.rings[:, ring] for ring, weight in enumerate(weights)))
+        pooled = matmul(mean_pull, memory.shape.T)
         velocity = _MOMENTUM * memory.velocity + _PACE * _scale(view.state, memory) * pooled
-        centre = _smoothed(memory, _replaced_if_astray(memory, feedback, block, memory.centre + velocity))
+        centre = _smoothed(memory, near, _replaced_if_astray(memory, feedback, block, memory.centre + velocity))
 
         step = _next_step(memory.step, pulls.around((agreement * weights).sum(1), near), active, near)
         lead = pulls.around(jnp.where(counts, -jnp.sign(change), 0).sum(1) / 2, near)
         finite = block.mask & jnp.isfinite(cost)
         sampled = jnp.where(finite, cost, 0).sum(1) / finite.sum(1)
         habit = memory.habit + _LEAD_RATE * (own / jnp.maximum(samples, 1)[:, None] - memory.habit)
-        memory = memory._replace(
+        lateness = view.state.progress.astype(jnp.float32) / _LATEST
+        return before._replace(
             centre=where(active, centre, memory.centre),
             velocity=velocity,
-            step=jnp.minimum(step, guidance.WIDE_STEP * _LAST_SHARE ** (view.state.progress / _LATEST) ** 2),
+            step=jnp.minimum(step, guidance.WIDE_STEP * jnp.exp(math.log(_LAST_SHARE) * lateness**2)),
             shape=_reshaped(memory.shape, merit, white, pulls.total),
             level=jnp.where(jnp.isfinite(level), level + _LEVEL_RATE * jnp.nan_to_num(sampled - level), sampled),
             lead=memory.lead + _LEAD_RATE * active * (lead - memory.lead),
@@ -163,7 +183,6 @@ class Field(Move):
             habit=where(samples > 0, habit, memory.habit),
             private=memory.private + rate * ((own * memory.habit).sum() / pulls.total - memory.private),
         )
-        return Lesson({self.name: memory}, feedback.set_record(block))
 
     def recommended(self, view: View) -> list[Array]:
         return [jnp.clip(view.memories[self.name].centre, 0, 1)]
@@ -179,38 +198,40 @@ def _replaced_if_astray(memory: Memory, feedback: Feedback, block: Block, centre
     return where(feedback.record.any(1) & ~feedback.set_record(block) & far, found, centre)
 
 
-def _smoothed(memory: Memory, centre: Array) -> Array:
+def _smoothed(memory: Memory, near: Array, centre: Array) -> Array:
     """(K, D) centres, drawn toward a fit through those of the neighbours on their own side of any jump."""
-    features, near = memory.kinship.features, memory.kinship.rings[:, 0]
-    gaps = of_tasks(centre, near) - centre[:, None]
-    distance = (gaps**2).sum(-1) + jnp.finfo(centre.dtype).eps ** 2
-    relative = distance * (1 / distance).mean(1, keepdims=True) / _SAME_SIDE
-    fit = regression.local_linear(regression.offsets_of(features, near), 1 / (1 + relative**2))
+    centre = settled(centre)
+    gaps = settled(regression.gaps(centre, near))
+    distance = settled((gaps**2).sum(0) + float(jnp.finfo(centre.dtype).eps) ** 2)
+    relative = distance * (1 / distance).mean(0) / _SAME_SIDE
+    fit = regression.local_linear(regression.gaps(memory.kinship.features, near), 1 / (1 + relative**2))
     margin = _BEYOND * memory.step[:, None]
-    return jnp.clip(centre + _SMOOTHING * regression.combine(fit.own[:, None], gaps)[:, 0], -margin, 1 + margin)
+    return jnp.clip(centre + _SMOOTHING * regression.combine(fit.own[None], gaps)[0].T, -margin, 1 + margin)
 
 
 def _next_step(step: Array, agreement: Array, active: Array, near: Array) -> Array:
     """(K,) longer where neighbours pull the same way, and shorter where they do not."""
-    wanted = jnp.log(step) + active * _SHRINKING * (agreement / _AGREEMENT - 1)
-    change = jnp.clip(of_tasks(wanted, near).mean(1) - jnp.log(step), -_SHRINKING, _GROWTH)
+    logs = jnp.log(step.astype(jnp.float32))
+    wanted = logs + active * _SHRINKING * (agreement.astype(logs.dtype) / _AGREEMENT - 1)
+    change = jnp.clip(of_tasks(wanted, near).mean(0) - logs, -_SHRINKING, _GROWTH)
     return jnp.clip(step * jnp.exp(change), jnp.finfo(step.dtype).eps, guidance.WIDE_STEP)
 
 
 def _merit(change: Array, counts: Array, others: Array) -> Array:
-    """(K, P) from -1 to 1: how each sample's change in cost ranks among those of the neighbours' first samples."""
+    """(P, K) from -1 to 1: how each sample's change in cost ranks among those of the neighbours' first samples."""
     first = jnp.take_along_axis(change, counts.argmax(1, keepdims=True), 1)[:, 0]
-    theirs = of_tasks(jnp.where(counts.any(1), first, jnp.nan), others)[:, None]
-    lead = ((theirs > change[..., None]).astype(change.dtype) - (theirs < change[..., None])).sum(-1)
-    valid = ~jnp.isnan(theirs)
-    return jnp.where(counts, lead / jnp.maximum(valid.sum(-1), 1), 0)
+    theirs = of_tasks(jnp.where(counts.any(1), first, jnp.nan), others)
+    theirs, own = settled(theirs), transposed(change)[:, None]
+    lead = ((theirs > own).astype(jnp.float32) - (theirs < own)).sum(1)
+    valid = (~jnp.isnan(theirs)).sum(0, dtype=lead.dtype)
+    return settled(jnp.where(counts.T, lead / jnp.maximum(valid, 1), 0))
 
 
 def _reshaped(shape: Array, merit: Array, white: Array, samples: Array) -> Array:
     """The natural gradient's step for a shape (Glasmachers et al. 2010), without a change of size."""
-    width = len(shape)
-    flat, identity = white.reshape(-1, width), jnp.eye(width, dtype=shape.dtype)
-    wish = matmul(flat.T * merit.ravel(), flat) / samples
+    width, identity = len(shape), jnp.eye(len(shape), dtype=shape.dtype)
+    summed = jnp.einsum("ipk,jpk->ij", merit * white, white, precision=lax.Precision.HIGHEST)
+    wish = summed.astype(shape.dtype) / samples
     rate = jnp.minimum(_SHAPE_RATE * jnp.sqrt(samples) / width, _MOST_SHAPE_RATE) / 2
     change = rate * (wish - identity * jnp.trace(wish) / width)
     shape = matmul(shape, identity + change + matmul(change, change) / 2)

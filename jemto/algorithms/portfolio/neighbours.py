@@ -4,8 +4,11 @@ A regression of their best points on the descriptors predicts the task's own opt
 their errors away. What is left over shows in which directions the tasks are still uncertain, and
 serves as mutation. All tasks learn together which recipe for a child pays, so even one row a
 generation is well spent.
+
+As in `transfer.regression`, arrays with a row for each neighbour have the tasks on their last axis.
 """
 
+import math
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -18,7 +21,7 @@ from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move
 from jemto.core import guidance
 from jemto.core.state import State
 from jemto.operators import bandit, random
-from jemto.operators.control import settled
+from jemto.operators.control import settled, transposed
 from jemto.operators.population import Population, better, choose, discard, leader, of_tasks, pick, where
 from jemto.operators.stagnation import costs_only
 from jemto.problem import Problem
@@ -70,6 +73,7 @@ _RECIPES = np.array(
 )
 _STANDINGS = 4  # Among its neighbours a task is in the best third, the middle or the worst, or all tie.
 _FIRST_STEP, _GROWTH, _SHRINKING = 0.1, 1.8, 0.8
+_STEP_SHARING = 0.3  # How far a step moves toward its neighbours' geometric mean.
 _SCALE_RATE = 0.3
 _GENE_DECADES = 2
 _MIXED_SHARE = 0.3
@@ -97,7 +101,7 @@ class Memory(NamedTuple):
 
 
 class _Notes(NamedTuple):
-    others: Array  # (K, n) this generation's neighbours.
+    others: Array  # (n, K) this generation's neighbours.
     standing: Array  # (K,)
     recipe: Array  # (K, P)
     trust: Array  # (K, 1)
@@ -123,29 +127,26 @@ class Neighbours(Move):
         ring_key, others_key, trust_key, recipe_key, base_key, change_key = random.split(key, 6)
         own = choose(better(state.best, memory.anchor), state.best, memory.anchor).u
         ring = bandit.draw(ring_key, memory.rings, jnp.zeros(shape[0], jnp.int32), 1)
-        others, offsets = _neighbours(others_key, view, memory, ring)
+        others = _neighbours(others_key, view, memory, ring)
         gaps, theirs = _gaps(state, own[:, 0], others), settled(of_tasks(_key(state.best), others))
         rank, standing = _ranks(theirs), _standing(_key(state.best), theirs)
 
         trust = bandit.draw(trust_key, memory.trusts, standing, 1)
-        weights = settled(_weights(trust, gaps, rank))
-        fit = regression.local_linear(offsets, weights)
+        to_best = _gaps(state, own[:, 0], _best_of(others, rank))
+        weights = settled(_weights(trust[:, 0], gaps, to_best, rank))
         recipe = settled(bandit.draw(recipe_key, memory.recipes, standing, shape[1]))
-        base, change, size = settled(tuple(jnp.asarray(column, own.dtype)[recipe][..., None] for column in _RECIPES.T))
+        base, change, size = settled(tuple(jnp.asarray(column, jnp.float32)[recipe.T] for column in _RECIPES.T))
         if Field.name not in view.memories:
             base = jnp.where(base == _Base.FIELD, _Base.PREDICTED, base)
 
-        # Whatever a recipe takes from the neighbours is one sum over them.
-        first, second = settled(_two_of(base_key, weights, shape[1]))
-        winner = jnp.where(pick(rank, first) < pick(rank, second), first, second)
-        copying = (base == _Base.NEIGHBOUR) | (base == _Base.MIXED)
-        shares = copying * (winner[..., None] == jnp.arange(others.shape[1], dtype=jnp.int32))
-        shares += (base == _Base.PREDICTED) * fit.own[:, None]
-        shares += (change == _Change.DIFFERENCE) * size * (fit.residual(first) - fit.residual(second))
-        taken = (base != _Base.MIXED) | (random.uniform(base_key, (*shape, own.shape[2])) < _MIXED_SHARE)
-        child = own + taken * regression.combine(shares, gaps) + _own_change(change_key, state, memory, own, change)
+        fit, pair = _fit(memory, others, weights), _two_of(base_key, weights, shape[1])
+        shares = _shares(base, (change == _Change.DIFFERENCE) * size, fit, pair, rank)
+        lots = random.uniform(base_key, (shape[1], own.shape[2], shape[0]))
+        taken = (base[:, None] != _Base.MIXED) | (lots < _MIXED_SHARE)
+        way = taken * regression.combine(shares, gaps) + _own_change(change_key, state, memory, own[:, 0], change)
+        child = own + transposed(settled(way).reshape(-1, shape[0])).reshape(*shape, -1)
         if Field.name in view.memories:
-            child = jnp.where(base == _Base.FIELD, view.memories[Field.name].centre[:, None], child)
+            child = where(base.T == _Base.FIELD, view.memories[Field.name].centre[:, None], child)
         return jnp.clip(child, 0, 1), _Notes(others, standing, recipe, trust, ring)
 
     def learn(self, key: Array, view: View, feedback: Feedback) -> Lesson:
@@ -153,7 +154,7 @@ class Neighbours(Move):
         best, rows, record = view.state.best, block.mask, feedback.record & block.mask
         change = feedback.costs.cost - best.cost
         gain = jnp.where(record & jnp.isfinite(change), jnp.abs(change), 0)
-        nearby = (gain.sum(1) + of_tasks(gain.sum(1), notes.others).sum(1)) / (1 + notes.others.shape[1])
+        nearby = (gain.sum(1) + of_tasks(gain.sum(1), notes.others).sum(0)) / (1 + len(notes.others))
         usual = memory.usual_gain + _SCALE_RATE * (nearby - memory.usual_gain)
         reward = jnp.where(gain > 0, jnp.minimum(gain / usual[:, None], _MOST_REWARD), record)
 
@@ -163,7 +164,8 @@ class Neighbours(Move):
         own_step = rows & (change_kind == _Change.GAUSSIAN)
         factor = jnp.where(own_step, jnp.where(record | tie, _GROWTH, _SHRINKING), 1).prod(1)
         step = jnp.minimum(memory.step * factor, guidance.WIDE_STEP)
-        step = jnp.exp(0.7 * jnp.log(step) + 0.3 * of_tasks(jnp.log(step), notes.others).mean(1))
+        logs = jnp.log(step.astype(jnp.float32))
+        step *= jnp.exp(_STEP_SHARING * (of_tasks(logs, notes.others).mean(0) - logs))
         step = jnp.maximum(step, jnp.finfo(step.dtype).eps)
         step = jnp.where(feedback.born, jnp.minimum(_first_step(view.state), _FIRST_STEP), step)
         anchor = choose(better(best, memory.anchor), best, memory.anchor)
@@ -181,9 +183,9 @@ class Neighbours(Move):
 
     def recommended(self, view: View) -> list[Array]:
         memory, best = view.memories[self.name], view.state.best
-        others, offsets = _neighbours(view.state.key, view, memory, jnp.ones((len(best.u), 1), jnp.int32))
-        fit, own = regression.local_linear(offsets, jnp.ones(others.shape, best.u.dtype)), best.u[:, 0]
-        predicted = own + regression.combine(fit.own[:, None], _gaps(view.state, own, others))[:, 0]
+        own, others = best.u[:, 0], _neighbours(view.state.key, view, memory, jnp.ones((len(best.u), 1), jnp.int32))
+        fit = _fit(memory, others, jnp.ones(others.shape, jnp.float32))
+        predicted = own + regression.combine(fit.own[None], _gaps(view.state, own, others))[0].T
         return [jnp.clip(predicted, 0, 1), own]
 
 
@@ -192,23 +194,27 @@ def _first_step(state: State) -> Array:
     return (guidance.first_search(state)[1] / guidance.gene_reach(state)).min(1)
 
 
-def _neighbours(key: Array, view: View, memory: Memory, ring: Array) -> tuple[Array, Array]:
-    """(K, n) other tasks, random ones for ring 0, and their (K, F, n) offsets. One that has not started is left out."""
+def _neighbours(key: Array, view: View, memory: Memory, ring: Array) -> Array:
+    """(n, K) other tasks, random ones for ring 0. One that has not started is left out."""
     state, own = view.state, partners.own_task(len(ring))
     count = NEIGHBOURS if memory.kinship is None else memory.kinship.rings.shape[2]
     others = random.other_than(key, (len(ring), count), len(ring), own) if view.settings.transfer else own
     if memory.kinship is not None:
         others = jnp.where(ring > 0, pick(memory.kinship.rings, jnp.maximum(ring - 1, 0))[:, 0], others)
-    others = settled(jnp.where(of_tasks(state.started, others), others, own))
+    others = transposed(others)
+    return settled(jnp.where(of_tasks(state.started, others), others, own.T))
+
+
+def _fit(memory: Memory, others: Array, weights: Array) -> regression.Fit:
     if memory.kinship is None:
-        return others, jnp.zeros((len(ring), 0, others.shape[1]), state.best.u.dtype)
-    return others, regression.offsets_of(memory.kinship.features, others)
+        return regression.local_linear(jnp.zeros((0, *weights.shape), weights.dtype), weights)
+    return regression.local_linear(regression.gaps(memory.kinship.features, others), weights)
 
 
 def _gaps(state: State, points: Array, others: Array) -> Array:
-    """(K, n, D) from each task's point to its neighbours'; 0 in the genes that these do not read."""
-    read = jnp.arange(points.shape[1], dtype=jnp.int32) < settled(of_tasks(state.tasks.dims, others))[..., None]
-    return jnp.where(read, of_tasks(points, others) - points[:, None], 0)
+    """(D, n, K) from each task's point to its neighbours'; 0 in the genes that these do not read."""
+    genes = jnp.arange(points.shape[1], dtype=jnp.int32)[:, None, None]
+    return settled(jnp.where(genes < settled(of_tasks(state.tasks.dims, others)), regression.gaps(points, others), 0))
 
 
 def _key(best: Population) -> Array:
@@ -219,41 +225,63 @@ def _key(best: Population) -> Array:
 
 
 def _ranks(theirs: Array) -> Array:
-    """(K, n) how many of a task's neighbours are better than each. Near tasks' costs are roughly comparable."""
-    return (theirs[:, None] < theirs[..., None]).sum(-1, dtype=jnp.int32)
+    """(n, K) how many of a task's neighbours are better than each. Near tasks' costs are roughly comparable."""
+    theirs = settled(theirs)
+    return settled((theirs[:, None] < theirs).sum(0, dtype=jnp.int32))
 
 
 def _standing(own: Array, theirs: Array) -> Array:
-    third = jnp.minimum(3 * (theirs < own[:, None]).sum(1, dtype=jnp.int32) // theirs.shape[1], 2)
-    return jnp.where((theirs == own[:, None]).all(1), _STANDINGS - 1, third)
+    third = jnp.minimum(3 * (theirs < own).sum(0, dtype=jnp.int32) // len(theirs), 2)
+    return jnp.where((theirs == own).all(0), _STANDINGS - 1, third)
 
 
-def _weights(trust: Array, gaps: Array, rank: Array) -> Array:
-    """(K, n) for the neighbours, whose points lie at (K, n, D) `gaps`."""
-    centre = where(trust == _Trust.NEAR_OWN, 0, pick(gaps, rank.argmin(1, keepdims=True)))
-    distance = ((gaps - settled(centre)) ** 2).sum(-1)
-    closer = _ranks(distance)
-    reach = 2 * jnp.where(closer <= _GROUP, distance, 0).max(1, keepdims=True)
+def _best_of(others: Array, rank: Array) -> Array:
+    """(1, K) the first of the best neighbours."""
+    place = jnp.arange(len(rank), dtype=jnp.int32)[:, None]
+    first = jnp.where(rank == 0, place, len(rank)).min(0)
+    return settled(jnp.where(place == first, others, 0).sum(0, keepdims=True, dtype=jnp.int32))
+
+
+def _weights(trust: Array, gaps: Array, to_best: Array, rank: Array) -> Array:
+    """(n, K) for the neighbours, whose points lie at (D, n, K) `gaps`, and the best one's at (D, 1, K)."""
+    distance = settled(((gaps - jnp.where(trust == _Trust.NEAR_OWN, 0, to_best)) ** 2).sum(0))
+    reach = 2 * jnp.where(_ranks(distance) <= _GROUP, distance, 0).max(0)
     near = 1 / (1 + (distance / jnp.where(reach > 0, reach, jnp.finfo(reach.dtype).tiny)) ** 2)
-    good = 2 * rank < rank.shape[1]
+    good = 2 * rank < len(rank)
     return jnp.where(trust == _Trust.ALL, 1, jnp.where(trust == _Trust.BETTER_HALF, good, near)) + 1e-12
 
 
+def _only(neighbour: Array, count: int) -> Array:
+    """(P, n, K) shares that take (P, K) neighbours alone."""
+    return (neighbour[:, None] == jnp.arange(count, dtype=jnp.int32)[:, None]).astype(jnp.float32)
+
+
 def _two_of(key: Array, weights: Array, rows: int) -> tuple[Array, Array]:
-    """(K, rows) twice, neighbours drawn by their weights."""
-    both = random.roulette(random.split(key)[0], weights, 2 * rows)
-    first, second = both[:, :rows], both[:, rows:]
-    return first, jnp.where(first == second, (second + 1) % weights.shape[1], second)
+    """(rows, K) twice, neighbours drawn by their (n, K) weights."""
+    both = random.roulette(random.split(key)[0], transposed(weights), 2 * rows).T
+    first, second = both[:rows], both[rows:]
+    return settled((first, jnp.where(first == second, (second + 1) % len(weights), second)))
+
+
+def _shares(base: Array, difference: Array, fit: regression.Fit, pair: tuple[Array, Array], rank: Array) -> Array:
+    """(P, n, K) whatever the (P, K) recipes take from the neighbours, which is one sum over them."""
+    first, second = (_only(own, len(rank)) for own in pair)
+    winner = settled(jnp.where(((first - second) * rank).sum(1) < 0, *pair))
+    copying = (base == _Base.NEIGHBOUR) | (base == _Base.MIXED)
+    shares = copying[:, None] * _only(winner, len(rank)) + (base == _Base.PREDICTED)[:, None] * fit.own
+    return shares + difference[:, None] * fit.residual(first - second)
 
 
 def _own_change(key: Array, state: State, memory: Memory, own: Array, change: Array) -> Array:
-    """(K, P, D) for the (K, P, 1) kinds of change that need no neighbours; 0 for the others."""
+    """(P, D, K) for the (P, K) kinds of change that need no neighbours; 0 for the others."""
     normal_key, gene_key, size_key, far_key = random.split(key, 4)
-    shape, step = (*change.shape[:2], own.shape[2]), memory.step[:, None, None]
-    step = step if state.tasks.cells is None else jnp.maximum(step, state.tasks.cells.width[:, None] / 3)
-    gene = random.integers(gene_key, shape[:2], state.tasks.dims[:, None])[..., None]
-    length = guidance.WIDE_STEP * 10 ** (-_GENE_DECADES * random.uniform(size_key, shape[:2]))[..., None]
-    gene, length = settled((gene, length * (change == _Change.GENE)))
-    spread = (change == _Change.GAUSSIAN) * step + (gene == jnp.arange(shape[2], dtype=jnp.int32)) * length
-    anywhere = (change == _Change.ANYWHERE) * (random.uniform(far_key, shape) - own)
-    return settled((spread * random.normal(normal_key, shape) + anywhere) * guidance.gene_reach(state)[:, None])
+    (rows, tasks), width, step = change.shape, own.shape[1], memory.step
+    step = step if state.tasks.cells is None else jnp.maximum(step, state.tasks.cells.width.T / 3)
+    gene = random.integers(gene_key, change.shape, state.tasks.dims)
+    length = guidance.WIDE_STEP * jnp.exp(-_GENE_DECADES * math.log(10) * random.uniform(size_key, change.shape))
+    gene, length = settled((gene[:, None], (length * (change == _Change.GENE))[:, None]))
+    change, shape = change[:, None], (rows, width, tasks)
+    spread = (change == _Change.GAUSSIAN) * step + (gene == jnp.arange(width, dtype=jnp.int32)[:, None]) * length
+    normal = random.normal(normal_key, (rows * width, tasks)).reshape(shape)
+    anywhere = (change == _Change.ANYWHERE) * (random.uniform(far_key, shape) - transposed(own))
+    return (spread * normal + anywhere) * guidance.gene_reach(state).T
