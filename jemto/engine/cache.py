@@ -27,6 +27,8 @@ from jemto.storage.identity import VERSIONS
 _FORMAT = b"jemto-trace 1\n"
 _MOST_ENTRIES = 2000
 _CODE_FIELDS = {"functions", "space", "objects", "stamp", "program", "gradient_program"}  # Of a group.
+# JAX does not promise that its other versions can read this, but an entry serves only the one that wrote it.
+_UNCHECKED = [jax.export.DisabledSafetyCheck.custom_call("LayoutConstraint")]
 _folder: Path | None = None
 
 
@@ -75,7 +77,8 @@ class Traces:
             path = _folder / self._name((about, device.platform, device.device_kind, str(shapes)))
             exported = _read(path)
             if exported is None:
-                exported = jax.export.export(jax.jit(function), platforms=[_lowering_name(device)])(*shapes)
+                export = jax.export.export(jax.jit(function), platforms=[_lowering_name(device)], disabled_checks=_UNCHECKED)
+                exported = export(*shapes)
                 _write(path, bytes(exported.serialize()))
         except (ValueError, NotImplementedError, TypeError):  # JAX cannot store every program.
             return function

@@ -48,7 +48,6 @@ class Programs:
 
     def _orders(self) -> Iterator[tuple[Any, Order]]:
         job, run = self.job, self.job.run
-        yield "start", Order(kernels.start, (job.dtype,), job.inputs, SEED, run)
         for rows in dict.fromkeys(job.rows):
             before = run
             if rows not in self.shapes:
@@ -57,6 +56,7 @@ class Programs:
                 yield ("shrink", rows), Order(kernels.shrink, (rows,), job.inputs, before, run)
             if not job.problem.on_host:
                 yield ("advance", rows), job.advancing(self.layout, run)
+        yield "start", Order(kernels.start, (job.dtype,), job.inputs, SEED, job.run)
         yield ("finish", job.rows[-1]), Order(kernels.finish, (), job.inputs, run, None)
 
     def _compile(self, order: Order) -> Future:
