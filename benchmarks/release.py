@@ -17,6 +17,7 @@ from pathlib import Path
 from common import machine, show
 
 REPEATS = 3
+UNSET = ("JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE")  # An installed package has its bytecode.
 COMMAND = "jemto run mato10 --budget 1e4"
 FIRST_ANSWER = """
 import jax.numpy as jnp, numpy as np, jemto
@@ -39,7 +40,7 @@ WARM_CASES = [
 
 def process(clone: Path, *arguments: str, cache: str | None = None) -> tuple[float, str]:
     """The seconds that a whole Python process takes, and what it prints."""
-    environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    environment = {name: value for name, value in os.environ.items() if name not in UNSET}
     environment |= {"PYTHONPATH": str(clone)} | ({"JAX_COMPILATION_CACHE_DIR": cache} if cache else {})
     began = time.perf_counter()
     line = [sys.executable, *arguments]

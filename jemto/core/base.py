@@ -12,7 +12,7 @@ from jemto.core.settings import Settings, setting
 from jemto.core.state import Batch, Informed, Outcome, Proposal, State
 from jemto.errors import JemtoError
 from jemto.operators import random
-from jemto.operators.control import settled
+from jemto.operators.control import in_order
 from jemto.operators.population import Population, choose, discard, head, join, leader, take, where
 from jemto.problem import Constrained, Measured, Problem
 from jemto.problem.problem import as_problem
@@ -136,7 +136,7 @@ class Algorithm(Settings):
         if state.trial is not None:
             u, active, added = noise.add_rows(state, u, count, self._draws(notes), self._candidates(seen))
             notes = added._replace(own=notes)
-        return Batch(settled(u), active, jax.random.wrap_key_data(noise_key, impl="threefry2x32"), notes), state
+        return Batch(in_order(u), active, jax.random.wrap_key_data(noise_key, impl="threefry2x32"), notes), state
 
     @jax.jit
     def tell(self, state: State, batch: Batch, values: Any) -> State:

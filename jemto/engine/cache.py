@@ -77,7 +77,9 @@ class Traces:
             path = _folder / self._name((about, device.platform, device.device_kind, str(shapes)))
             exported = _read(path)
             if exported is None:
-                export = jax.export.export(jax.jit(function), platforms=[_lowering_name(device)], disabled_checks=_UNCHECKED)
+                export = jax.export.export(
+                    jax.jit(function), platforms=[_lowering_name(device)], disabled_checks=_UNCHECKED
+                )
                 exported = export(*shapes)
                 _write(path, bytes(exported.serialize()))
         except (ValueError, NotImplementedError, TypeError):  # JAX cannot store every program.

@@ -22,12 +22,21 @@ class _TracedWave(Wave):
         places = range(self.milestone, len(self.job.milestones))[:length]
         return [self.job.milestones[place] for place in places if self.job.rows[place] == self.rows]
 
-    def _record_passed(self, window: list[int], readings: list[list[Any]]) -> None:
-        """No run goes beyond the window's last milestone, which is left to be recorded like any other wave's."""
-        for clock, own in zip(window[:-1], readings, strict=False):
-            if self._read(own, "clock")["clock"].min() < clock:
+    def _go(self, window: list[int], limits: Any) -> None:
+        """Call the kernel, which has readings for each of the `window`'s clocks.
+
+        No run goes beyond the last, which is left to be recorded like any other wave's.
+        """
+        self._call(self.programs["advance", self.rows], (self.programs.inputs, limits))
+        stacked = [{name: np.asarray(values) for name, values in own.items()} for own in self._readings]
+        *passed, self._readings = (
+            [{name: values[:, place] for name, values in own.items()} for own in stacked]
+            for place in range(len(window))
+        )
+        for clock, readings in zip(window, passed, strict=False):
+            if self._read(readings, "clock")["clock"].min() < clock:
                 break
-            self._record(self.records, own, self.milestone)
+            self._record(self.records, readings, self.milestone)
             self.milestone += 1
 
 
@@ -62,15 +71,7 @@ class LoopWave(_TracedWave):
         """Toward some clock readings, for at most `steps` generations. Returns the seconds taken, and the clock."""
         layout, began = self.programs.layout, time.perf_counter()
         limits = np.append(_padded(window, self.job.stride), np.int32(steps))
-        placed = layout.put(limits) if layout.spans_processes else limits
-        self._call(self.programs["advance", self.rows], (self.programs.inputs, placed))
-        stacked = [{name: np.asarray(values) for name, values in own.items()} for own in self._readings]
-        *passed, self._readings = (
-            [{name: values[:, place] for name, values in own.items()} for own in stacked]
-            for place in range(len(window))
-        )
-        self._record_passed(window, passed)
-
+        self._go(window, layout.put(limits) if layout.spans_processes else limits)
         now, elapsed = self._read(self._readings, ("clock", "generation")), time.perf_counter() - began
         clock, generation = int(now["clock"].min()), int(now["generation"].max())
         if clock > self._clock > 0:
@@ -86,10 +87,7 @@ class BlockWave(_TracedWave):
 
     def _chunk(self, until: int, seconds: float, pause: Callable[[], bool]) -> bool:
         window = self._window(blocks.WINDOW)
-        placed = self.programs.layout.put(_padded(window, blocks.WINDOW))
-        self._call(self.programs["advance", self.rows], (self.programs.inputs, placed))
-        *passed, self._readings = map(list, zip(*self._readings, strict=True))
-        self._record_passed(window, passed)
+        self._go(window, self.programs.layout.put(_padded(window, blocks.WINDOW)))
         return True
 
 

@@ -55,6 +55,7 @@ def options(platform: str, traits: Traits) -> dict[str, Any]:
         return {}
     chosen = dict(_accepted(tuple((_ALWAYS | (_HASTY if traits.brief else _WIDE)).items())))
     if _PASSES_OFF in chosen:
+        chosen[_PASSES_OFF] += ",while-loop-invariant-code-motion,while-loop-constant-sinking" * traits.brief
         chosen[_PASSES_OFF] += ",cpu-parallel-task-assigner" * traits.fine_grained
         chosen[_PASSES_OFF] += ",tree_reduction_rewriter" * traits.short_sums
     return chosen

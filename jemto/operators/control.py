@@ -46,6 +46,11 @@ def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     return by_platform(value, cpu=skipping, default=selecting)
 
 
+def unless_idle(busy: Array, change: Callable[[T], T], value: T) -> T:
+    """`when`, for a `change` that changes nothing unless `busy`. An accelerator need not look at that."""
+    return by_platform(value, cpu=partial(when, busy, change), default=change)
+
+
 def repeat(count: Array, most: int, turn: Callable[[Array, T], T], value: T) -> T:
     """`value` after `count` turns. An accelerator always takes `most`, so the surplus ones must change nothing."""
     return by_platform(value, cpu=partial(lax.fori_loop, 0, count, turn), default=partial(lax.fori_loop, 0, most, turn))
@@ -60,11 +65,16 @@ def settled(value: T) -> T:
     return by_platform(value, cpu=lax.optimization_barrier, default=lambda same: same)
 
 
+def in_order(values: Array) -> Array:
+    """`values`, `settled`, and stored with the last axis innermost. XLA may otherwise make every loop stride."""
+    if target.value in ("cpu", "gpu") and on_one_device():
+        values = with_layout_constraint(values, Layout(tuple(range(values.ndim))))
+    return settled(values)
+
+
 def transposed(values: Array) -> Array:
-    """`values.mT`, which a CPU stores in that order. Otherwise every loop over it would stride."""
-    if target.value != "cpu" or not on_one_device():
-        return settled(values.mT)
-    return settled(with_layout_constraint(values.mT, Layout(tuple(range(values.ndim)))))
+    """`values.mT`, which a CPU copies `in_order`. An accelerator's products read either order."""
+    return by_platform(values.mT, cpu=in_order, default=lambda same: same)
 
 
 def at_once(*values: Array) -> tuple[Array, ...]:

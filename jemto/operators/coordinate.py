@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jemto.operators import random
+from jemto.operators.control import by_platform
 from jemto.operators.population import pick, used_genes
 
 
@@ -32,7 +33,14 @@ def winners(gene: Array, value: Array, rank: Array, succeeded: Array, width: int
     """(K, D) for each gene the value of its best successful child, or NaN. The arguments are (K, rows)."""
     rows = gene.shape[1]
     claim = jnp.where(succeeded, rank * rows + jnp.arange(rows, dtype=jnp.int32), rows * rows)
-    best = jax.vmap(lambda at, own: jnp.full(width, rows * rows, jnp.int32).at[at].min(own))(gene, claim)
+
+    def scattered(gene: Array, claim: Array) -> Array:
+        return jax.vmap(lambda at, own: jnp.full(width, rows * rows, jnp.int32).at[at].min(own))(gene, claim)
+
+    def dense(gene: Array, claim: Array) -> Array:
+        return jnp.where(gene[:, None] == jnp.arange(width)[:, None], claim[:, None], rows * rows).min(2)
+
+    best = by_platform(gene, claim, cpu=scattered, default=dense)
     return jnp.where(best < rows * rows, pick(value, best % rows), jnp.nan)
 
 

@@ -82,6 +82,11 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+def small_matmul(a: Array, b: Array) -> Array:
+    """`matmul` with few rows and few terms. An accelerator fuses such sums with the arithmetic around them."""
+    return by_platform(a, b, cpu=matmul, default=lambda a, b: (a[..., None] * b[..., None, :, :]).sum(-2))
+
+
 def total(values: Array) -> Array:
     """The sum along the last axis.
 

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from jemto.errors import JemtoError
 from jemto.operators.control import settled
+from jemto.operators.population import ranks
 from jemto.problem import axes, building, checks, host, kinship, tracing
 from jemto.problem.axes import Axes, Kind
 from jemto.problem.groups import Group, Measured
@@ -341,8 +342,7 @@ class Problem:
         found = list(map(run, self.parts, self._captured))
         if len(found) == 1:
             return found[0]
-        members = jnp.concatenate(self._members)
-        place = jnp.zeros_like(members).at[members].set(jnp.arange(len(members), dtype=members.dtype))
+        place = ranks(jnp.concatenate(self._members)[None])[0]
         return jax.tree.map(lambda *columns: jnp.concatenate(settled(columns))[place], *found)
 
     def _filled(self, found: Measured, shape: tuple[int, int], gradient: bool) -> Measured:

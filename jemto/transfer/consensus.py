@@ -5,7 +5,7 @@ from jax import Array
 
 from jemto.operators import random
 from jemto.operators.control import settled
-from jemto.operators.fastmath import matmul
+from jemto.operators.fastmath import small_matmul
 from jemto.operators.population import of_tasks
 
 
@@ -24,8 +24,9 @@ def neighbourhood_means(
     """
     member = ((nearness[:, None] < sizes[..., None]) & usable[:, None]).astype(centre.dtype)
     read = (jnp.arange(centre.shape[1]) < dims[table][..., None]).astype(centre.dtype)
-    count = matmul(member, read) + (sizes[..., None] > 1)
-    return centre[:, None] + matmul(member, read * (of_tasks(centre, table) - centre[:, None])) / jnp.maximum(count, 1)
+    count = small_matmul(member, read) + (sizes[..., None] > 1)
+    summed = small_matmul(member, read * (of_tasks(centre, table) - centre[:, None]))
+    return centre[:, None] + summed / jnp.maximum(count, 1)
 
 
 def share_left(move: Array, jump: Array) -> Array:

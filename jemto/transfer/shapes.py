@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jemto.operators import covariance, gaussian, random, trend
-from jemto.operators.control import settled, transposed, when
-from jemto.operators.fastmath import matmul
+from jemto.operators.control import settled, transposed, unless_idle
+from jemto.operators.fastmath import matmul, small_matmul
 from jemto.operators.population import pick
 from jemto.transfer import partners
 
@@ -37,12 +37,12 @@ class Kin(NamedTuple):
                 return jnp.where(jnp.isfinite(own[tasks]), own[tasks], 0)
 
             if len(self.tasks) == 1:
-                borrowed: Any = matmul(self.weight, _flat(lent(self.tasks[0]))).reshape(own.shape)
+                borrowed: Any = small_matmul(self.weight, _flat(lent(self.tasks[0]))).reshape(own.shape)
             else:
                 borrowed = sum(self.weight[:, n, None, None] * lent(column) for n, column in enumerate(self.tasks.T))
             return ((own + borrowed) / (1 + self.weight.sum(1))[:, None, None]).astype(own.dtype)
 
-        return when((self.weight > 0).any(), mix, covariances)
+        return unless_idle((self.weight > 0).any(), mix, covariances)
 
 
 def find_kin(key: Array, table: Array, search: covariance.Search, trends: Array, learning: Array, dims: Array) -> Kin:
@@ -65,7 +65,7 @@ def find_kin(key: Array, table: Array, search: covariance.Search, trends: Array,
         trace = _overlap(matmul(transposed(inverse), inverse), search.covariance, others) - (width - dims)[:, None]
         return jnp.where(trace < _WIDEST * dims[:, None], weight, 0)
 
-    return Kin(others, when((weight > 0).any(), refuse_wide, weight))
+    return Kin(others, unless_idle((weight > 0).any(), refuse_wide, weight))
 
 
 def _candidates(key: Array, table: Array, numbers: int) -> tuple[Array, Array | bool]:
