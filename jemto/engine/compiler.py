@@ -16,6 +16,12 @@ _ALWAYS: dict[str, Any] = {
 }
 # Together these halve the time to compile, and cost about a tenth of the speed.
 _HASTY: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+# The passes that each of the `Traits` does without.
+_NEEDLESS = {
+    "brief": "while-loop-invariant-code-motion,while-loop-constant-sinking",
+    "fine_grained": "cpu-parallel-task-assigner",
+    "short_sums": "tree_reduction_rewriter",
+}
 _WIDE: dict[str, Any] = {_VECTOR_BITS: 512}
 
 # With wide vectors JAX 0.10 computes a wrong arctan. So a program gets them only if it does nothing but move
@@ -55,9 +61,8 @@ def options(platform: str, traits: Traits) -> dict[str, Any]:
         return {}
     chosen = dict(_accepted(tuple((_ALWAYS | (_HASTY if traits.brief else _WIDE)).items())))
     if _PASSES_OFF in chosen:
-        chosen[_PASSES_OFF] += ",while-loop-invariant-code-motion,while-loop-constant-sinking" * traits.brief
-        chosen[_PASSES_OFF] += ",cpu-parallel-task-assigner" * traits.fine_grained
-        chosen[_PASSES_OFF] += ",tree_reduction_rewriter" * traits.short_sums
+        needless = [_NEEDLESS[name] for name, holds in traits._asdict().items() if holds]
+        chosen[_PASSES_OFF] = ",".join([chosen[_PASSES_OFF], *needless])
     return chosen
 
 
