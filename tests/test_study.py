@@ -204,7 +204,13 @@ def test_published_rows_use_the_papers_statistic_and_have_controls(tmp_path):
     rows = published.rows(study)
     np.testing.assert_allclose(rows.ours[:4], [*best.mean(0)[:2], *np.median(best, 0)[:2]])
     assert rows.verdict.tolist() == ["better", "worse", "better", "matches", *["not run: no source"] * 2]
-    assert published.summary(study).to_numpy()[:2, 2:].tolist() == [[2, 0, 1, 1, ""], [2, 1, 1, 0, "1"]]
+    assert published.summary(rows).to_numpy()[:2, 2:].tolist() == [[2, 0, 1, 1, ""], [2, 1, 1, 0, "1"]]
+
+
+def test_a_measure_that_was_not_recorded_gets_no_verdict(tmp_path):
+    table = {"table": "IV", "method": "de (population=20)", "measure": "successes", "values": {"family": [1, 2, 3]}}
+    rows = published.rows(run_study(small(seeds=2, published=[table]), tmp_path))
+    assert rows.verdict.tolist() == ["not recorded"] * 3 and not rows.holds.any()
 
 
 def test_published_counts_match_by_the_tests_decision(tmp_path):

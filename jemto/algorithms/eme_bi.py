@@ -12,7 +12,7 @@ from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import differential, history, random, selection
 from jemto.operators.fastmath import total
-from jemto.operators.population import Population, better, choose, discard, moments, pick, where
+from jemto.operators.population import Population, better, choose, discard, pick, where
 from jemto.problem import Problem
 from jemto.transfer import partners, rates
 
@@ -111,9 +111,6 @@ class EMEBI(Variation, Multifactorial, Shrinking):
             favours_de=jnp.where(learning, by_de > by_mutation, memory.favours_de),
             first_spread=first_spread,
         )
-
-    def gene_moments(self, state: State) -> tuple[Array, Array]:
-        return moments(state.population.u, self.size(state))
 
     def report(self, state: State) -> dict[str, Array]:
         return super().report(state) | partners.all_pairs("rmp", state.memory.rates)

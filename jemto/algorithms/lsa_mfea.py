@@ -11,7 +11,7 @@ from jemto.algorithms.variation import Variation
 from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import random, selection
-from jemto.operators.population import Population, moments, pick
+from jemto.operators.population import Population, pick
 from jemto.problem import Problem
 from jemto.transfer import partners, rates, smp
 
@@ -57,9 +57,6 @@ class LSAMFEA(Variation, Multifactorial, Shrinking):
         successful = rates.successful_mean(task, rate, gain, both_ways=True)
         memory = _Memory(*rates.remember(state.memory.rates, state.memory.cursor, successful))
         return self.cull(state, selection.elitist(state.population, outcome.offspring)), memory
-
-    def gene_moments(self, state: State) -> tuple[Array, Array]:
-        return moments(state.population.u, self.size(state))
 
     def report(self, state: State) -> dict[str, Array]:
         return super().report(state) | partners.all_pairs("rmp", state.memory.rates.mean(2))

@@ -10,7 +10,7 @@ from jemto.core.base import Algorithm
 from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import differential, history, random, selection
-from jemto.operators.population import Population, better, choose, discard, moments, pick, ranks, take
+from jemto.operators.population import Population, better, choose, discard, pick, ranks, take
 from jemto.problem import Problem
 from jemto.transfer import partners, rates
 
@@ -49,7 +49,7 @@ class MFMP(DimensionAware, Algorithm):
     def capacity(self, progress: float) -> int:
         return self._half if progress > self.halving else self.population
 
-    def _size(self, state: State) -> Array:
+    def _in_use(self, state: State) -> Array:
         size = jnp.where(state.progress > self.halving, self._half, self.population)
         return jnp.minimum(size, state.population.u.shape[1]).astype(jnp.int32)
 
@@ -59,7 +59,7 @@ class MFMP(DimensionAware, Algorithm):
         return _Memory(first, archive, per_task(state, 0), per_task(state, self.rmp))
 
     def propose(self, key: Array, state: State) -> Proposal:
-        u, memory, size = state.population.u, state.memory, self._size(state)
+        u, memory, size = state.population.u, state.memory, self._in_use(state)
         shape, own = u.shape[:2], partners.own_task(len(u))
         control_key, source_key, rmp_key, row_key, cross_key, das_key = random.split(key, 6)
         scale, rate = history.draw(control_key, memory.history, shape[1])
@@ -80,7 +80,7 @@ class MFMP(DimensionAware, Algorithm):
         wins = better(offspring, parents)
         population = choose(wins, offspring, parents)
         order = selection.best_first(population)
-        retiring = (ranks(order) >= self._size(state)[:, None]) & bred
+        retiring = (ranks(order) >= self._in_use(state)[:, None]) & bred
         archive, filled = differential.store(
             key, memory.archive, memory.filled, parents.u, wins | retiring, self.population
         )
@@ -90,9 +90,6 @@ class MFMP(DimensionAware, Algorithm):
             filled,
             rates.update_by_wins(memory.rmp, wins, transferred, bred, self.threshold, self.adaptation),
         )
-
-    def gene_moments(self, state: State) -> tuple[Array, Array]:
-        return moments(state.population.u, self._size(state))
 
     def report(self, state: State) -> dict[str, Array]:
         return super().report(state) | {"rmp": state.memory.rmp}

@@ -1,7 +1,7 @@
 """Settings and steps that several transferring methods share."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -38,7 +38,7 @@ class DimensionAware(Settings):
 
     def gene_moments(self, state: State) -> tuple[Array, Array]:
         """Each task's mean and variance, (K, D)."""
-        return moments(state.population.u)
+        return moments(state.population.u, cast(Algorithm, self)._in_use(state), jnp.float32)
 
     def report(self, state: State) -> dict[str, Array]:
         return dict(zip(("mean", "variance"), self.gene_moments(state), strict=True)) if self.das else {}
@@ -75,6 +75,9 @@ class Shrinking(Algorithm):
         """(K,) rows in use."""
         size = shrunk_size(self.population, self.final_population, state.progress)
         return settled(jnp.minimum(size, state.population.u.shape[1]))
+
+    def _in_use(self, state: State) -> Array:
+        return self.size(state)
 
     def cull(self, state: State, population: Population) -> Population:
         """Give the worst cost to the rows out of use."""

@@ -6,11 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jemto.algorithms.parts import DimensionAware, Partnered, Shrinking
+from jemto.algorithms.variation import blend
 from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import genetic, random, selection
 from jemto.operators.control import settled
-from jemto.operators.population import Population, moments, pick, take, where
+from jemto.operators.population import Population, pick, take, where
 from jemto.problem import Problem
 from jemto.transfer import partners, smp
 
@@ -65,9 +66,10 @@ class SMMFEA(DimensionAware, Partnered, Shrinking):
         # Of a pair's two children, one lies on the parent's side and one on the mate's.
         weight = where(mutating, 0, weight)
         weight = jnp.where((jnp.arange(rows) % 2 == 0)[:, None], weight, 1 - weight)
-        child = jnp.clip(first + weight * (second - first), 0, 1)
-        child = genetic.mutate(mutation_key, child, self.mutation_index, mutating)
-        return Proposal(self.filter_genes(das_key, state, child, first, source), (choice, parent), size)
+        # A gene that is not selected gets no weight. Mutants lose none, as their source is the own task.
+        weight = settled(self.filter_genes(das_key, state, weight, jnp.zeros_like(weight), source))
+        child = genetic.mutate(mutation_key, blend(first, second, weight), self.mutation_index, mutating)
+        return Proposal(child, (choice, parent), size)
 
     def update(self, key: Array, state: State, outcome: Outcome) -> tuple[Population, _Memory]:
         (table, weights), (choice, parent) = state.memory, outcome.notes
@@ -82,9 +84,6 @@ class SMMFEA(DimensionAware, Partnered, Shrinking):
             weights = jnp.where(jnp.pad(changed, [(0, 0), (1, 0)]), 2 * self.floor / weights.shape[1], weights)
             weights /= weights.sum(1, keepdims=True)
         return population, _Memory(table, weights)
-
-    def gene_moments(self, state: State) -> tuple[Array, Array]:
-        return moments(state.population.u, self.size(state))
 
     def report(self, state: State) -> dict[str, Array]:
         table, weights = state.memory

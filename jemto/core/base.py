@@ -113,6 +113,10 @@ class Algorithm(Settings):
         """For one of the `_stages`: whether the next generation is of its kind."""
         return True
 
+    def _in_use(self, state: State) -> Array | None:
+        """(K,) how many of the population's first rows count, if not all do."""
+        return None
+
     def _draws(self, notes: Any) -> Array | None:
         """(K, P) for a proposal's `notes`: a noisy task's rows of equal number share their noise."""
         return None

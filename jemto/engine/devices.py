@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jemto.engine import blocks, kernels
 from jemto.errors import JemtoError, whole
-from jemto.operators.control import target, task_mesh
+from jemto.operators.control import short_sums, target, task_mesh
 
 _AXIS = "devices"
 
@@ -50,6 +50,7 @@ class Order(NamedTuple):
     shared: Any
     before: Any
     after: Any
+    short_sums: bool = False
 
     @property
     def advances(self) -> bool:
@@ -145,9 +146,9 @@ class Layout:
             function = lift(partial(order.kernel, *order.static))
         shardings = jax.tree.map(lambda leaf: leaf.sharding, after), everywhere
         # The other kernels are short, and were traced without a target to find their shapes.
-        with target(self.devices[0].platform if order.advances else None):
+        with target(self.devices[0].platform if order.advances else None), short_sums(order.short_sums):
             if stand_in is not None and len(self.devices) == 1:
-                about = order.kernel.__module__, order.kernel.__name__, order.static
+                about = order.kernel.__module__, order.kernel.__name__, order.static, order.short_sums
                 function = _through(partial(stand_in, about=about, device=self.devices[0]), function, arguments, after)
             return jax.jit(function, out_shardings=shardings, donate_argnums=1 if order.advances else ()).lower(
                 *arguments

@@ -103,7 +103,7 @@ class Job:
     def advancing(self, layout: devices.Layout, run: Any) -> devices.Order:
         """The kernel that runs generations in this layout, for states shaped like `run`."""
         kernel, limits = (blocks.advance, blocks.WINDOW) if layout.in_blocks else (kernels.advance, self.stride + 1)
-        return devices.Order(kernel, (), (self.inputs, np.zeros(limits, np.int32)), run, run)
+        return devices.Order(kernel, (), (self.inputs, np.zeros(limits, np.int32)), run, run, self.traits.short_sums)
 
     @property
     def traits(self) -> compiler.Traits:
@@ -114,7 +114,7 @@ class Job:
         return compiler.Traits(
             brief=self.algorithm._slow_to_compile and self.inputs.budget.sum(dtype=float) * each <= _BRIEF_WORK,
             fine_grained=tasks * rows * each <= _FINE_WORK,
-            short_sums=dim + objective <= _SHORT_SUM[self.dtype.name],
+            short_sums=bool(dim + objective <= _SHORT_SUM[self.dtype.name]),
         )
 
     def bytes_needed(self) -> int:

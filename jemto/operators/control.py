@@ -14,6 +14,8 @@ T = TypeVar("T")
 
 target = jax.make_user_context(None)
 """The platform that the engine is tracing for, if it is."""
+short_sums = jax.make_user_context(False)
+"""Whether the engine will compile that program with every sum as one loop; see `compiler.Traits`."""
 task_mesh = jax.make_user_context(None)
 """The devices over which the tasks are split, while the engine traces a program for them."""
 
@@ -23,6 +25,11 @@ def by_platform(*values: Any, cpu: Callable[..., T], default: Callable[..., T]) 
     if target.value is None:
         return lax.platform_dependent(*values, cpu=cpu, default=default)
     return (cpu if target.value == "cpu" else default)(*values)
+
+
+def sums_fuse() -> bool:
+    """Whether a sum of over 32 terms is known to fuse with their arithmetic. By default a CPU stores them all."""
+    return target.value not in (None, "cpu") or short_sums.value
 
 
 def on_one_device() -> bool:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from numpy.polynomial import Chebyshev, Polynomial
 
-from jemto.operators.control import by_platform, target
+from jemto.operators.control import by_platform, sums_fuse
 
 # Taylor terms of sin(pi r) / r in r**2. On |r| <= 1/2 the first one left out is below 1e-17.
 _SINE = [(-1) ** n * math.pi ** (2 * n + 1) / math.factorial(2 * n + 1) for n in range(11)]
@@ -91,9 +91,9 @@ def total(values: Array) -> Array:
     """The sum along the last axis.
 
     On a CPU, XLA hands a plain sum and the arithmetic before it to a library that is three times
-    slower here than its own loops. The engine compiles without that library; elsewhere a product with ones avoids it.
+    slower here than its own loops. A product with ones avoids that.
     """
-    if target.value is not None:
+    if sums_fuse():
         return values.sum(-1)
     ones = jnp.ones(values.shape[-1], values.dtype)
     return by_platform(values, cpu=lambda v: v @ ones, default=lambda v: v.sum(-1))

@@ -5,11 +5,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
-from jemto.operators.control import by_platform, on_one_device, settled, when
+from jemto.operators.control import by_platform, on_one_device, settled, sums_fuse, when
 from jemto.operators.fastmath import matmul
 
-_FEW = 80  # Up to this many values, comparing all pairs is quicker than sorting or scattering.
+# Up to so many values, comparing all pairs is quicker than sorting: anywhere, if `sums_fuse`, and if none tie either.
+_FEW, _FEW_FUSED, _FEW_DISTINCT = 32, 80, 200
 _NO_WRAP: dict = {"wrap_negative_indices": False}
 
 
@@ -94,7 +96,7 @@ def better(a: Population, b: Population) -> Array:
 
 def argsort(cost: Array, violation: Array | None = None) -> Array:
     """Stable order, best first, of each row of (K, N) costs."""
-    if cost.shape[-1] <= _FEW:
+    if _are_few(cost):
         return ranks(ranks_by(cost, violation))
     index = lax.broadcasted_iota(jnp.int32, cost.shape, cost.ndim - 1)
     if violation is not None:
@@ -109,7 +111,11 @@ def argsort(cost: Array, violation: Array | None = None) -> Array:
         bits = values.shape[-1].bit_length()
         low = 2**bits - 1
         word = _as_integers(values.astype(jnp.float64))
-        order = (lax.sort((word & ~low) | index, is_stable=False) & low).astype(jnp.int32)
+        distinct = settled((word & ~low) | index)
+        if _are_few(values, _FEW_DISTINCT):
+            order = ranks(settled((distinct[:, None] < distinct[..., None]).sum(-1)).astype(jnp.int32))
+        else:
+            order = (lax.sort(distinct, is_stable=False) & low).astype(jnp.int32)
         word = pick(word, order)
 
         def mend(order: Array) -> Array:
@@ -125,6 +131,10 @@ def argsort(cost: Array, violation: Array | None = None) -> Array:
     return by_platform(cost, cpu=packed, default=general)
 
 
+def _are_few(values: Array, most: int = _FEW_FUSED) -> bool:
+    return values.shape[-1] <= (most if sums_fuse() else _FEW)
+
+
 def _as_integers(values: Array) -> Array:
     """Integers in the order of `values`, with NaN last."""
     if not jnp.issubdtype(values.dtype, jnp.floating):
@@ -137,14 +147,14 @@ def _as_integers(values: Array) -> Array:
 def ranks(order: Array) -> Array:
     """Invert (K, N) permutations: the place of each member in `order`."""
     places = jnp.arange(order.shape[1], dtype=jnp.int32)
-    if order.shape[1] <= _FEW:
+    if _are_few(order):
         return jnp.where(order[:, None] == places[:, None], places, 0).sum(-1, dtype=jnp.int32)
     return jax.vmap(lambda row: jnp.zeros_like(places).at[row].set(places, unique_indices=True))(order)
 
 
 def ranks_by(cost: Array, violation: Array | None = None) -> Array:
     """The place of each of (K, N) costs in `argsort`'s order."""
-    if cost.shape[1] > _FEW:
+    if not _are_few(cost):
         return ranks(argsort(cost, violation))
     index = jnp.arange(cost.shape[1], dtype=jnp.int32)
     ahead = index < index[:, None]
@@ -156,9 +166,8 @@ def ranks_by(cost: Array, violation: Array | None = None) -> Array:
 
 def ranks_among(rank: Array, chosen: Array) -> Array:
     """From (K, N) places among all members, those in the order that has the `chosen` first."""
-    size = rank.shape[1]
-    if size <= _FEW:
-        key = settled(jnp.where(chosen, rank, rank + size))
+    if _are_few(rank):
+        key = settled(jnp.where(chosen, rank, rank + rank.shape[1]))
         return (key[:, None] < key[..., None]).sum(-1, dtype=jnp.int32)
     ahead = pick(jnp.cumsum(pick(chosen, ranks(rank)), 1, dtype=jnp.int32), rank)
     return jnp.where(chosen, ahead - 1, chosen.sum(1, keepdims=True, dtype=jnp.int32) + rank - ahead)
@@ -179,14 +188,14 @@ def leader(population: Population) -> Population:
     return take(population, leading_rows(population))
 
 
-def moments(u: Array, size: Array | None = None) -> tuple[Array, Array]:
-    """Mean and variance, (K, D) each, of every task's first `size` (K,) points."""
-    count = jnp.full(u.shape[0], u.shape[1]) if size is None else size
-    weight = ((jnp.arange(u.shape[1]) < count[:, None]) / count[:, None]).astype(u.dtype)[:, None]
+def moments(u: Array, size: Array | None = None, precision: DTypeLike | None = None) -> tuple[Array, Array]:
+    """Mean and variance, (K, D) each, of every task's first `size` (K,) points, to a `precision` of their spread."""
     # Moments about a member stay accurate when a converged population is far from the origin.
-    offset = u - u[:, :1]
+    offset = (u - u[:, :1]).astype(precision or u.dtype)
+    count = jnp.full(u.shape[0], u.shape[1]) if size is None else size
+    weight = ((jnp.arange(u.shape[1]) < count[:, None]) / count[:, None]).astype(offset.dtype)[:, None]
     shift = matmul(weight, offset)[:, 0]
-    return u[:, 0] + shift, jnp.maximum(matmul(weight, offset**2)[:, 0] - shift**2, 0)
+    return u[:, 0] + shift, jnp.maximum(matmul(weight, offset**2)[:, 0] - shift**2, 0).astype(u.dtype)
 
 
 def used_genes(dims: Array, width: int) -> Array:

@@ -68,8 +68,8 @@ def measured(result: Result, table: dict[str, Any]) -> np.ndarray:
 
 
 def _judged(result: Result | None, table: dict[str, Any], values: list[float | None]) -> list[tuple[float, str]]:
-    """Our value and its verdict for each task; NaN and "" without a result."""
-    if result is None:
+    """Our value and its verdict for each task; NaN and "" without a result, or if it has no record of the measure."""
+    if result is None or (table["measure"] == "successes" and "successes" not in result.history.learned):
         return [(np.nan, "")] * len(values)
     objective = table["measure"] == "objective"
     optimum, sign = np.nan_to_num(result.optimum) * objective, np.where(result.maximize & objective, -1, 1)
@@ -93,17 +93,17 @@ def rows(study: StudyResults) -> pd.DataFrame:
             )
             judged = zip(names, values, _judged(result, table, values), _judged(control, table, values), strict=True)
             for name, value, (ours, said), controlled in judged:
-                said = said or f"not run: {table.get('not_run')}"
+                said = said or (f"not run: {table['not_run']}" if "not_run" in table else "not recorded")
                 row = table["table"], table["method"], problem, name, value, ours, said, said == "matches", *controlled
                 found += [] if value is None else [row]
     frame = pd.DataFrame(found, columns=COLUMNS)
     return frame if frame.control.notna().any() else frame.drop(columns=COLUMNS[-2:])
 
 
-def summary(study: StudyResults) -> pd.DataFrame:
+def summary(judged: pd.DataFrame) -> pd.DataFrame:
     """For each table and method, how many `rows` match, are better and are worse, and how many its control matches."""
     found = []
-    for (table, method), own in rows(study).groupby(["table", "method"], sort=False):
+    for (table, method), own in judged.groupby(["table", "method"], sort=False):
         by_control = own.get(COLUMNS[-1], pd.Series(dtype=str))
         controlled = str((by_control == "matches").sum()) if by_control.any() else ""
         found.append((table, method, len(own), *((own.verdict == said).sum() for said in VERDICTS), controlled))

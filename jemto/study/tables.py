@@ -75,7 +75,8 @@ def study_tables(study: StudyResults, **test: Any) -> dict[str, pd.DataFrame]:
         tables["ranking"] = pd.DataFrame(columns).dropna(axis=1, how="all")
         scores = statistics.multitask_score(study.frame, study.resolution).round(2) + 0.0
         tables["score"] = scores.rename_axis(index="problem", columns=None).reset_index(allow_duplicates=True)
-    tables |= {"published": published.rows(study), "published-summary": published.summary(study)}
+    tables["published"] = published.rows(study)
+    tables["published-summary"] = published.summary(tables["published"])
     tables["published-counts"] = published.counts(study)
     tables = {name: _marked(table, study) for name, table in tables.items()}
     older = [(*key, note) for key, note in study.older.items()]

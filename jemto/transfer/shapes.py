@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jemto.operators import covariance, gaussian, random, trend
-from jemto.operators.control import settled, transposed, unless_idle
+from jemto.operators.control import settled, sums_fuse, transposed, unless_idle
 from jemto.operators.fastmath import matmul, small_matmul
 from jemto.operators.population import pick
 from jemto.transfer import partners
@@ -87,7 +87,7 @@ def _flat(matrices: Array) -> Array:
 
 def _overlap(own: Array, theirs: Array, others: Array) -> Array:
     """(K, n) the summed products of each task's (K, D, D) matrix with those of `others`."""
-    if others.shape == (1, len(own)):  # Everyone, and so too few to repay a library's product.
+    if others.shape == (1, len(own)) and sums_fuse():  # Everyone: too few to repay a library's product.
         return settled((_flat(own)[:, None] * _flat(theirs)).sum(-1))
     if len(others) == 1:
         return matmul(_flat(own).astype(jnp.float32), _flat(theirs[others[0]]).T.astype(jnp.float32))
