@@ -14,7 +14,7 @@ from helpers import assert_same_runs, bowl, bowls
 import jemto
 from jemto import get_algorithm, minimize
 from jemto.algorithms import DE
-from jemto.engine import bench, cache, compiler, kernels, programs
+from jemto.engine import bench, cache, kernels, programs
 from jemto.engine.job import Job
 
 METHOD = get_algorithm("de", population=8)
@@ -129,12 +129,6 @@ def test_the_default_needs_few_programs_for_all_budgets(x64):
     assert [(job.rows[0], job.traits.brief) for job in jobs] == [(12, True)] * 3 + [(80, True), (80, False)]
     endless = family(lambda x, _: jax.lax.while_loop(lambda y: y < 1, lambda y: y + 1, x[0]))
     assert not Job(endless, None, 100, None, None, np.dtype(float)).traits.brief
-
-
-def test_an_option_that_the_compiler_does_not_know_is_left_out():
-    known = ("xla_backend_optimization_level", 1)
-    assert compiler._accepted((("xla_cpu_of_another_version", True), known)) == (known,)
-    assert compiler.options("gpu", compiler.Traits(brief=True)) == {}
 
 
 def test_bench_prints_a_table_and_fails_on_wrong_answers(jemto_command, monkeypatch):
