@@ -20,6 +20,7 @@ FUNCTIONS = {
     "log": (jnp.log, np.log),
     "log_plus_one": (jnp.log1p, np.log1p),
     "power": (lambda x: x**x, lambda x: x**x),
+    "rsqrt": (jax.lax.rsqrt, lambda x: x**-0.5),
     "sine": (jnp.sin, np.sin),
     "sqrt": (jnp.sqrt, np.sqrt),
     "tan": (jnp.tan, np.tan),
@@ -55,6 +56,13 @@ def test_an_arctan_gets_none_and_is_right(function, x64):
     x = np.linspace(-3, 3, 1003)
     assert not compiler._suits_wide_vectors(jax.jit(function).lower(x).as_text())
     np.testing.assert_allclose(built(function, x), np.arctan(x), atol=1e-14)
+
+
+@pytest.mark.parametrize("method", ["portfolio", "sm-mfea-das", "mfea"])
+def test_the_main_methods_get_wide_vectors(method, x64):
+    job = Job(bowls(), method, 1000, None, None, np.dtype(float))
+    layout = job.lay_out(1)[0]
+    assert compiler._suits_wide_vectors(layout.lower(job.advancing(layout, job.run)).as_text())
 
 
 def test_long_sums_stay_staged_and_large_generations_are_split(x64):

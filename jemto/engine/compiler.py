@@ -28,7 +28,8 @@ _WIDE: dict[str, Any] = {_VECTOR_BITS: 512}
 # data, plain arithmetic, and those elementary functions that the tests compare at both widths.
 # fmt: off
 _WIDE_FUNCTIONS = {
-    "cosine", "exponential", "exponential_minus_one", "log", "log_plus_one", "power", "sine", "sqrt", "tan", "tanh",
+    "cosine", "exponential", "exponential_minus_one", "log", "log_plus_one", "power", "rsqrt", "sine", "sqrt",
+    "tan", "tanh",
 }
 _WIDE_OPERATIONS = _WIDE_FUNCTIONS | {
     "abs", "add", "and", "bitcast_convert", "broadcast_in_dim", "case", "ceil", "clamp", "compare", "concatenate",

@@ -170,7 +170,7 @@ def adapt(
         (1.4 + 2 / (n + 1)) * jnp.sqrt(1 - (1 - rate.step) ** (2 * search.age + 2)),
     )
 
-    move, white_move = (matmul(pull[:, None], own)[:, 0] for own in (shaped, white))
+    move, white_move = (matmul(pull[:, None], part)[:, 0] for part in (shaped, white))
     step_path = (1 - rate.step)[:, None] * search.step_path + step_gain[:, None] * white_move
     length = jnp.linalg.norm(step_path, axis=1) / usual_length
     steady = length < longest
@@ -198,9 +198,8 @@ def adapt(
     if diagonal:
         covariance, root = variance, jnp.sqrt(variance)
     else:
-        covariance = jnp.where(
-            jnp.eye(used.shape[1], dtype=bool), variance[:, None], covariance * shrink[:, None, None]
-        )
+        on_diagonal = jnp.eye(used.shape[1], dtype=bool)
+        covariance = jnp.where(on_diagonal, variance[:, None], covariance * shrink[:, None, None])
         root = gaussian.cholesky(covariance)
     mean = search.mean + search.step[:, None] * (stretch * move)
     new = Search(

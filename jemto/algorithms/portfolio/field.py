@@ -138,14 +138,11 @@ class Field(Move):
     def learn(self, key: Array, view: View, feedback: Feedback) -> Lesson:
         block = feedback.blocks[self.name]
         busy = (feedback.born | (block.count > 0)).any()
-        memory = when(busy, partial(self._learned, view, feedback), view.memories[self.name]._replace(kinship=None))
-        return Lesson(
-            {self.name: memory._replace(kinship=view.memories[self.name].kinship)}, feedback.set_record(block)
-        )
+        memory = when(busy, partial(self._learned, view, feedback), view.memories[self.name])
+        return Lesson({self.name: memory}, feedback.set_record(block))
 
-    def _learned(self, view: View, feedback: Feedback, before: Memory) -> Memory:
+    def _learned(self, view: View, feedback: Feedback, memory: Memory) -> Memory:
         white, block = view.notes[self.name], feedback.blocks[self.name]
-        memory = before._replace(kinship=view.memories[self.name].kinship)
         rings, near, costs = memory.kinship.rings, transposed(memory.kinship.rings[:, 0]), feedback.costs
         cost = costs.cost if costs.violation is None else jnp.where(costs.violation > 0, jnp.inf, costs.cost)
         level = jnp.where(feedback.born, view.state.population.cost.mean(1), memory.level)
@@ -172,7 +169,7 @@ class Field(Move):
         sampled = jnp.where(finite, cost, 0).sum(1) / finite.sum(1)
         habit = memory.habit + _LEAD_RATE * (own / jnp.maximum(samples, 1)[:, None] - memory.habit)
         lateness = view.state.progress.astype(jnp.float32) / _LATEST
-        return before._replace(
+        return memory._replace(
             centre=where(active, centre, memory.centre),
             velocity=velocity,
             step=jnp.minimum(step, guidance.WIDE_STEP * jnp.exp(math.log(_LAST_SHARE) * lateness**2)),

@@ -1,0 +1,47 @@
+"""What an evaluation costs with 10,000 tasks, over its cost with 1,000, for every method that should be linear in K.
+
+python benchmarks/linearity.py [METHOD ...]
+
+Budgets are equal. Ten small runs take turns with one large one, so that both meet the same drift of the machine.
+"""
+
+import sys
+
+from common import machine, show
+
+import jemto
+from jemto.algorithms import ALGORITHMS
+from jemto.algorithms.parts import Elites
+
+FEW, MANY, DIM, POPULATION, BUDGET, TURNS = 1000, 10_000, 50, 50, 500, 2
+
+
+def nanoseconds(name: str) -> list[float]:
+    """For an evaluation, with few tasks and with many. A method that needs descriptors gets `arm`, and its own rows."""
+    method = jemto.get_algorithm(name)
+    if isinstance(method, Elites):
+        problems = [jemto.get_problem("arm", tasks=tasks) for tasks in (FEW, MANY)]
+    else:
+        problems = [jemto.get_problem("synthetic", tasks=tasks, dim=DIM) for tasks in (FEW, MANY)]
+        method = method.replace(population=POPULATION)
+
+    def turn(problem: jemto.Problem) -> float:
+        runs = [jemto.minimize(problem, method, budget=BUDGET, seed=seed) for seed in range(MANY // problem.num_tasks)]
+        return 1e9 * sum(run.seconds for run in runs) / sum(run.evaluations.sum(dtype=float) for run in runs)
+
+    turns = [[turn(problem) for problem in problems] for _ in range(TURNS)]
+    return [min(own) for own in zip(*turns, strict=True)]
+
+
+def main(*names: str) -> None:
+    rows = []
+    for name in names or [name for name, method in ALGORITHMS.items() if not method.quadratic]:
+        few, many = nanoseconds(name)
+        rows.append([name, f"{few:,.0f}", f"{many / few:.2f}"])
+        print(*rows[-1], file=sys.stderr)
+    print(machine())
+    show(["method", f"ns an evaluation, K = {FEW:,}", f"K = {MANY:,} over that"], rows)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
