@@ -11,6 +11,7 @@ from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.errors import JemtoError
 from jemto.operators import differential, random, selection
+from jemto.operators.control import settled
 from jemto.operators.fastmath import matmul
 from jemto.operators.population import Population, better, choose, pick, ranks, used_genes, where
 from jemto.problem import Problem
@@ -74,7 +75,7 @@ class AMTDEPD(DimensionAware, Algorithm):
 
         # Eq. 14 and Eq. 13 have one form, and differ in where base, plus and minus come from.
         source, lenders = self._lenders(source_key, lend_key, state, order)
-        transferring = (random.uniform(rmp_key, shape) < memory.rmp[:, None]) & (source != own)
+        transferring = settled((random.uniform(rmp_key, shape) < memory.rmp[:, None]) & (source != own))
         task = jnp.where(transferring, source, own)
         base, plus, minus = (
             jnp.where(transferring, *rows) for rows in zip(lenders, (jnp.arange(size), plus, minus), strict=True)

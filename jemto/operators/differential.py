@@ -6,6 +6,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jemto.operators import random
+from jemto.operators.control import settled
 from jemto.operators.population import pick, where
 
 REPAIRS = ("clip", "redraw", "between", "midpoint")
@@ -28,7 +29,7 @@ def binomial(key: Array, parent: Array, donor: Array, rate: ArrayLike, dims: Arr
         dims: (K,) variables of each task.
     """
     mask_key, gene_key = random.split(key)
-    forced = random.integers(gene_key, parent.shape[:2], dims[:, None])
+    forced = settled(random.integers(gene_key, parent.shape[:2], dims[:, None]))
     taken = random.uniform(mask_key, parent.shape) < jnp.asarray(rate, jnp.float32)
     taken |= jnp.arange(parent.shape[2], dtype=jnp.int32) == forced[..., None]
     return jnp.where(taken, donor, parent)
@@ -51,7 +52,7 @@ def draw_controls(key: Array, scale: Array, rate: Array) -> tuple[Array, Array]:
     low = jnp.arctan(-scale.astype(jnp.float32) / 0.1)
     angle = low + (1.5707962 - low) * random.uniform(scale_key, scale.shape)
     drawn = jnp.clip(scale + 0.1 * jnp.tan(angle), 1e-6, 1)
-    return drawn, jnp.clip(rate + 0.1 * random.normal(rate_key, rate.shape), 0, 1)
+    return settled((drawn, jnp.clip(rate + 0.1 * random.normal(rate_key, rate.shape), 0, 1)))
 
 
 def weighted_mean(values: Array, weights: Array) -> Array:

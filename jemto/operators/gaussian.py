@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jemto.operators.control import by_platform, on_own_device
+from jemto.operators.control import by_platform, on_own_device, transposed
 from jemto.operators.fastmath import matmul
 
 _FEW_UNKNOWNS = 16
@@ -19,7 +19,7 @@ def fit(points: Array, count: Array) -> tuple[Array, Array]:
     used = (jnp.arange(points.shape[1]) < count[:, None])[..., None]
     mean = matmul(used.mT.astype(points.dtype), points)[:, 0] / count[:, None]
     centred = jnp.where(used, points - mean[:, None], 0)
-    covariance = matmul(centred.mT, centred) / jnp.maximum(count - 1, 1)[:, None, None]
+    covariance = matmul(transposed(centred), centred) / jnp.maximum(count - 1, 1)[:, None, None]
     # Converged points span too few directions. The ridge is relative, so it works at every scale.
     ridge = jnp.sqrt(eps) * jnp.diagonal(covariance, axis1=1, axis2=2) + eps**2
     return mean, covariance + ridge[:, None] * jnp.eye(width, dtype=points.dtype)
@@ -61,7 +61,7 @@ def solve(matrices: Array, sides: Array) -> Array:
     width = matrices.shape[1]
     if width > _FEW_UNKNOWNS:
         inverse = whitener(matrices)
-        return matmul(inverse.mT, matmul(inverse, sides))
+        return matmul(transposed(inverse), matmul(inverse, sides))
 
     def eliminate(column: Array, joined: Array) -> Array:
         pivot = joined[:, column] / joined[:, column, column, None]

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jemto.operators import gaussian
+from jemto.operators.control import transposed
 from jemto.operators.fastmath import matmul
 
 _AUTOENCODER_RIDGE = 1e-5
@@ -18,7 +19,7 @@ def _solved(gram: Array, sides: Array, ridge: Array | float = 0) -> Array:
 
 def least_squares(first: Array, second: Array) -> tuple[Array, Array]:
     """LDA-MFEA: the (K, D, D) M that takes the (K, n, D) rows of `first` nearest to `second`, and Mᵀ(M Mᵀ)⁻¹."""
-    there = _solved(matmul(first.mT, first), matmul(first.mT, second))
+    there = _solved(*(matmul(transposed(first), own) for own in (first, second)))
     return there, _solved(matmul(there, there.mT), there).mT
 
 
@@ -29,4 +30,4 @@ def encoder(points: Array) -> Array:
     """
     padded = jnp.pad(points, [(0, 0), (0, 0), (0, 1)], constant_values=1)
     ridge = _AUTOENCODER_RIDGE * (jnp.arange(padded.shape[2]) < points.shape[2]).astype(points.dtype)
-    return _solved(matmul(padded.mT, padded), padded.mT, ridge)[:, :-1]
+    return _solved(matmul(transposed(padded), padded), padded.mT, ridge)[:, :-1]

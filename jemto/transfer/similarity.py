@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jemto.operators.control import transposed
 from jemto.operators.fastmath import matmul
 from jemto.operators.gaussian import whitener
 from jemto.operators.population import used_genes
@@ -27,7 +28,7 @@ def symmetric_kl(mean: Array, covariance: Array, dims: Array, table: Array, dist
     def at_dimension(total: Array, dim: Array) -> tuple[Array, None]:
         # The first d rows of a triangular whitener whiten the first d genes.
         rows = inverse_root * used_genes(jnp.minimum(dims, dim), width)[..., None]
-        precision = matmul(rows.mT, rows)
+        precision = matmul(transposed(rows), rows)
         if is_complete(table):
             gap = mean[None] - mean[:, None]
             one_way = matmul(precision.reshape(tasks, -1), flat.T) + (matmul(gap, precision) * gap).sum(-1)
