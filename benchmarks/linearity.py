@@ -2,7 +2,7 @@
 
 python benchmarks/linearity.py [METHOD ...]
 
-Budgets are equal. Ten small runs take turns with one large one, so that both meet the same drift of the machine.
+Budgets are equal. Five small runs come before the large one and five after, so that both meet the same drift of the machine.
 """
 
 import sys
@@ -13,7 +13,7 @@ import jemto
 from jemto.algorithms import ALGORITHMS
 from jemto.algorithms.parts import Elites
 
-FEW, MANY, DIM, POPULATION, BUDGET, TURNS = 1000, 10_000, 50, 50, 500, 2
+FEW, MANY, DIM, POPULATION, BUDGET = 1000, 10_000, 50, 50, 1500
 
 
 def nanoseconds(name: str) -> list[float]:
@@ -25,12 +25,12 @@ def nanoseconds(name: str) -> list[float]:
         problems = [jemto.get_problem("synthetic", tasks=tasks, dim=DIM) for tasks in (FEW, MANY)]
         method = method.replace(population=POPULATION)
 
-    def turn(problem: jemto.Problem) -> float:
-        runs = [jemto.minimize(problem, method, budget=BUDGET, seed=seed) for seed in range(MANY // problem.num_tasks)]
+    def cost(problem: jemto.Problem, seeds: range) -> float:
+        runs = [jemto.minimize(problem, method, budget=BUDGET, seed=seed) for seed in seeds]
         return 1e9 * sum(run.seconds for run in runs) / sum(run.evaluations.sum(dtype=float) for run in runs)
 
-    turns = [[turn(problem) for problem in problems] for _ in range(TURNS)]
-    return [min(own) for own in zip(*turns, strict=True)]
+    before, many, after = cost(problems[0], range(5)), cost(problems[1], range(1)), cost(problems[0], range(5, 10))
+    return [(before + after) / 2, many]
 
 
 def main(*names: str) -> None:

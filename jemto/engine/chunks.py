@@ -11,6 +11,7 @@ from jemto.engine import blocks
 from jemto.engine.programs import Programs
 from jemto.engine.wave import Wave
 from jemto.errors import MAX_COUNT
+from jemto.storage.steps import Saved
 
 _CHUNK_SECONDS = 4.0
 _GROWTH = 16  # The most that one chunk is longer than the last.
@@ -44,19 +45,24 @@ class LoopWave(_TracedWave):
     """For a CPU: a chunk is one loop over generations, which ends at a milestone or after a few seconds.
 
     Args:
-        unwatched: seconds in which nobody asks how it is going. A call costs as much as ten small generations,
-            so one passes as many milestones as fit in that time.
+        unwatched: seconds in which nobody asks how it is going. A call costs as much as ten small generations, or in
+            fresh memory as a large one, so it passes as many milestones as fit in that time.
     """
 
     def __init__(self, programs: Programs, seeds: list[int], unwatched: float = 0) -> None:
         super().__init__(programs, seeds)
         self._unwatched = 0 if programs.layout.spans_processes else unwatched
         self._steps, self._pace = 1, math.inf
-        self._generation, self._generation_seconds = MAX_COUNT, math.inf
+        self._generation, self._generation_seconds = 0, math.inf
+
+    def resume(self, saved: Saved) -> None:
+        super().resume(saved)
+        self._generation = MAX_COUNT  # Unknown until a chunk has told.
 
     def _chunk(self, until: int, seconds: float, pause: Callable[[], bool]) -> bool:
-        generations = min(self._unwatched, seconds) / self._generation_seconds
-        near = [clock for clock in self._window(self.job.stride) if clock - self._clock < generations * self.rows]
+        # The clock's pace alone would mislead after a jump, as when a task finishes and the next starts late.
+        span = min(self._unwatched, seconds) * min(self._pace, self.rows / self._generation_seconds)
+        near = [clock for clock in self._window(self.job.stride) if clock - self._clock < span]
         if len(near) > 1:
             self._run(near, MAX_COUNT)
             return True

@@ -23,7 +23,8 @@ from jemto.storage.result import Result, repeats
 _RECORDS = 100
 _CURVE_BYTES = 16 * 2**20
 _LEARNED_BYTES = 2 * 2**20
-_CHUNK_BYTES, _LONGEST_STRIDE = 2**18, 16
+# A chunk's readings may take so many bytes, or a large population's over the second number.
+_CHUNK_BYTES, _POPULATION_PER_CHUNK, _LONGEST_STRIDE = 2**18, 4, 16
 _FRONT_GENERATIONS, _LARGEST_FRONT = 140, 400
 # In operations on single numbers: a method's own for one gene of one point, and about half a second of a core.
 _WORK_PER_GENE, _BRIEF_WORK = 50, 3e8
@@ -77,7 +78,8 @@ class Job:
             readings = jax.eval_shape(partial(kernels.observe), self.inputs, self.run)
         self._readings_bytes = memory.size_of(readings)
         self.readings = {name: shape for name, shape in readings.items() if name != "clock"}
-        self.stride = min(max(_CHUNK_BYTES // self._readings_bytes, 1), _LONGEST_STRIDE)
+        room = max(_CHUNK_BYTES, memory.size_of(self.run.population) // _POPULATION_PER_CHUNK)
+        self.stride = min(max(room // self._readings_bytes, 1), _LONGEST_STRIDE)
         self.plan_history()
 
     def plan_history(
