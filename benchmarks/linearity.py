@@ -2,7 +2,7 @@
 
 python benchmarks/linearity.py [METHOD ...]
 
-Budgets are equal. Five small runs come before the large one and five after, so that both meet the same drift of the machine.
+Budgets are equal. Five small runs come before the large one and five after, so that both meet the machine's drift.
 """
 
 import sys

@@ -9,6 +9,7 @@ from common import machine, show, timed
 
 import jemto
 from jemto.algorithms import ALGORITHMS
+from jemto.algorithms.parts import Elites
 
 
 def main(names: list[str]) -> None:
@@ -28,4 +29,4 @@ def main(names: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or list(ALGORITHMS))
+    main(sys.argv[1:] or [name for name, method in ALGORITHMS.items() if not issubclass(method, Elites)])
