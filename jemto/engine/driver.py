@@ -17,7 +17,7 @@ from jemto.storage.checkpoint import Checkpoint
 from jemto.storage.result import Result
 
 _PROGRESS_SECONDS = 1.0  # A long generation on the host reports this often.
-_UNWATCHED_SECONDS = 2.0
+_UNWATCHED_SECONDS = 2.0  # The longest that a chunk runs on past milestones.
 
 
 @dataclass
