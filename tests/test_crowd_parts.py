@@ -79,8 +79,8 @@ def test_a_local_fit_recovers_a_plane_from_the_neighbours_that_it_believes():
     fit, gaps = regression.local_linear(jnp.asarray(offsets.T), jnp.tile(weights * 1.0, (5, 1)).T), points.T
     assert np.abs(regression.combine(fit.own[None], gaps) - 3).max() < 0.1
     from_first = np.repeat((np.eye(16) - np.eye(16)[0])[..., None], 5, 2)
-    residuals = np.abs(regression.combine(fit.residual(from_first), gaps))
-    assert residuals[:12].max() < 0.5 < residuals[12:].min()
+    residuals = regression.combine(fit.residual(from_first), gaps)
+    assert np.ptp(residuals[:12], 0).max() < 0.5 < np.abs(residuals[12:]).min()
 
 
 @pytest.mark.parametrize("features", [1, 3, 8])

@@ -136,7 +136,7 @@ def _are_few(values: Array, most: int = _FEW_FUSED) -> bool:
 
 
 def _as_integers(values: Array) -> Array:
-    """Integers in the order of `values`, with NaN last. None is the largest of its type."""
+    """Integers in the order of `values`, with NaN last. There is room to add 1 to each."""
     values = jnp.asarray(values, jnp.result_type(values, float))
     kind = jnp.dtype(f"int{8 * values.dtype.itemsize}")
     word = lax.bitcast_convert_type(jnp.where(jnp.isnan(values), jnp.nan, jnp.where(values == 0, 0.0, values)), kind)

@@ -62,8 +62,7 @@ def measured(result: Result, table: dict[str, Any]) -> np.ndarray:
         tasks, runs = range(len(result.names)), range(len(result.seeds))
         values = [[igd_rss(result.front(k, run)[0], zdt4_front()) for k in tasks] for run in runs]
     elif table["measure"] == "successes":
-        known = "successes" in result.history.learned
-        values = result.history.learned["successes"][:, -1].sum(-1) if known else np.full_like(values, np.nan)
+        values = result.history.learned["successes"][:, -1].sum(-1)
     return (np.median if table.get("statistic") == "median" else np.mean)(values, 0)
 
 

@@ -19,7 +19,8 @@ def _solved(gram: Array, sides: Array, ridge: Array | float = 0) -> Array:
 
 def least_squares(first: Array, second: Array) -> tuple[Array, Array]:
     """LDA-MFEA: the (K, D, D) M that takes the (K, n, D) rows of `first` nearest to `second`, and Mᵀ(M Mᵀ)⁻¹."""
-    there = _solved(*(matmul(transposed(first), own) for own in (first, second)))
+    columns = transposed(first)
+    there = _solved(matmul(columns, first), matmul(columns, second))
     return there, _solved(matmul(there, there.mT), there).mT
 
 

@@ -147,7 +147,8 @@ class Gaussian(Move):
         drawn = block.mask & (block.place > 0)
         count, rank = drawn.sum(1, dtype=jnp.int32), feedback.rank
         if memory.multipliers is not None:
-            rank = ranks_by(*judged(view, feedback)[1:])
+            merit = judged(view, feedback)
+            rank = ranks_by(merit.cost, merit.violation)
         rank = ranks_among(rank, drawn)
         order, found = ranks(rank), leader(discard(feedback.offspring, block.mask))
 
