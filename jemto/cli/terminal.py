@@ -1,5 +1,6 @@
 """Output and options that the subcommands share."""
 
+import gc
 import json
 import math
 import sys
@@ -12,7 +13,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-import jemto
+from jemto.garbage import no_collecting
 
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
 Devices = Annotated[str | None, typer.Option(help='Devices to spread over: a count, or "all".')]
@@ -54,9 +55,13 @@ def print_json(content: Any) -> None:
 
 
 def prepare_jax(devices: str | None, distributed: bool = False) -> None:
-    """Switch on the compilation cache, and make virtual devices if a CPU is asked for several."""
-    import jax
+    """Load the engine, switch on its cache, and make virtual devices if a CPU is asked for several."""
+    with no_collecting():
+        import jax
 
+        import jemto.engine.minimize
+
+        gc.freeze()  # Modules stay to the end, so the collector need never search them.
     jemto.use_cache()
     if not distributed and devices and devices.isdigit() and 1 < int(devices) <= 256:
         jax.config.update("jax_num_cpu_devices", int(devices))

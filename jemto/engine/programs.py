@@ -1,6 +1,5 @@
 """A job's compiled kernels, and the cache that spares compiling them again."""
 
-import gc
 import itertools
 import threading
 from collections import OrderedDict
@@ -18,6 +17,7 @@ from jemto.engine import compiler, kernels
 from jemto.engine.cache import Traces
 from jemto.engine.devices import Layout, Order
 from jemto.engine.job import SEED, Job
+from jemto.garbage import no_collecting
 
 _CACHE_SIZE = 256
 _cache: OrderedDict[Any, Future] = OrderedDict()
@@ -41,7 +41,7 @@ class Programs:
         self._traces = Traces(job.request, job.rows[0])
         self._options = compiler.options(layout.devices[0].platform, job.traits)
         # Each is compiled while the next is traced, so the longest comes early and the short ones fill the gaps.
-        with _no_collecting():
+        with no_collecting():
             compiling = {name: self._compile(order) for name, order in self._orders()}
         _libraries()
         self._compiled = {name: future.result() for name, future in compiling.items()}
@@ -104,18 +104,6 @@ class Programs:
             if not any(program and program.calls_back for program in programs):
                 stack.enter_context(_libraries().limit(limits=1, user_api="blas"))
             yield
-
-
-@contextmanager
-def _no_collecting() -> Iterator[None]:
-    """Tracing makes many objects and little garbage, and searching them would take a quarter of its time."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
 
 
 @cache
