@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from jemto.engine import blocks
@@ -14,7 +15,7 @@ from jemto.errors import MAX_COUNT
 from jemto.storage.steps import Saved
 
 _CHUNK_SECONDS = 4.0
-_GROWTH = 16  # The most that one chunk is longer than the last.
+_GROWTH = 16  # The most that a chunk has more generations than the longest so far.
 
 
 class _TracedWave(Wave):
@@ -52,7 +53,7 @@ class LoopWave(_TracedWave):
     def __init__(self, programs: Programs, seeds: list[int], unwatched: float = 0) -> None:
         super().__init__(programs, seeds)
         self._unwatched = 0 if programs.layout.spans_processes else unwatched
-        self._steps, self._pace = 1, math.inf
+        self._longest, self._pace = 1, math.inf  # In generations, and in evaluations a second.
         self._generation, self._generation_seconds = 0, math.inf
 
     def resume(self, saved: Saved) -> None:
@@ -67,14 +68,14 @@ class LoopWave(_TracedWave):
             self._run(near, MAX_COUNT)
             return True
         reach = min(self._clock + max(self._pace * seconds, 1) if seconds > 0 else self._clock + 1, until)
-        goal, steps = self.programs.layout.agree(int(reach) if self._clock else until, self._steps)
-        elapsed, clock = self._run([goal], steps)
-        if clock < goal:
-            self._steps = max(int(steps * min(min(_CHUNK_SECONDS, seconds) / elapsed, _GROWTH)), 1)
+        fitting = int(min(min(_CHUNK_SECONDS, seconds) / self._generation_seconds, _GROWTH * self._longest))
+        goal, steps = self.programs.layout.agree(int(reach) if self._clock else until, max(fitting, 1))
+        self._run([goal], steps)
         return True
 
-    def _run(self, window: list[int], steps: int) -> tuple[float, int]:
-        """Toward some clock readings, for at most `steps` generations. Returns the seconds taken, and the clock."""
+    def _run(self, window: list[int], steps: int) -> None:
+        """Go toward some clock readings for at most `steps` generations, and note the pace."""
+        jax.block_until_ready(self.lanes)  # Drawing the first populations tells nothing of the pace.
         layout, began = self.programs.layout, time.perf_counter()
         limits = np.append(_padded(window, self.job.stride), np.int32(steps))
         self._go(window, layout.put(limits) if layout.spans_processes else limits)
@@ -84,8 +85,8 @@ class LoopWave(_TracedWave):
             self._pace = (clock - self._clock) / elapsed
         if generation > self._generation:
             self._generation_seconds = elapsed / (generation - self._generation)
+            self._longest = max(self._longest, generation - self._generation)
         self._generation = generation
-        return elapsed, clock
 
 
 class BlockWave(_TracedWave):

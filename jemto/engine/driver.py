@@ -17,7 +17,9 @@ from jemto.storage.checkpoint import Checkpoint
 from jemto.storage.result import Result
 
 _PROGRESS_SECONDS = 1.0  # A long generation on the host reports this often.
-_UNWATCHED_SECONDS = 2.0  # The longest that a chunk runs on past milestones.
+# How long a chunk runs on past milestones. Each takes its working memory fresh from the system, at about
+# twenty times the rate below, so a large run's last longer.
+_UNWATCHED_SECONDS, _MOST_UNWATCHED_SECONDS, _BYTES_PER_SECOND = 2.0, 8.0, 2e8
 
 
 @dataclass
@@ -91,12 +93,16 @@ class Driver:
         elif self.programs.layout.in_blocks:
             wave = BlockWave(self.programs, seeds)
         else:
-            wave = LoopWave(self.programs, seeds, 0 if self.watched else min(_UNWATCHED_SECONDS, self.every))
+            wave = LoopWave(self.programs, seeds, self._unwatched_seconds())
         if saved is None:
             wave.start()
         else:
             wave.resume(saved.only(seeds))
         return wave
+
+    def _unwatched_seconds(self) -> float:
+        for_memory = min(self.programs.job.bytes_needed() / _BYTES_PER_SECOND, _MOST_UNWATCHED_SECONDS)
+        return 0 if self.watched else min(max(_UNWATCHED_SECONDS, for_memory), self.every)
 
     def _advance(self, wave: Wave) -> None:
         """To the wave's end, or to a stop. One that arrives with the last chunk waits for the next wave's first."""
