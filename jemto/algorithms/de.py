@@ -7,6 +7,7 @@ from jemto.algorithms.parts import Solver
 from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import differential, random, selection
+from jemto.operators.control import settled
 from jemto.operators.population import Population, pick
 
 
@@ -36,7 +37,7 @@ class DE(Solver):
         row_key, scale_key, rate_key, cross_key, repair_key = random.split(key, 5)
 
         def draw(key: Array, low: float, high: float) -> Array:
-            return low + jnp.maximum(high - low, 0) * random.uniform(key, u.shape[:2])[..., None]
+            return settled(low + jnp.maximum(high - low, 0) * random.uniform(key, u.shape[:2]))[..., None]
 
         scale = draw(scale_key, self.scale, self.scale_max)
         first, second, third = (

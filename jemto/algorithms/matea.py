@@ -13,7 +13,7 @@ from jemto.algorithms.parts import Framework, Partnered, Solver, per_task
 from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import differential, gaussian, random, selection
-from jemto.operators.control import when
+from jemto.operators.control import settled, when
 from jemto.operators.population import Population, pick, where
 from jemto.problem import Problem
 from jemto.transfer import partners, similarity
@@ -85,7 +85,7 @@ class MaTEA(Framework, Partnered):
         source = pick(links.table, slot)
 
         mate = pick(u, random.integers(mate_key, u.shape[:2], u.shape[1]), source)
-        share = 0.1 + 0.8 * random.uniform(share_key, u.shape[:2])[..., None]
+        share = settled(0.1 + 0.8 * random.uniform(share_key, u.shape[:2]))[..., None]
         crossed = self.filter_genes(
             das_key, state, differential.binomial(cross_key, u, mate, share, state.tasks.dims), u, source
         )

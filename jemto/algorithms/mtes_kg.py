@@ -11,7 +11,7 @@ from jemto.core.base import Algorithm
 from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import covariance, gaussian, random, selection
-from jemto.operators.fastmath import matmul, total
+from jemto.operators.fastmath import mapped, matmul, total
 from jemto.operators.population import Population, argsort, choose, head, of_tasks, pick, ranks, used_genes, where
 from jemto.problem import Problem
 from jemto.transfer import external_samples, partners
@@ -57,7 +57,7 @@ class MTESKG(DimensionAware, Algorithm):
         white, shaped = covariance.draw(own_key, search, size, dims)
         source = partners.any_other(source_key, (len(dims), 1), state.started)
         external = self._external(external_key, state, source, jnp.sqrt(total(shaped**2)).mean(1) * search.step)
-        white = jnp.concatenate([white, matmul(external, gaussian.invert_lower(search.root).mT)], axis=1)
+        white = jnp.concatenate([white, mapped(gaussian.invert_lower(search.root), external)], axis=1)
         shaped = jnp.concatenate([shaped, external], axis=1)
         points = covariance.locate(search, shaped * stretch_for(state, search)[:, None])
         outside = total(jnp.maximum(jnp.abs(points - 0.5) - 0.5 - _MARGIN, 0) ** 2)
@@ -77,7 +77,7 @@ class MTESKG(DimensionAware, Algorithm):
         )
         theirs = jnp.where(shared, self.filter_genes(das_key, state, theirs, mean, source), mean)
         by_domain = external_samples.toward(search.mean, theirs, reach) / search.step[:, None, None]
-        by_shape = matmul(of_tasks(state.memory.pull, source) * shared, search.root.mT)
+        by_shape = mapped(search.root, of_tasks(state.memory.pull, source) * shared)
         return jnp.where(random.uniform(kind_key, (*theirs.shape[:2], 1)) < self.domain_share, by_domain, by_shape)
 
     def update(self, key: Array, state: State, outcome: Outcome) -> tuple[Population, _Memory]:

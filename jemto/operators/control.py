@@ -12,6 +12,8 @@ from jax.sharding import PartitionSpec
 
 T = TypeVar("T")
 
+_UNBATCHED_BYTES, _BATCH_BYTES = 2**23, 2**21
+
 target = jax.make_user_context(None)
 """The platform that the engine is tracing for, if it is."""
 short_sums = jax.make_user_context(False)
@@ -98,6 +100,27 @@ def in_long_rows(function: Callable[[Array], Array], values: Array) -> Array:
     A CPU's vectors then stay full, where a row of D genes would end in a long scalar remainder.
     """
     return settled(function(values.reshape(*values.shape[:1], -1))).reshape(values.shape)
+
+
+def in_batches(function: Callable[..., T], *values: Array) -> T:
+    """A `function` that treats each task alone, of arrays whose first axis is the tasks.
+
+    A CPU takes many tasks a few at a time. Its temporary arrays then stay in the cache, and need no fresh memory.
+    """
+    tasks, size = len(values[0]), sum(own.size * own.dtype.itemsize for own in values)
+    if target.value != "cpu" or not on_one_device() or size <= _UNBATCHED_BYTES:
+        return function(*values)
+    length = max(tasks * _BATCH_BYTES // size, 1)
+
+    def batch(turn: Array, results: T) -> T:
+        first = jnp.minimum(turn * length, tasks - length)  # The last one overlaps the one before.
+        found = function(*(lax.dynamic_slice_in_dim(own, first, length) for own in values))
+        return jax.tree.map(
+            partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0), results, settled(found)
+        )
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *values))
+    return lax.fori_loop(0, -(-tasks // length), batch, blank)
 
 
 def on_own_device(function: Callable[[Array], Array]) -> Callable[[Array], Array]:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from numpy.polynomial import Chebyshev, Polynomial
 
-from jemto.operators.control import by_platform, sums_fuse
+from jemto.operators.control import by_platform, sums_fuse, transposed
 
 # Taylor terms of sin(pi r) / r in r**2. On |r| <= 1/2 the first one left out is below 1e-17.
 _SINE = [(-1) ** n * math.pi ** (2 * n + 1) / math.factorial(2 * n + 1) for n in range(11)]
@@ -85,6 +85,11 @@ def matmul(a: Array, b: Array) -> Array:
 def small_matmul(a: Array, b: Array) -> Array:
     """`matmul` with few rows and few terms. An accelerator fuses such sums with the arithmetic around them."""
     return by_platform(a, b, cpu=matmul, default=lambda a, b: (a[..., None] * b[..., None, :, :]).sum(-2))
+
+
+def mapped(matrices: Array, rows: Array) -> Array:
+    """rows @ matrices.mT, for a few (K, n, D) rows. A CPU's product would first copy all the (K, D, D) matrices."""
+    return total(rows[:, :, None] * matrices[:, None]) if sums_fuse() else matmul(matrices, transposed(rows)).mT
 
 
 def total(values: Array) -> Array:

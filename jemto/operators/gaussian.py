@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jemto.operators.control import by_platform, on_own_device, transposed
+from jemto.operators.control import by_platform, in_batches, on_own_device, transposed
 from jemto.operators.fastmath import matmul
 
 _FEW_UNKNOWNS = 16
@@ -15,6 +15,10 @@ _FEW_UNKNOWNS = 16
 
 def fit(points: Array, count: Array) -> tuple[Array, Array]:
     """Mean (K, D) and positive definite covariance (K, D, D) of each task's first `count` (K,) points."""
+    return in_batches(_fit, points, count)
+
+
+def _fit(points: Array, count: Array) -> tuple[Array, Array]:
     width, eps = points.shape[2], jnp.finfo(points.dtype).eps
     used = (jnp.arange(points.shape[1]) < count[:, None])[..., None]
     mean = matmul(used.mT.astype(points.dtype), points)[:, 0] / count[:, None]

@@ -7,6 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jemto.operators import random
+from jemto.operators.control import settled
 from jemto.operators.population import pick
 
 
@@ -33,7 +34,7 @@ def fly(
     velocity, shape = velocity * inertia, position.shape if by_gene else (*position.shape[:2], 1)
     for part, (strength, attractor) in zip(random.split(key, len(pulls)), pulls, strict=True):
         velocity += strength * random.uniform(part, shape) * (attractor - position)
-    velocity = jnp.clip(velocity, -jnp.asarray(limit), limit)
+    velocity = settled(jnp.clip(velocity, -jnp.asarray(limit), limit))
     return jnp.clip(position + velocity, 0, 1), velocity
 
 

@@ -5,6 +5,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jemto.operators import random
+from jemto.operators.control import in_batches, transposed
 from jemto.operators.fastmath import matmul
 
 _BINS = 256
@@ -32,16 +33,21 @@ def angle_entropy(points: Array, counted: Array) -> Array:
 
     The angles of all `counted` (K,) tasks fill one histogram of 256 bins over [0, 1] radians.
     """
-    unit = points / jnp.maximum(jnp.linalg.norm(points, axis=-1, keepdims=True), jnp.finfo(points.dtype).tiny)
-    first, second = jnp.triu_indices(points.shape[1], 1)
-    cosine = matmul(unit, unit.mT)[:, first, second]
-    # arccos(c) = 2 arcsin(h) with h = sqrt((1 - c) / 2), and below one radian a short series suffices.
-    half = jnp.sqrt(jnp.clip((1 - cosine) / 2, 0, 1).astype(jnp.float32))
-    angle = 2 * half * jnp.polyval(jnp.float32([231 / 13312, 63 / 2816, 35 / 1152, 5 / 112, 3 / 40, 1 / 6, 1]), half**2)
-    bins = jnp.minimum(angle * _BINS, _BINS - 1).astype(jnp.int32)
+    bins = in_batches(_angle_bins, points)
     counts = jnp.zeros(_BINS, jnp.int32).at[bins].add(counted[:, None].astype(jnp.int32), mode="promise_in_bounds")
     share = counts.astype(points.dtype) / jnp.maximum(counts.sum(), 1)
     return -(share * jnp.log2(jnp.where(share > 0, share, 1))).sum()
+
+
+def _angle_bins(points: Array) -> Array:
+    """(K, n (n - 1) / 2) the histogram's bin for each pair of a task's points."""
+    unit = points / jnp.maximum(jnp.linalg.norm(points, axis=-1, keepdims=True), jnp.finfo(points.dtype).tiny)
+    first, second = jnp.triu_indices(points.shape[1], 1)
+    cosine = matmul(unit, transposed(unit))[:, first, second]
+    # arccos(c) = 2 arcsin(h) with h = sqrt((1 - c) / 2), and below one radian a short series suffices.
+    half = jnp.sqrt(jnp.clip((1 - cosine) / 2, 0, 1).astype(jnp.float32))
+    angle = 2 * half * jnp.polyval(jnp.float32([231 / 13312, 63 / 2816, 35 / 1152, 5 / 112, 3 / 40, 1 / 6, 1]), half**2)
+    return jnp.minimum(angle * _BINS, _BINS - 1).astype(jnp.int32)
 
 
 def is_late(entropies: Array, generation: Array) -> Array:

@@ -1,15 +1,23 @@
 """Archive similarity, rewards and scores (Chen et al. 2020, MaTEA)."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jemto.operators.control import transposed
+from jemto.operators.control import in_batches, sums_fuse, transposed
 from jemto.operators.fastmath import matmul
 from jemto.operators.gaussian import whitener
 from jemto.operators.population import used_genes
 from jemto.transfer.partners import is_complete
+
+
+class _Normal(NamedTuple):
+    mean: Array
+    covariance: Array
+    precision: Array
 
 
 def symmetric_kl(mean: Array, covariance: Array, dims: Array, table: Array, distinct_dims: int = 1) -> Array:
@@ -22,31 +30,42 @@ def symmetric_kl(mean: Array, covariance: Array, dims: Array, table: Array, dist
         distinct_dims: how many different values `dims` holds.
     """
     tasks, width = mean.shape
-    inverse_root = whitener(covariance)
     flat = covariance.reshape(tasks, -1)
 
     def at_dimension(total: Array, dim: Array) -> tuple[Array, None]:
-        # The first d rows of a triangular whitener whiten the first d genes.
-        rows = inverse_root * used_genes(jnp.minimum(dims, dim), width)[..., None]
-        precision = matmul(transposed(rows), rows)
+        precision = in_batches(_precision, covariance, jnp.minimum(dims, dim))
         if is_complete(table):
             gap = mean[None] - mean[:, None]
             one_way = matmul(precision.reshape(tasks, -1), flat.T) + (matmul(gap, precision) * gap).sum(-1)
             both = one_way + one_way.T
         else:
-
-            def column(other: Array) -> Array:
-                gap = mean[other] - mean
-                outer = gap[:, :, None] * gap[:, None]
-                return (precision * (covariance[other] + outer) + precision[other] * (covariance + outer)).sum((1, 2))
-
-            both = lax.map(column, table.T).T
+            everyone = _Normal(mean, covariance, precision)
+            both = in_batches(lambda table, *own: _both_ways(_Normal(*own), everyone, table), table, *everyone)
         return jnp.where(jnp.minimum(dims[:, None], dims[table]) == dim, both / 4 - dim / 2, total), None
 
     levels = dims[:1] if distinct_dims == 1 else jnp.unique(dims, size=distinct_dims)
     divergence = lax.scan(at_dimension, jnp.zeros(table.shape, mean.dtype), levels)[0]
     largest = jnp.finfo(mean.dtype).max
     return jnp.clip(jnp.nan_to_num(divergence, nan=largest), 0, largest)
+
+
+def _precision(covariance: Array, dims: Array) -> Array:
+    """The inverses of the covariances of each task's first `dims` (K,) genes, padded with zeros."""
+    # The first d rows of a triangular whitener whiten the first d genes.
+    rows = whitener(covariance) * used_genes(dims, covariance.shape[1])[..., None]
+    return matmul(transposed(rows), rows)
+
+
+def _both_ways(own: _Normal, everyone: _Normal, table: Array) -> Array:
+    """The traces and quadratic forms of Eq. 2 in both directions, for some tasks and their rows of the table."""
+
+    def column(partner: Array) -> Array:
+        other = _Normal(*(values[partner] for values in everyone))
+        gap = other.mean - own.mean
+        outer = gap[:, :, None] * gap[:, None]
+        return (own.precision * (other.covariance + outer) + other.precision * (own.covariance + outer)).sum((1, 2))
+
+    return jax.vmap(column, 1, 1)(table) if sums_fuse() else lax.map(column, table.T).T
 
 
 def update_reward(reward: Array, slot: Array, transferred: Array, improved: Array, shrink: ArrayLike) -> Array:

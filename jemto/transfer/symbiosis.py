@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jemto.operators import gaussian
+from jemto.operators.control import transposed
 from jemto.operators.fastmath import matmul, total
 
 
@@ -34,4 +35,4 @@ def anomaly_scores(own: Array, candidates: Array) -> Array:
     """Squared Mahalanobis distances (K, n) of (K, n, D) `candidates` from a Gaussian fitted to `own`."""
     mean, covariance = gaussian.fit(own, jnp.full(len(own), own.shape[1]))
     white = gaussian.whitener(covariance + 1e-5 * jnp.eye(own.shape[2], dtype=own.dtype))
-    return total(matmul(candidates - mean[:, None], white.mT) ** 2)
+    return total(matmul(candidates - mean[:, None], transposed(white)) ** 2)
