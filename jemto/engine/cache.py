@@ -84,7 +84,7 @@ class Traces:
                 _write(path, bytes(exported.serialize()))
         except (ValueError, NotImplementedError, TypeError):  # JAX cannot store every program.
             return function
-        return exported.call
+        return _without_lapack(exported).call
 
     def _name(self, about: Any) -> str:
         inputs = self._request.inputs
@@ -92,6 +92,14 @@ class Traces:
         settings = {name: str(value) for name, value in sorted(jax.config.values.items())}
         parts = _source(), VERSIONS, settings, self._functions, _statics(jax.tree.structure(inputs)), about
         return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def _without_lapack(exported: jax.export.Exported) -> jax.export.Exported:
+    """Lowering a call that is marked for the CPU waits for SciPy to be imported. `Programs` does that meanwhile."""
+    if exported.platforms != ("cpu",):
+        return exported
+    unchecked = (*exported.disabled_safety_checks, jax.export.DisabledSafetyCheck.platform())
+    return dataclasses.replace(exported, platforms=("host",), disabled_safety_checks=unchecked)
 
 
 def _lowering_name(device: Any) -> str:

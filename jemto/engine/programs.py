@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from jemto.engine import compiler, kernels
@@ -43,7 +44,7 @@ class Programs:
         # Each is compiled while the next is traced, so the longest comes early and the short ones fill the gaps.
         with no_collecting():
             compiling = {name: self._compile(order) for name, order in self._orders()}
-        _libraries()
+            _libraries()
         self._compiled = {name: future.result() for name, future in compiling.items()}
 
     def _orders(self) -> Iterator[tuple[Any, Order]]:
@@ -108,6 +109,6 @@ class Programs:
 
 @cache
 def _libraries() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401  JAX's factorisations run in SciPy's BLAS, which must be loaded to be found.
-
+    """JAX's factorisations run in SciPy's LAPACK, which it loads when it first lowers one. Cached traces rely on this."""
+    jax.jit(jax.lax.linalg.cholesky).trace(np.ones((1, 1), np.float32)).lower(lowering_platforms=("cpu",))
     return ThreadpoolController()
