@@ -3,6 +3,7 @@
 import gc
 import json
 import math
+import os
 import sys
 from collections.abc import Iterable, Sequence
 from typing import Annotated, Any
@@ -63,5 +64,8 @@ def prepare_jax(devices: str | None, distributed: bool = False) -> None:
 
         gc.freeze()  # Modules stay to the end, so the collector need never search them.
     jemto.use_cache()
+    if "JAX_TRACEBACK_IN_LOCATIONS_LIMIT" not in os.environ:
+        # Source lines serve only a profiler, and make a program slower to compile and to load.
+        jax.config.update("jax_traceback_in_locations_limit", 0)
     if not distributed and devices and devices.isdigit() and 1 < int(devices) <= 256:
         jax.config.update("jax_num_cpu_devices", int(devices))

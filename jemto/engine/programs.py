@@ -109,6 +109,6 @@ class Programs:
 
 @cache
 def _libraries() -> ThreadpoolController:
-    """JAX's factorisations run in SciPy's LAPACK, which it loads when it first lowers one. Cached traces rely on this."""
+    """Loads SciPy's LAPACK, as JAX does when it first lowers a factorisation. A cached trace would not."""
     jax.jit(jax.lax.linalg.cholesky).trace(np.ones((1, 1), np.float32)).lower(lowering_platforms=("cpu",))
     return ThreadpoolController()

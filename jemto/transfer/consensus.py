@@ -22,6 +22,7 @@ def neighbourhood_means(
         usable: (K, L) which of them count.
         sizes: (K, S).
     """
+    centre = settled(centre)
     member = ((nearness[:, None] < sizes[..., None]) & usable[:, None]).astype(centre.dtype)
     read = (jnp.arange(centre.shape[1]) < dims[table][..., None]).astype(centre.dtype)
     count = small_matmul(member, read) + (sizes[..., None] > 1)
