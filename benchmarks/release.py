@@ -16,9 +16,15 @@ from pathlib import Path
 
 from common import machine, show
 
-REPEATS = 3
+REPEATS, SHORT_REPEATS = 3, 12
 UNSET = ("JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE")  # An installed package has its bytecode.
 COMMAND = "jemto run mato10 --budget 1e4"
+# The function that the clone installs as its command.
+SCRIPT = """
+import pkgutil, re
+with open("pyproject.toml") as project:
+    pkgutil.resolve_name(re.search(r'^jemto = "(.*)"', project.read(), re.M)[1])()
+"""
 FIRST_ANSWER = """
 import jax.numpy as jnp, numpy as np, jemto
 centres = np.random.default_rng(0).normal(1, 0.01, (100, 10))
@@ -55,12 +61,12 @@ def main(other: str) -> None:
         theirs, ours = map(min, zip(*seconds, strict=True))
         rows.append([label, f"{theirs:.2f}", f"{ours:.2f}", f"{theirs / ours:.2f}×", costs])
 
-    def whole(*arguments: str, cache: str | None = None) -> list[list[float]]:
-        return [[process(clone, *arguments, cache=cache)[0] for clone in clones] for _ in range(REPEATS + bool(cache))]
+    def whole(*arguments: str, cache: str | None = None, repeats: int = REPEATS) -> list[list[float]]:
+        return [[process(clone, *arguments, cache=cache)[0] for clone in clones] for _ in range(repeats)]
 
     add("100 spheres, a whole process with no cache", whole("-c", FIRST_ANSWER))
     with tempfile.TemporaryDirectory() as cache:
-        add(f"{COMMAND}, repeated", whole("-m", *COMMAND.split(), cache=cache))
+        add(f"{COMMAND}, repeated", whole("-c", SCRIPT, *COMMAND.split()[1:], cache=cache, repeats=SHORT_REPEATS))
     add("importing JAX", whole("-c", "import jax"))
     for method, problem, options, budget in WARM_CASES:
         code = WARM.format(method=method, problem=problem, options=options, budget=budget)

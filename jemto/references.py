@@ -9,7 +9,7 @@ from typing import Any
 
 from jemto.algorithms import Algorithm, get_algorithm
 from jemto.errors import JemtoError, lookup
-from jemto.files import read_bytes
+from jemto.files import USER_MODULE_PREFIX, read_bytes
 from jemto.problem import Problem, Task
 from jemto.suites import get_problem
 
@@ -21,7 +21,7 @@ def is_file_reference(reference: str) -> bool:
 
 def _module(path: Path) -> ModuleType:
     content = read_bytes(path)
-    name = f"_jemto_user_{hashlib.sha256(bytes(path)).hexdigest()[:12]}"
+    name = USER_MODULE_PREFIX + hashlib.sha256(bytes(path)).hexdigest()[:12]
     spec = importlib.util.spec_from_file_location(name, path)
     if spec is None:
         raise JemtoError(f"{path} is not a Python file")

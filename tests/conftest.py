@@ -9,7 +9,7 @@ import jax
 import pytest
 from hypothesis import settings
 
-from jemto.cli import analysis, main, run
+from jemto.cli import analysis, main, process, run
 from jemto.suites import data
 
 # A shell starts background jobs with Ctrl-C ignored, and some tests send it.
@@ -59,6 +59,7 @@ def jemto_command(monkeypatch, capsys, tmp_path):
     """Run the command in this process; returns the status and both outputs."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)
+    monkeypatch.setattr(process, "tune", lambda: None)
     for module in (run, analysis):
         monkeypatch.setattr(module, "prepare_jax", lambda *_: None)
 

@@ -1,5 +1,7 @@
 import json
 import os
+import subprocess
+import sys
 
 import pytest
 
@@ -108,3 +110,28 @@ def test_the_command_says_when_no_point_is_feasible(jemto_command, tmp_path):
 def test_processes_that_share_a_machine_take_a_gpu_each():
     machines = ["a", "b", "a", "c", "b", "a"]
     assert [cluster.own_gpu(machines, process) for process in range(6)] == [0, 0, 1, None, 1, 2]
+
+
+UNCLOSED = """
+import jemto
+log = open("log.txt", "w")
+log.write("kept")
+task = jemto.Task(lambda x: x @ x, [-1, -1], 1)
+"""
+
+
+@pytest.mark.slow
+def test_the_installed_command_ends_early_only_if_nothing_can_be_lost(environment, tmp_path):
+    def script(*arguments):
+        code = "from jemto.cli import script\ntry: script()\nfinally: print('slowly')"
+        line = [sys.executable, "-c", code, "run", *arguments, "-a", "de", "--budget", "200", "--json"]
+        buffered = environment | {"PYTHONUNBUFFERED": ""}
+        done = subprocess.run(line, capture_output=True, text=True, env=buffered, cwd=tmp_path)
+        return done.returncode, done.stdout
+
+    status, out = script("synthetic", "--option", "tasks=2", "--out", "result.npz")
+    assert status == 0 and json.loads(out) and jemto.Result.load(tmp_path / "result.npz").complete
+    assert script("absent") == (1, "slowly\n")
+    (tmp_path / "mine.py").write_text(UNCLOSED)
+    status, out = script("mine.py:task")
+    assert status == 0 and out.endswith("slowly\n") and (tmp_path / "log.txt").read_text() == "kept"

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 import jemto
 from jemto.engine import compiler
 from jemto.engine.job import Job
-from jemto.operators import control, learning_rates, population
+from jemto.operators import control, fastmath, gaussian, learning_rates, population
+from jemto.transfer import optimal_crossover, similarity
 
 FUNCTIONS = {
     "cosine": (jnp.cos, np.cos),
@@ -90,6 +91,34 @@ def test_every_way_to_order_agrees_with_a_stable_sort(size, fused, x64):
     violation, chosen = rng.choice([0, 0.5, np.inf], cost.shape), rng.random(cost.shape) < 0.4
     expected = np.argsort(cost, kind="stable"), np.lexsort((cost, violation)), np.lexsort((cost, ~chosen))
     np.testing.assert_array_equal(built(orders, cost, violation, chosen), expected)
+
+
+@pytest.mark.parametrize("fused", [False, True])
+def test_tasks_taken_in_batches_get_the_same_answers(fused, monkeypatch, x64):
+    def measures(points, count, dims, table):
+        mean, covariance = gaussian.fit(points, count)
+        divergence = similarity.symmetric_kl(mean, covariance, dims, table, 2)
+        return mean, covariance, divergence, optimal_crossover.angle_entropy(points, count > 20)
+
+    def on_cpu(*arguments):
+        with control.target("cpu"), control.short_sums(fused):
+            return measures(*arguments)
+
+    rng = np.random.default_rng(0)
+    table = (np.arange(23)[:, None] + np.arange(4)) % 23
+    arguments = rng.random((23, 30, 5)), rng.integers(12, 30, 23), rng.choice([3, 5], 23), table
+    monkeypatch.setattr(control, "_UNBATCHED_BYTES", 0)
+    monkeypatch.setattr(control, "_BATCH_BYTES", 4000)  # No batch's length divides 23.
+    assert "dynamic_update_slice" in str(jax.make_jaxpr(on_cpu)(*arguments))
+    for found, expected in zip(built(on_cpu, *arguments), jax.jit(measures)(*arguments), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.parametrize("fused", [False, True])
+def test_rows_are_mapped_by_their_tasks_matrices(fused, x64):
+    matrices, rows = (np.random.default_rng(0).normal(size=(3, count, 5)) for count in (5, 2))
+    with control.target("cpu"), control.short_sums(fused):
+        np.testing.assert_allclose(fastmath.mapped(jnp.asarray(matrices), jnp.asarray(rows)), rows @ matrices.mT)
 
 
 @given(st.integers(4, 40), st.randoms(use_true_random=False))

@@ -53,6 +53,16 @@ def test_a_chunk_passes_many_milestones_unless_a_user_watches(calm, monkeypatch)
     assert len(seen) >= 2 * records
 
 
+def test_a_large_run_takes_longer_chunks_but_saves_on_time(monkeypatch):
+    limits, start = [], chunks.LoopWave.__init__
+    monkeypatch.setattr(chunks.LoopWave, "__init__", lambda *own: limits.append(own[-1]) or start(*own))
+    run(seeds=1)
+    monkeypatch.setattr(driver, "_BYTES_PER_SECOND", 1)
+    run(seeds=1)
+    run(seeds=1, checkpoint_every=1)
+    assert limits == [2, 8, 1]
+
+
 def test_the_vmapped_layout_of_accelerators_agrees(calm, x64):
     job = Job(bowls(), METHOD, 3000, None, None, np.dtype(float))
     with ThreadPoolExecutor(2) as pool:

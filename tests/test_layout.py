@@ -3,6 +3,8 @@
 import ast
 import graphlib
 import pkgutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -50,3 +52,22 @@ def test_imports_have_no_circle_and_follow_the_layers():
 )
 def test_released_paths(old, new):
     assert pkgutil.resolve_name(old) is pkgutil.resolve_name(new)
+
+
+def test_every_method_is_listed_under_its_own_name_and_exported():
+    from jemto import algorithms
+
+    for name, method in algorithms.ALGORITHMS.items():
+        assert method.name == name and method.__name__ in algorithms.__all__
+    assert all(hasattr(algorithms, name) for name in algorithms.__all__) and not hasattr(algorithms, "absent")
+
+
+def test_a_method_loads_alone_and_the_rest_on_demand():
+    code = """
+import sys, jemto
+assert jemto.get_algorithm("DE").name == "de" and "jemto.algorithms.mfea" not in sys.modules
+assert jemto.algorithms.mfea.MFEA is jemto.algorithms.MFEA
+jemto.algorithms.ALGORITHMS["mine"] = jemto.algorithms.GA
+print(jemto.get_algorithm("mine").name)
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "ga\n"

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
+from jemto.cli.process import prepare_jax
 from jemto.cli.terminal import (
     Devices,
     Interval,
@@ -15,7 +16,6 @@ from jemto.cli.terminal import (
     TimeLimit,
     Verify,
     Workers,
-    prepare_jax,
     print_json,
     print_table,
     say,

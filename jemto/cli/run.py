@@ -7,7 +7,8 @@ from typing import Annotated, Any
 import typer
 from typer import Option
 
-from jemto.cli.terminal import Devices, Interval, Json, OnError, TimeLimit, Verify, Workers, prepare_jax, say
+from jemto.cli.process import prepare_jax
+from jemto.cli.terminal import Devices, Interval, Json, OnError, TimeLimit, Verify, Workers, say
 from jemto.errors import Interrupted, JemtoError, whole
 from jemto.files import check_writable
 

@@ -1,9 +1,7 @@
 """Output and options that the subcommands share."""
 
-import gc
 import json
 import math
-import os
 import sys
 from collections.abc import Iterable, Sequence
 from typing import Annotated, Any
@@ -13,8 +11,6 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
-
-from jemto.garbage import no_collecting
 
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
 Devices = Annotated[str | None, typer.Option(help='Devices to spread over: a count, or "all".')]
@@ -53,19 +49,3 @@ def print_json(content: Any) -> None:
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
     print(json.dumps(plain(content), default=str))
-
-
-def prepare_jax(devices: str | None, distributed: bool = False) -> None:
-    """Load the engine, switch on its cache, and make virtual devices if a CPU is asked for several."""
-    with no_collecting():
-        import jax
-
-        import jemto.engine.minimize
-
-        gc.freeze()  # Modules stay to the end, so the collector need never search them.
-    jemto.use_cache()
-    if "JAX_TRACEBACK_IN_LOCATIONS_LIMIT" not in os.environ:
-        # Source lines serve only a profiler, and make a program slower to compile and to load.
-        jax.config.update("jax_traceback_in_locations_limit", 0)
-    if not distributed and devices and devices.isdigit() and 1 < int(devices) <= 256:
-        jax.config.update("jax_num_cpu_devices", int(devices))

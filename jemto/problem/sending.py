@@ -12,6 +12,7 @@ from typing import Any
 import cloudpickle
 
 from jemto.errors import JemtoError
+from jemto.files import USER_MODULE_PREFIX
 
 
 def pickled(label: str, thing: Any) -> bytes:
@@ -55,4 +56,4 @@ def users_modules() -> list[ModuleType]:
 
 def never_importable(modules: list[ModuleType]) -> list[ModuleType]:
     """Those that the command has loaded by their paths."""
-    return [module for module in modules if module.__name__.startswith("_jemto_user_")]
+    return [module for module in modules if module.__name__.startswith(USER_MODULE_PREFIX)]
