@@ -23,7 +23,6 @@ _HEAP_SETTINGS = {_M_TOP_PAD: 64 * 2**20, _M_MMAP_THRESHOLD: 32 * 2**20}
 def tune() -> None:
     """Call it before NumPy is imported. What the environment says about BLAS or the heap stands."""
     gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
-    atexit.register(gc.freeze)
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", str(_BLAS_SPIN_LOG2_CYCLES))
     if platform.libc_ver()[0] == "glibc" and not any(name.startswith(("MALLOC_", "GLIBC_")) for name in os.environ):
         for name, value in _HEAP_SETTINGS.items():
@@ -37,7 +36,8 @@ def prepare_jax(devices: str | None, distributed: bool = False) -> None:
 
         import jemto.engine.minimize
 
-        gc.freeze()  # Modules stay to the end, so the collector need never search them.
+        gc.freeze()  # Modules stay to the end, so the collector need not search them until then.
+    atexit.register(gc.unfreeze)  # One may hold a user's function, and so a file that has yet to be flushed.
     jemto.use_cache()
     if "JAX_TRACEBACK_IN_LOCATIONS_LIMIT" not in os.environ:
         # Source lines serve only a profiler, and make a program slower to compile and to load.
