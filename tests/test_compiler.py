@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import jemto
 from jemto.engine import compiler
 from jemto.engine.job import Job
-from jemto.operators import control, fastmath, gaussian, learning_rates, population
+from jemto.operators import control, fastmath, gaussian, learning_rates, ordering
 from jemto.transfer import optimal_crossover, similarity
 
 FUNCTIONS = {
@@ -82,8 +82,8 @@ def test_long_sums_stay_staged_and_large_generations_are_split(x64):
 def test_every_way_to_order_agrees_with_a_stable_sort(size, fused, x64):
     def orders(cost, violation, chosen):
         with control.target("cpu"), control.short_sums(fused):
-            among = population.ranks_among(population.ranks_by(cost), chosen)
-            return population.argsort(cost), population.argsort(cost, violation), population.ranks(among)
+            among = ordering.ranks_among(ordering.ranks_by(cost), chosen)
+            return ordering.argsort(cost), ordering.argsort(cost, violation), ordering.ranks(among)
 
     rng = np.random.default_rng(size)
     odd = [0.0, -0.0, np.inf, -np.inf, np.nan, -np.nan, 1, np.nextafter(1, 2), np.nextafter(1, 0)]

@@ -43,6 +43,9 @@ def test_imports_have_no_circle_and_follow_the_layers():
     [
         ("jemto.problem:Problem", "jemto:Problem"),
         ("jemto.problem:Constrained", "jemto.problem.problem:Constrained"),
+        ("jemto.operators.population:pick", "jemto.operators.indexing:pick"),
+        ("jemto.operators.population:argsort", "jemto.operators.ordering:argsort"),
+        ("jemto.operators.population:ranks", "jemto.operators.ordering:ranks"),
         ("jemto.task:Task", "jemto:Task"),
         ("jemto.engine.result:Result", "jemto:Result"),
         ("jemto.algorithms:Proposal", "jemto.algorithms.state:Proposal"),

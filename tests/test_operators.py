@@ -20,7 +20,8 @@ from jemto.operators import (
     selection,
     swarm,
 )
-from jemto.operators.population import Population, argsort, moments
+from jemto.operators.ordering import argsort
+from jemto.operators.population import Population, moments
 
 KEY = jnp.array([7, 11], jnp.uint32)
 RNG = np.random.default_rng(0)

@@ -7,7 +7,8 @@ from jax import Array
 import jemto
 from jemto.algorithms import Outcome, Proposal, State, setting
 from jemto.operators import differential, random, selection
-from jemto.operators.population import Population, moments, pick
+from jemto.operators.indexing import pick
+from jemto.operators.population import Population, moments
 from jemto.transfer import das, partners
 
 

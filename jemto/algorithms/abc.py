@@ -10,7 +10,9 @@ from jemto.algorithms.parts import Solver, per_task
 from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import random, selection, swarm
-from jemto.operators.population import Population, better, choose, pick, ranks, take, where
+from jemto.operators.indexing import pick
+from jemto.operators.ordering import ranks
+from jemto.operators.population import Population, better, choose, take, where
 from jemto.problem import Problem
 from jemto.transfer.partners import tally
 

@@ -13,7 +13,9 @@ from jemto.errors import JemtoError
 from jemto.operators import differential, random, selection
 from jemto.operators.control import settled
 from jemto.operators.fastmath import matmul
-from jemto.operators.population import Population, better, choose, pick, ranks, used_genes, where
+from jemto.operators.indexing import pick
+from jemto.operators.ordering import ranks
+from jemto.operators.population import Population, better, choose, used_genes, where
 from jemto.problem import Problem
 from jemto.transfer import distribution, partners
 

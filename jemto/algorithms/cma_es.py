@@ -11,7 +11,8 @@ from jemto.core.base import Algorithm
 from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import covariance, selection, stagnation
-from jemto.operators.population import Population, choose, ranks, where
+from jemto.operators.ordering import ranks
+from jemto.operators.population import Population, choose, where
 from jemto.problem import Problem
 
 

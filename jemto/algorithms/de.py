@@ -8,7 +8,8 @@ from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import differential, random, selection
 from jemto.operators.control import settled
-from jemto.operators.population import Population, pick
+from jemto.operators.indexing import pick
+from jemto.operators.population import Population
 
 
 class DE(Solver):

@@ -12,7 +12,8 @@ from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import differential, history, random, selection
 from jemto.operators.fastmath import total
-from jemto.operators.population import Population, better, choose, discard, pick, where
+from jemto.operators.indexing import pick
+from jemto.operators.population import Population, better, choose, discard, where
 from jemto.problem import Problem
 from jemto.transfer import partners, rates
 

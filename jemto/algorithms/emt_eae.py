@@ -15,7 +15,8 @@ from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import differential, random, selection
 from jemto.operators.control import when
 from jemto.operators.fastmath import matmul
-from jemto.operators.population import Population, better, choose, discard, pick, used_genes, where
+from jemto.operators.indexing import pick
+from jemto.operators.population import Population, better, choose, discard, used_genes, where
 from jemto.problem import Problem
 from jemto.transfer import linear_maps, partners
 

@@ -11,7 +11,8 @@ from jemto.algorithms.variation import Variation, blend
 from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import random, selection
-from jemto.operators.population import Population, of_tasks, pick, where
+from jemto.operators.indexing import of_tasks, pick
+from jemto.operators.population import Population, where
 from jemto.problem import Problem
 from jemto.transfer import alignment, partners
 

@@ -16,19 +16,9 @@ from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import differential, genetic, random, selection
 from jemto.operators.control import when
-from jemto.operators.population import (
-    Population,
-    argsort,
-    better,
-    choose,
-    discard,
-    head,
-    leader,
-    pick,
-    ranks,
-    take,
-    where,
-)
+from jemto.operators.indexing import pick
+from jemto.operators.ordering import argsort, ranks
+from jemto.operators.population import Population, better, choose, discard, head, leader, take, where
 from jemto.problem import Problem
 from jemto.transfer import individual, partners
 

@@ -9,7 +9,8 @@ from jemto.algorithms.parts import Shrinking, per_task
 from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import differential, history, random, selection
-from jemto.operators.population import Population, better, choose, pick, take
+from jemto.operators.indexing import pick
+from jemto.operators.population import Population, better, choose, take
 from jemto.problem import Problem
 
 

@@ -12,7 +12,9 @@ from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import random, selection
 from jemto.operators.fastmath import matmul
-from jemto.operators.population import Population, argsort, choose, of_tasks, pick, used_genes, where
+from jemto.operators.indexing import of_tasks, pick
+from jemto.operators.ordering import argsort
+from jemto.operators.population import Population, choose, used_genes, where
 from jemto.problem import Problem
 from jemto.transfer import linear_maps, partners
 

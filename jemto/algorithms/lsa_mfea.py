@@ -11,7 +11,8 @@ from jemto.algorithms.variation import Variation
 from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import random, selection
-from jemto.operators.population import Population, pick
+from jemto.operators.indexing import pick
+from jemto.operators.population import Population
 from jemto.problem import Problem
 from jemto.transfer import partners, rates, smp
 

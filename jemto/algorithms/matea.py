@@ -14,7 +14,8 @@ from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import differential, gaussian, random, selection
 from jemto.operators.control import settled, when
-from jemto.operators.population import Population, pick, where
+from jemto.operators.indexing import pick
+from jemto.operators.population import Population, where
 from jemto.problem import Problem
 from jemto.transfer import partners, similarity
 

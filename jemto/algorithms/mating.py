@@ -11,7 +11,8 @@ from jemto.algorithms.variation import blend
 from jemto.core.base import Algorithm
 from jemto.core.state import Outcome, State
 from jemto.operators import random, selection
-from jemto.operators.population import Population, pick, where
+from jemto.operators.indexing import pick
+from jemto.operators.population import Population, where
 from jemto.transfer import partners
 
 

@@ -7,7 +7,7 @@ from jemto.algorithms.mating import Multifactorial, some_other_task
 from jemto.core.settings import setting
 from jemto.core.state import Proposal, State
 from jemto.operators import differential, random
-from jemto.operators.population import pick
+from jemto.operators.indexing import pick
 from jemto.transfer import partners
 
 

@@ -10,7 +10,8 @@ from jemto.algorithms.variation import Variation, blend
 from jemto.core.settings import setting
 from jemto.core.state import Proposal, State
 from jemto.operators import random
-from jemto.operators.population import of_tasks, where
+from jemto.operators.indexing import of_tasks
+from jemto.operators.population import where
 from jemto.transfer import alignment
 
 

@@ -9,7 +9,9 @@ from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import genetic, random, selection
 from jemto.operators.fastmath import total
-from jemto.operators.population import Population, argsort, pick, where
+from jemto.operators.indexing import pick
+from jemto.operators.ordering import argsort
+from jemto.operators.population import Population, where
 from jemto.problem import Problem
 from jemto.transfer import optimal_crossover
 

@@ -10,7 +10,9 @@ from jemto.core.base import Algorithm
 from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import differential, history, random, selection
-from jemto.operators.population import Population, better, choose, discard, pick, ranks, take
+from jemto.operators.indexing import pick
+from jemto.operators.ordering import ranks
+from jemto.operators.population import Population, better, choose, discard, take
 from jemto.problem import Problem
 from jemto.transfer import partners, rates
 

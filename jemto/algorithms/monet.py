@@ -8,7 +8,8 @@ from jemto.algorithms.parts import Elites
 from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import genetic, random
-from jemto.operators.population import Population, leader, pick, where
+from jemto.operators.indexing import pick
+from jemto.operators.population import Population, leader, where
 from jemto.operators.stagnation import costs_only
 from jemto.problem import Problem
 

@@ -12,7 +12,9 @@ from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import random
 from jemto.operators.control import repeat, when
-from jemto.operators.population import Population, argsort, head, pick
+from jemto.operators.indexing import pick
+from jemto.operators.ordering import argsort
+from jemto.operators.population import Population, head
 from jemto.problem import Problem
 from jemto.transfer import individual, partners, symbiosis
 

@@ -12,7 +12,9 @@ from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import covariance, gaussian, random, selection
 from jemto.operators.fastmath import mapped, matmul, total
-from jemto.operators.population import Population, argsort, choose, head, of_tasks, pick, ranks, used_genes, where
+from jemto.operators.indexing import of_tasks, pick
+from jemto.operators.ordering import argsort, ranks
+from jemto.operators.population import Population, choose, head, used_genes, where
 from jemto.problem import Problem
 from jemto.transfer import external_samples, partners
 

@@ -12,7 +12,8 @@ from jemto.core.state import Outcome, Proposal, State
 from jemto.errors import JemtoError
 from jemto.operators import covariance
 from jemto.operators.control import settled
-from jemto.operators.population import Population, better, choose, discard, head, leader, moments, pick, take
+from jemto.operators.indexing import pick
+from jemto.operators.population import Population, better, choose, discard, head, leader, moments, take
 from jemto.operators.selection import shrunk_size
 from jemto.problem import Problem
 from jemto.transfer import das, partners

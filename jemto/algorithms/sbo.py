@@ -9,7 +9,9 @@ from jemto.algorithms.ga import GA
 from jemto.algorithms.parts import Framework, Solver
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import random, selection
-from jemto.operators.population import Population, pick, ranks
+from jemto.operators.indexing import pick
+from jemto.operators.ordering import ranks
+from jemto.operators.population import Population
 from jemto.problem import Problem
 from jemto.transfer import partners, symbiosis
 

@@ -11,7 +11,8 @@ from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import genetic, random, selection
 from jemto.operators.control import settled
-from jemto.operators.population import Population, pick, take, where
+from jemto.operators.indexing import pick
+from jemto.operators.population import Population, take, where
 from jemto.problem import Problem
 from jemto.transfer import partners, smp
 

@@ -12,7 +12,9 @@ from jemto.algorithms.variation import Variation
 from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import differential, random, selection
-from jemto.operators.population import Population, argsort, join, pick, where
+from jemto.operators.indexing import pick
+from jemto.operators.ordering import argsort
+from jemto.operators.population import Population, join, where
 from jemto.problem import Problem
 from jemto.transfer import partners, rates
 

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from jemto.core.settings import Settings, setting
 from jemto.operators import differential, genetic, random
-from jemto.operators.population import pick
+from jemto.operators.indexing import pick
 
 
 class Variation(Settings):

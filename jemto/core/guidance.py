@@ -11,7 +11,8 @@ from jemto.core.start import is_traced
 from jemto.core.state import Guide, State
 from jemto.errors import JemtoError
 from jemto.operators import random
-from jemto.operators.population import discard, leader, pick, used_genes, where
+from jemto.operators.indexing import pick
+from jemto.operators.population import discard, leader, used_genes, where
 from jemto.operators.selection import best_first
 from jemto.problem import Problem
 from jemto.problem.axes import Kind, scale_length

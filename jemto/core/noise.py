@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jemto.core.state import State, Trial
-from jemto.operators.population import Population, choose, join, leader, pick, where
+from jemto.operators.indexing import pick
+from jemto.operators.population import Population, choose, join, leader, where
 from jemto.operators.selection import best_first
 from jemto.problem import Problem
 

@@ -8,7 +8,7 @@ from jax import Array
 from jemto.operators import random
 from jemto.operators.control import settled
 from jemto.operators.fastmath import running_total
-from jemto.operators.population import of_tasks
+from jemto.operators.indexing import of_tasks
 
 _FORGETTING = 0.3  # Each generation, once an arm has been tried often.
 _ENOUGH = 100  # Tries that count as often.

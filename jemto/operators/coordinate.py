@@ -9,7 +9,8 @@ from jax import Array
 
 from jemto.operators import random
 from jemto.operators.control import by_platform
-from jemto.operators.population import pick, used_genes
+from jemto.operators.indexing import pick
+from jemto.operators.population import used_genes
 
 
 def propose(key: Array, point: Array, step: Array, rows: int, dims: Array) -> tuple[Array, Array]:

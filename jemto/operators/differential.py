@@ -7,7 +7,8 @@ from jax.typing import ArrayLike
 
 from jemto.operators import random
 from jemto.operators.control import settled
-from jemto.operators.population import pick, where
+from jemto.operators.indexing import pick
+from jemto.operators.population import where
 
 REPAIRS = ("clip", "redraw", "between", "midpoint")
 

@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array
 
 from jemto.operators.fastmath import matmul
-from jemto.operators.population import argsort, pick
+from jemto.operators.indexing import pick
+from jemto.operators.ordering import argsort
 
 _PENALTY = 5.0  # On the distance from a direction, against the distance along it.
 _OFF_AXIS = 1e3  # The same when the ends of the front are sought.

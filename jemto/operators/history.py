@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jemto.operators import differential, random
-from jemto.operators.population import Population, better, pick
+from jemto.operators.indexing import pick
+from jemto.operators.population import Population, better
 
 
 class SuccessHistory(NamedTuple):

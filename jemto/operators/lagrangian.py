@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jemto.operators.population import pick
+from jemto.operators.indexing import pick
 
 _FIRST_PENALTY = 1.0  # At first, a usual change in a constraint weighs this much of a usual change in cost.
 _DAMPING = 5.0

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jemto.operators.control import at_once
-from jemto.operators.population import of_tasks
+from jemto.operators.indexing import of_tasks
 
 FEWEST_SAMPLES = 4
 

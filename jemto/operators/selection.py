@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jemto.operators import directions
+from jemto.operators.indexing import pick
+from jemto.operators.ordering import argsort
 from jemto.operators.pareto import FEW_OBJECTIVES, pareto_order
-from jemto.operators.population import Population, argsort, better, choose, discard, join, pick, where
+from jemto.operators.population import Population, better, choose, discard, join, where
 
 T = TypeVar("T")
 

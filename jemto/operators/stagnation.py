@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jemto.operators.population import Population, better, choose, discard, pick, take
+from jemto.operators.indexing import pick
+from jemto.operators.population import Population, better, choose, discard, take
 
 
 class Watch(NamedTuple):

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from jemto.operators import random
 from jemto.operators.control import settled
-from jemto.operators.population import pick
+from jemto.operators.indexing import pick
 
 
 def fly(

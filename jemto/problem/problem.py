@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from jemto.errors import JemtoError
 from jemto.operators.control import settled
-from jemto.operators.population import ranks
+from jemto.operators.ordering import ranks
 from jemto.problem import axes, building, checks, host, kinship, tracing
 from jemto.problem.axes import Axes, Kind
 from jemto.problem.groups import Group, Measured

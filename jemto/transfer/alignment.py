@@ -5,7 +5,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jemto.operators import random
-from jemto.operators.population import argsort, of_tasks, pick, used_genes
+from jemto.operators.indexing import of_tasks, pick
+from jemto.operators.ordering import argsort
+from jemto.operators.population import used_genes
 
 _TINY_MEAN = 1e-10
 

@@ -6,7 +6,7 @@ from jax import Array
 from jemto.operators import random
 from jemto.operators.control import settled
 from jemto.operators.fastmath import small_matmul
-from jemto.operators.population import of_tasks
+from jemto.operators.indexing import of_tasks
 
 
 def neighbourhood_means(

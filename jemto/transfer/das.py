@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 from jemto.operators import random
 from jemto.operators.control import settled
 from jemto.operators.fastmath import total
-from jemto.operators.population import of_tasks, pick
+from jemto.operators.indexing import of_tasks, pick
 
 
 def crossover_probability(mean: Array, variance: Array, source: Array, rate: ArrayLike) -> Array:

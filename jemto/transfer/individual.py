@@ -6,7 +6,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jemto.operators import random
-from jemto.operators.population import Population, argsort, join, pick, ranks, take
+from jemto.operators.indexing import pick
+from jemto.operators.ordering import argsort, ranks
+from jemto.operators.population import Population, join, take
 from jemto.operators.selection import best_first
 
 

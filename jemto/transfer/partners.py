@@ -12,7 +12,8 @@ from jax.typing import ArrayLike
 from jemto.operators import random
 from jemto.operators.control import by_platform
 from jemto.operators.fastmath import total
-from jemto.operators.population import of_tasks, pick, used_genes
+from jemto.operators.indexing import of_tasks, pick
+from jemto.operators.population import used_genes
 
 _CANDIDATES = 8
 _SHOWN = 3

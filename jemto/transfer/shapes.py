@@ -8,7 +8,7 @@ from jax import Array
 from jemto.operators import covariance, gaussian, random, trend
 from jemto.operators.control import settled, sums_fuse, transposed, unless_idle
 from jemto.operators.fastmath import matmul, small_matmul
-from jemto.operators.population import pick
+from jemto.operators.indexing import pick
 from jemto.transfer import partners
 
 _TRIED = 4  # Partners a generation.

@@ -15,7 +15,8 @@ from jemto.core import guidance
 from jemto.core.state import State
 from jemto.operators import random
 from jemto.operators.fastmath import matmul
-from jemto.operators.population import better, pick, take, used_genes, where
+from jemto.operators.indexing import pick
+from jemto.operators.population import better, take, used_genes, where
 from jemto.problem import Problem
 from jemto.transfer import partners
 

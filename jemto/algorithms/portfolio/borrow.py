@@ -8,7 +8,8 @@ from jax import Array
 from jemto.algorithms.portfolio.move import FORGETTING, Block, Claim, Feedback, Lesson, Move, View, earned
 from jemto.core.state import State
 from jemto.operators import random
-from jemto.operators.population import of_tasks, pick, ranks_by
+from jemto.operators.indexing import of_tasks, pick
+from jemto.operators.ordering import ranks_by
 from jemto.problem import Problem
 from jemto.transfer import consensus, partners
 

@@ -11,7 +11,8 @@ from jemto.algorithms.portfolio.gaussian import Gaussian
 from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move, View
 from jemto.algorithms.portfolio.scout import MANY_ROWS
 from jemto.operators import random
-from jemto.operators.population import better, discard, leader, leading_rows, pick, take
+from jemto.operators.indexing import pick
+from jemto.operators.population import better, discard, leader, leading_rows, take
 from jemto.transfer import consensus, partners
 
 _ROWS_FOR_ALWAYS = 80  # Without success, a generation of fewer rows tries less often, in proportion.

@@ -15,7 +15,8 @@ from jemto.algorithms.portfolio.move import Claim, Feedback, Lesson, Move, View
 from jemto.core import guidance
 from jemto.core.state import State
 from jemto.operators import random
-from jemto.operators.population import Population, discard, leader, pick, used_genes, where
+from jemto.operators.indexing import pick
+from jemto.operators.population import Population, discard, leader, used_genes, where
 from jemto.problem import Problem
 from jemto.problem.axes import Kind
 from jemto.transfer import partners

@@ -11,7 +11,8 @@ from jemto.core import guidance
 from jemto.core.state import State
 from jemto.operators import coordinate
 from jemto.operators.control import settled
-from jemto.operators.population import pick, where
+from jemto.operators.indexing import pick
+from jemto.operators.population import where
 from jemto.problem import Problem
 from jemto.transfer import partners
 

@@ -13,7 +13,8 @@ from jemto.algorithms.portfolio.gaussian import Gaussian
 from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move, View, earned
 from jemto.core.state import State
 from jemto.operators import differential, genetic, history, random, selection
-from jemto.operators.population import better, choose, pick, take, where
+from jemto.operators.indexing import pick
+from jemto.operators.population import better, choose, take, where
 from jemto.problem import Problem
 
 _DE_SHARE = 2 / 3  # Of its rows; SBX has the rest.

@@ -20,7 +20,8 @@ from jemto.core.state import State
 from jemto.operators import random
 from jemto.operators.control import settled, transposed, when
 from jemto.operators.fastmath import matmul
-from jemto.operators.population import leader, of_tasks, where
+from jemto.operators.indexing import of_tasks
+from jemto.operators.population import leader, where
 from jemto.problem import Problem
 from jemto.problem.kinship import Kinship
 from jemto.transfer import regression

@@ -14,19 +14,9 @@ from jemto.core import guidance
 from jemto.core.state import State
 from jemto.operators import covariance, lagrangian, random, stagnation, trend
 from jemto.operators.control import settled
-from jemto.operators.population import (
-    Population,
-    better,
-    choose,
-    discard,
-    leader,
-    pick,
-    ranks,
-    ranks_among,
-    ranks_by,
-    take,
-    where,
-)
+from jemto.operators.indexing import pick
+from jemto.operators.ordering import ranks, ranks_among, ranks_by
+from jemto.operators.population import Population, better, choose, discard, leader, take, where
 from jemto.problem import Problem
 from jemto.transfer import shapes
 

@@ -17,7 +17,8 @@ from jemto.core.state import State
 from jemto.operators import random
 from jemto.operators.fastmath import matmul
 from jemto.operators.gaussian import solve
-from jemto.operators.population import choose, discard, leader, pick, where
+from jemto.operators.indexing import pick
+from jemto.operators.population import choose, discard, leader, where
 from jemto.problem import Problem
 from jemto.transfer import partners
 

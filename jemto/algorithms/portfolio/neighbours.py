@@ -22,7 +22,8 @@ from jemto.core import guidance
 from jemto.core.state import State
 from jemto.operators import bandit, random
 from jemto.operators.control import settled, transposed
-from jemto.operators.population import Population, better, choose, discard, leader, of_tasks, pick, where
+from jemto.operators.indexing import of_tasks, pick
+from jemto.operators.population import Population, better, choose, discard, leader, where
 from jemto.operators.stagnation import costs_only
 from jemto.problem import Problem
 from jemto.problem.kinship import NEIGHBOURS, Kinship

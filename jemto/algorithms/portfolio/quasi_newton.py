@@ -11,7 +11,8 @@ from jemto.algorithms.portfolio import chains
 from jemto.algorithms.portfolio.move import Block, Feedback, Lesson, View
 from jemto.core import guidance
 from jemto.core.state import State
-from jemto.operators.population import discard, leader, pick, where
+from jemto.operators.indexing import pick
+from jemto.operators.population import discard, leader, where
 from jemto.problem import Problem
 
 _GRADIENT_CHARGE = 3  # Evaluations that one of JAX's gradients counts as.

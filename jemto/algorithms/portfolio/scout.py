@@ -14,7 +14,8 @@ from jemto.algorithms.portfolio.gaussian import Gaussian
 from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move, View
 from jemto.core.state import State
 from jemto.operators import covariance, stagnation
-from jemto.operators.population import Population, better, choose, discard, join, leader, ranks, ranks_among
+from jemto.operators.ordering import ranks, ranks_among
+from jemto.operators.population import Population, better, choose, discard, join, leader
 from jemto.problem import Problem
 
 MANY_ROWS = 40  # With fewer, a Gaussian cannot see through ripples.

@@ -12,7 +12,8 @@ from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move
 from jemto.core import guidance
 from jemto.core.state import State
 from jemto.operators import covariance
-from jemto.operators.population import better, ranks_among, take, where
+from jemto.operators.ordering import ranks_among
+from jemto.operators.population import better, take, where
 from jemto.problem import Problem
 
 _SAMPLES = 6

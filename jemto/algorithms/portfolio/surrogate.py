@@ -11,7 +11,8 @@ from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move
 from jemto.core import guidance, noise
 from jemto.core.state import State
 from jemto.operators import kriging, random
-from jemto.operators.population import Population, choose, pick, take, used_genes, where
+from jemto.operators.indexing import pick
+from jemto.operators.population import Population, choose, take, used_genes, where
 from jemto.operators.selection import best_first
 from jemto.problem import Problem
 from jemto.transfer import partners
