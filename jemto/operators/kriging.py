@@ -5,8 +5,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve, solve_triangular
-from jax.scipy.stats import norm
 
 from jemto.operators.fastmath import matmul
 from jemto.operators.population import Population, better
@@ -44,7 +42,7 @@ def scores(points: Population, known: Array) -> Array:
     own, theirs = (jax.tree.map(lambda a, axis=axis: jnp.expand_dims(a, axis), points) for axis in (2, 1))
     ahead, behind = ((better(a, b) & known[:, None]).sum(-1) for a, b in ((theirs, own), (own, theirs)))
     count = jnp.maximum(known.sum(1, keepdims=True), 1)
-    return jnp.where(known, norm.ppf((0.5 + (ahead - behind) / (2 * count)).astype(points.u.dtype)), 0)
+    return jnp.where(known, jax.scipy.special.ndtri((0.5 + (ahead - behind) / (2 * count)).astype(points.u.dtype)), 0)
 
 
 def _covariance(logs: Array, a: Array, b: Array, unordered: Array) -> Array:
@@ -64,12 +62,16 @@ def _factor(logs: Array, data: Data) -> Array:
     return jnp.linalg.cholesky(matrix + jnp.diag(jnp.where(data.known, _noise(logs), 1)))
 
 
+def _whitened(factor: Array, values: Array) -> Array:
+    return jax.scipy.linalg.solve_triangular(factor, values, lower=True)
+
+
 def refit(kernel: Kernel, data: Data) -> Kernel:
     """A few steps toward the most probable lengths and noise."""
 
     def surprise(logs: Array) -> Array:
         factor = _factor(logs, data)
-        misfit = (solve_triangular(factor, data.score, lower=True) ** 2).sum() / 2 + jnp.log(jnp.diag(factor)).sum()
+        misfit = (_whitened(factor, data.score) ** 2).sum() / 2 + jnp.log(jnp.diag(factor)).sum()
         return misfit + ((logs - kernel.prior).at[-1].divide(2) ** 2).sum() / (2 * _PRIOR_WIDTH**2)
 
     def step(_: int, logs: Array) -> Array:
@@ -80,7 +82,8 @@ def refit(kernel: Kernel, data: Data) -> Kernel:
 
 def likeliest(kernel: Kernel, data: Data, count: int) -> Array:
     """The `count` known points whose scores are lowest once the noise is taken out."""
-    smoothed = data.score - _noise(kernel.logs) * cho_solve((_factor(kernel.logs, data), True), data.score)
+    solved = jax.scipy.linalg.cho_solve((_factor(kernel.logs, data), True), data.score)
+    smoothed = data.score - _noise(kernel.logs) * solved
     return jnp.argsort(jnp.where(data.known, smoothed, jnp.inf))[:count]
 
 
@@ -88,17 +91,17 @@ def pick_batch(kernel: Kernel, data: Data, candidates: Array, count: int) -> Arr
     """`count` of the (m, D) candidates, each of most expected improvement once the earlier count as seen."""
     logs, factor = kernel.logs, _factor(kernel.logs, data)
     across = _covariance(logs, data.u, candidates, data.unordered) * data.known[:, None]
-    explained = solve_triangular(factor, across, lower=True)
-    mean = matmul(solve_triangular(factor, data.score, lower=True), explained)
+    explained = _whitened(factor, across)
+    mean = matmul(_whitened(factor, data.score), explained)
     repeated = ((candidates[:, None] == data.u).all(-1) & data.known).any(1)
     # The score of an outright best. If many points tie for the best, theirs is far above it, and their plateau is left.
-    best = norm.ppf(0.5 / jnp.maximum(data.known.sum(), 1)).astype(mean.dtype)
+    best = jax.scipy.special.ndtri(0.5 / jnp.maximum(data.known.sum(), 1)).astype(mean.dtype)
 
     def choose(carry: tuple[Array, Array, Array], turn: Array) -> tuple[tuple[Array, Array, Array], Array]:
         by_earlier, taken, best = carry
         variance = jnp.maximum(1 - (explained**2).sum(0) - (by_earlier**2).sum(0), 1e-9)
         z = (best - mean) / jnp.sqrt(variance)
-        promise = jnp.nan_to_num(jnp.sqrt(variance) * (z * norm.cdf(z) + norm.pdf(z)))
+        promise = jnp.nan_to_num(jnp.sqrt(variance) * (z * jax.scipy.special.ndtr(z) + jax.scipy.stats.norm.pdf(z)))
         index = jnp.where(taken, -1, promise).argmax()
         shared = _covariance(logs, candidates[index, None], candidates, data.unordered)[0]
         shared -= matmul(explained[:, index], explained) + matmul(by_earlier[:, index], by_earlier)
