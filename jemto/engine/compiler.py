@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.extend.mlir import passmanager
 
 _PASSES_OFF, _VECTOR_BITS = "xla_disable_hlo_passes", "xla_cpu_prefer_vector_width"
+_OPTIMISATION = "xla_backend_optimization_level"
 _ALWAYS: dict[str, Any] = {
     # Keeps the barriers of `operators.control.settled` until after fusion.
     _PASSES_OFF: "cse_barrier_expander",
@@ -15,7 +17,7 @@ _ALWAYS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 # Together these halve the time to compile, and cost about a tenth of the speed.
-_HASTY: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+_HASTY: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, _OPTIMISATION: 1}
 # The passes that each of the `Traits` does without.
 _NEEDLESS = {
     "brief": "while-loop-invariant-code-motion,while-loop-constant-sinking",
@@ -68,10 +70,18 @@ def options(platform: str, traits: Traits) -> dict[str, Any]:
 
 
 def build(lowered: Any, chosen: dict[str, Any]) -> Any:
-    """Compile with some `options`, but with wide vectors only where they are known to be right."""
+    """Compile with some `options`: with wide vectors only where they are known to be right, and in haste unnamed."""
     if _VECTOR_BITS in chosen and not (_has_wide_vectors() and _suits_wide_vectors(lowered.as_text())):
         chosen = {name: value for name, value in chosen.items() if name != _VECTOR_BITS}
+    if _OPTIMISATION in chosen:
+        _strip_names(lowered.compiler_ir())
     return lowered.compile(chosen)
+
+
+def _strip_names(module: Any) -> None:
+    """Operations' names and source lines serve only a profiler, and are a third of what is stored and loaded."""
+    with module.context:
+        passmanager.PassManager.parse("builtin.module(strip-debuginfo)").run(module.operation)
 
 
 def _suits_wide_vectors(program: str) -> bool:

@@ -166,7 +166,7 @@ class Gaussian(Move):
         over = stuck | (behind & deep & (view.credit[Gaussian.name] <= _COMPETITIVE))
         local_step = jnp.where(behind & (search.step < _WIDE), coordinate.local_step(view), jnp.nan)
         later, first = _next_start(key, state, local_step, self.near_share), guidance.first_search(state)
-        centre, step = (where(born, new, old) for new, old in zip(first, later, strict=True))
+        centre, step = settled([where(born, new, old) for new, old in zip(first, later, strict=True)])
         restarted = restart(memory, over | born, covariance.start(centre, step, search.root.ndim == 2))
         restarted = restarted._replace(
             trust=jnp.where(over & ~behind, 1, memory.trust),
