@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jemto.operators.control import in_batches, sums_fuse, transposed
+from jemto.operators.control import in_batches, on_one_device, sums_fuse, transposed
 from jemto.operators.fastmath import matmul
 from jemto.operators.gaussian import whitener
 from jemto.operators.population import used_genes
@@ -65,7 +65,9 @@ def _both_ways(own: _Normal, everyone: _Normal, table: Array) -> Array:
         outer = gap[:, :, None] * gap[:, None]
         return (own.precision * (other.covariance + outer) + other.precision * (own.covariance + outer)).sum((1, 2))
 
-    return jax.vmap(column, 1, 1)(table) if sums_fuse() else lax.map(column, table.T).T
+    if sums_fuse() and on_one_device():  # Otherwise a matrix for every pair would be stored or sent.
+        return jax.vmap(column, 1, 1)(table)
+    return lax.map(column, table.T).T
 
 
 def update_reward(reward: Array, slot: Array, transferred: Array, improved: Array, shrink: ArrayLike) -> Array:
