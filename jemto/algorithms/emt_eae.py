@@ -13,7 +13,7 @@ from jemto.algorithms.variation import Variation
 from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import differential, random, selection
-from jemto.operators.control import when
+from jemto.operators.control import in_batches, when
 from jemto.operators.fastmath import matmul
 from jemto.operators.indexing import pick
 from jemto.operators.population import Population, better, choose, discard, used_genes, where
@@ -62,21 +62,26 @@ class EMTEAE(Variation, Multifactorial):
             children = where(own % 2 == 1, jnp.clip(trial, 0, 1), children)
         if len(u) == 1:
             return Proposal(children)
+        inject = partial(self._inject, (turn_key, place_key, das_key), state)
+        return Proposal(when(state.generation % self.interval == 0, inject, children))
 
-        # The other tasks take turns, from a random one on, and each gives its best points first.
-        count, others = min(self.transfers, u.shape[1]), len(u) - 1
+    def _inject(self, keys: tuple[Array, Array, Array], state: State, children: Array) -> Array:
+        """Put images of other tasks' points in some children's places.
+
+        The others take turns, from a random one on, and each gives its best points first.
+        """
+        (turn_key, place_key, das_key), u = keys, state.population.u
+        (tasks, size), own = u.shape[:2], partners.own_task(len(u))
+        count, others = min(self.transfers, size), tasks - 1
         slot = jnp.arange(count, dtype=jnp.int32)
-        source = (own + 1 + (slot + random.integers(turn_key, own.shape, others)) % others) % len(u)
+        source = (own + 1 + (slot + random.integers(turn_key, own.shape, others)) % others) % tasks
         codes = matmul(u[:, : -(-count // others)], state.memory.encoder)
         images = jnp.clip(matmul(pick(codes, slot // others, source), state.memory.first), 0, 1)
         images = self.filter_genes(das_key, state, images, u[:, :count], source)
 
-        place = (jnp.arange(u.shape[1], dtype=jnp.int32) + random.integers(place_key, own.shape, u.shape[1])) % u.shape[
-            1
-        ]
+        place = (jnp.arange(size, dtype=jnp.int32) + random.integers(place_key, own.shape, size)) % size
         taken = jnp.minimum(place, count - 1)
-        due = (state.generation % self.interval == 0) & (place < count) & state.started[pick(source, taken)]
-        return Proposal(where(due, pick(images, taken), children))
+        return where((place < count) & state.started[pick(source, taken)], pick(images, taken), children)
 
     def update(self, key: Array, state: State, outcome: Outcome) -> tuple[Population, _Memory]:
         parents, offspring, born = state.population, outcome.offspring, state.started & ~state.memory.fitted
@@ -87,7 +92,7 @@ class EMTEAE(Variation, Multifactorial):
 
         def fit(memory: _Memory) -> _Memory:
             first = population.u * used_genes(state.tasks.dims, population.u.shape[2])[:, None]
-            fitted = _Memory(first, linear_maps.encoder(first), born)
+            fitted = _Memory(first, in_batches(linear_maps.encoder, first), born)
             return jax.tree.map(partial(where, born), fitted, memory)
 
         return population, when(born.any(), fit, state.memory)

@@ -17,8 +17,8 @@ from jemto.storage.checkpoint import Checkpoint
 from jemto.storage.result import Result
 
 _PROGRESS_SECONDS = 1.0  # A long generation on the host reports this often.
-# How long a chunk runs on past milestones. Each takes its working memory fresh from the system, at about
-# twenty times the rate below, so a large run's last longer.
+# How long a chunk runs on past milestones. Each takes its working memory fresh from the system, so a large run
+# gets a second for so many bytes. That keeps the cost to about a twentieth.
 _UNWATCHED_SECONDS, _MOST_UNWATCHED_SECONDS, _BYTES_PER_SECOND = 2.0, 8.0, 2e8
 
 
