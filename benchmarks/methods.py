@@ -11,13 +11,16 @@ import jemto
 from jemto.algorithms import ALGORITHMS
 from jemto.algorithms.parts import Elites
 
+PASSES = 3  # Over all methods, so that a slow minute of the machine spoils none.
+
 
 def main(names: list[str]) -> None:
     two, fifty = jemto.get_problem("cec17-mtso/1"), jemto.get_problem("cec19-matso/3")
-    rates = {
-        name: (timed(two, name, 50_000, 2)[0], timed(fifty, name, 48_000 if name == "portfolio" else 10_000, 2)[0])
-        for name in ["mfea", *names]
-    }
+    rates = dict.fromkeys(["mfea", *names], (0.0, 0.0))
+    for name in list(rates) * PASSES:
+        budget = 48_000 if name == "portfolio" else 10_000
+        found = timed(two, name, 50_000, 2)[0], timed(fifty, name, budget, 1)[0]
+        rates[name] = tuple(map(max, rates[name], found))
     print(machine())
     rows = [
         [name, f"{few / 1e6:.2f}", f"{many / 1e6:.2f}", f"{rates['mfea'][1] / many:.1f}×"]
