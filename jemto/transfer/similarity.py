@@ -30,10 +30,11 @@ def symmetric_kl(mean: Array, covariance: Array, dims: Array, table: Array, dist
         distinct_dims: how many different values `dims` holds.
     """
     tasks, width = mean.shape
+    inverse_root = in_batches(whitener, covariance)
     flat = covariance.reshape(tasks, -1)
 
     def at_dimension(total: Array, dim: Array) -> tuple[Array, None]:
-        precision = in_batches(_precision, covariance, jnp.minimum(dims, dim))
+        precision = in_batches(_precision, inverse_root, jnp.minimum(dims, dim))
         if is_complete(table):
             gap = mean[None] - mean[:, None]
             one_way = matmul(precision.reshape(tasks, -1), flat.T) + (matmul(gap, precision) * gap).sum(-1)
@@ -49,10 +50,10 @@ def symmetric_kl(mean: Array, covariance: Array, dims: Array, table: Array, dist
     return jnp.clip(jnp.nan_to_num(divergence, nan=largest), 0, largest)
 
 
-def _precision(covariance: Array, dims: Array) -> Array:
-    """The inverses of the covariances of each task's first `dims` (K,) genes, padded with zeros."""
+def _precision(inverse_root: Array, dims: Array) -> Array:
+    """From whiteners, the inverses of the covariances of each task's first `dims` (K,) genes, padded with zeros."""
     # The first d rows of a triangular whitener whiten the first d genes.
-    rows = whitener(covariance) * used_genes(dims, covariance.shape[1])[..., None]
+    rows = inverse_root * used_genes(dims, inverse_root.shape[1])[..., None]
     return matmul(transposed(rows), rows)
 
 
