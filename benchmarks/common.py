@@ -11,8 +11,8 @@ import jax
 import pandas as pd
 
 import jemto
-from jemto.machine import cores
 from jemto.study.tables import to_markdown
+from jemto.system.machine import cores
 
 
 def timed(problem: jemto.Problem, algorithm: Any, budget: int, repeats: int = 3, **options: Any) -> tuple[float, float]:

@@ -6,6 +6,8 @@ Names load on first use, so importing the package neither imports JAX nor change
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from jemto import old_paths
+
 __version__ = "0.2.0"
 
 if TYPE_CHECKING:
@@ -14,7 +16,7 @@ if TYPE_CHECKING:
     from jemto.engine.minimize import minimize
     from jemto.errors import Interrupted, JemtoError
     from jemto.problem import Choice, Integer, Problem, Real, Task, around, padded
-    from jemto.storage.result import Result
+    from jemto.results.result import Result
     from jemto.suites import get_problem
 
 __all__ = [
@@ -39,7 +41,7 @@ _HOMES = {
     "Algorithm": "algorithms",
     "Interrupted": "errors",
     "JemtoError": "errors",
-    "Result": "storage.result",
+    "Result": "results.result",
     "get_algorithm": "algorithms",
     "get_problem": "suites",
     "minimize": "engine.minimize",
@@ -47,10 +49,15 @@ _HOMES = {
 } | dict.fromkeys(("Choice", "Integer", "Problem", "Real", "Task", "around", "padded"), "problem")
 
 
+old_paths.install()
+
+
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(import_module(f"jemto.{_HOMES[name]}"), name)
     if name in ("algorithms", "operators", "problem", "transfer", "study"):
+        return import_module(f"jemto.{name}")
+    if f"jemto.{name}" in old_paths.MOVED:
         return import_module(f"jemto.{name}")
     raise AttributeError(f"module 'jemto' has no attribute {name!r}")
 

@@ -1,7 +1,9 @@
 """Imports point one way, and the released import paths still lead to the same objects."""
 
 import ast
+import functools
 import graphlib
+import importlib
 import pkgutil
 import subprocess
 import sys
@@ -10,11 +12,18 @@ from pathlib import Path
 import pytest
 
 import jemto
+from jemto.old_paths import MOVED
 
 ROOT = Path(jemto.__file__).parent
-LAYERS = ["problem", "core", "algorithms", "storage", "engine", "study", "cli"]
+# fmt: off
+LAYERS = [
+    "old_paths", "errors", "system", "data", "space", "operators", "evaluation", "problem", "transfer", "suites",
+    "core", "algorithms", "results", "storage", "engine", "study", "cli", "__main__",
+]
+# fmt: on
 
 
+@functools.cache
 def imports():
     """For each module, those that it imports, also inside functions and for type checking."""
     files = {".".join(("jemto", *path.relative_to(ROOT).with_suffix("").parts)): path for path in ROOT.rglob("*.py")}
@@ -29,12 +38,11 @@ def imports():
 
 def test_imports_have_no_circle_and_follow_the_layers():
     def layer(module):
-        package = module.split(".")[1]
-        return LAYERS.index(package) if package in LAYERS else None
+        return LAYERS.index(module.split(".")[1])
 
     graph = imports()
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) > 100
-    pairs = [(name, used) for name, own in graph.items() for used in own if None not in (layer(name), layer(used))]
+    pairs = [(name, used) for name, own in graph.items() for used in own]
     assert not [(name, used) for name, used in pairs if layer(used) > layer(name)]
 
 
@@ -57,6 +65,19 @@ def test_released_paths(old, new):
     assert pkgutil.resolve_name(old) is pkgutil.resolve_name(new)
 
 
+def test_every_old_path_leads_to_a_module_and_hides_none():
+    for old, new in MOVED.items():
+        assert importlib.import_module(old).__name__ == new and old not in imports()
+    from jemto.algorithms.solvers import DE, Solver
+
+    assert issubclass(DE, Solver)
+
+
+def test_a_worker_imports_only_numpy():
+    code = "import sys, jemto.evaluation.calls; print(sorted({'jax', 'scipy', 'pandas'} & set(sys.modules)))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"
+
+
 def test_every_method_is_listed_under_its_own_name_and_exported():
     from jemto import algorithms
 
@@ -68,7 +89,7 @@ def test_every_method_is_listed_under_its_own_name_and_exported():
 def test_a_method_loads_alone_and_the_rest_on_demand():
     code = """
 import sys, jemto
-assert jemto.get_algorithm("DE").name == "de" and "jemto.algorithms.mfea" not in sys.modules
+assert jemto.get_algorithm("DE").name == "de" and "jemto.algorithms.multitask.mfea" not in sys.modules
 assert jemto.algorithms.mfea.MFEA is jemto.algorithms.MFEA
 jemto.algorithms.ALGORITHMS["mine"] = jemto.algorithms.GA
 print(jemto.get_algorithm("mine").name)

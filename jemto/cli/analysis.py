@@ -21,7 +21,7 @@ from jemto.cli.terminal import (
     say,
 )
 from jemto.errors import Interrupted, JemtoError, lookup
-from jemto.files import check_writable, write_atomically
+from jemto.system.files import check_writable, write_atomically
 
 _MAX_ROWS = 120
 
@@ -117,7 +117,7 @@ def plot(
     task: Annotated[list[int] | None, Option(help="A task to draw, from 0. Repeat for more.")] = None,
 ) -> None:
     """Draw a result."""
-    from jemto.storage.result import Result
+    from jemto.results.result import Result
     from jemto.study import load_study, plots
 
     def one(what: str, name: str | None, known: list[str]) -> str:

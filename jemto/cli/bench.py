@@ -22,10 +22,10 @@ def bench(
     import pandas as pd
 
     import jemto
-    from jemto import machine
     from jemto.core.start import float_type
     from jemto.engine import bench, devices
     from jemto.study.tables import to_markdown
+    from jemto.system import machine
 
     device = devices.select(None)[0]
     dtype = float_type(dtype or ("float64" if device.platform == "cpu" else "float32")).name

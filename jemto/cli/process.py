@@ -9,8 +9,8 @@ import sys
 import threading
 from contextlib import suppress
 
-from jemto.files import USER_MODULE_PREFIX
-from jemto.garbage import no_collecting
+from jemto.system.files import USER_MODULE_PREFIX
+from jemto.system.garbage import no_collecting
 
 _ALLOCATIONS_PER_COLLECTION = 100_000  # Tracing makes many objects and little garbage.
 _BLAS_SPIN_LOG2_CYCLES = 20  # By default each idle thread holds a core for a tenth of a second.

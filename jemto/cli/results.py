@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jemto.cli.terminal import print_json, print_table
-from jemto.storage.result import Result
+from jemto.results.result import Result
 
 _MAX_ROWS = 50
 _MAX_VARIABLES = 12

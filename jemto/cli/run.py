@@ -10,7 +10,7 @@ from typer import Option
 from jemto.cli.process import prepare_jax
 from jemto.cli.terminal import Devices, Interval, Json, OnError, TimeLimit, Verify, Workers, say
 from jemto.errors import Interrupted, JemtoError, whole
-from jemto.files import check_writable
+from jemto.system.files import check_writable
 
 
 def run(
@@ -57,7 +57,7 @@ def run(
     from jemto.cli import cluster, results
     from jemto.engine.job import default_algorithm
     from jemto.engine.minimize import minimize
-    from jemto.references import find_algorithm, find_problem
+    from jemto.study.references import find_algorithm, find_problem
 
     if distributed:
         cluster.join(coordinator, processes, process_id, local_devices)

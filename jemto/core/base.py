@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jemto.core import guidance, noise, slack, start
+from jemto.core import epsilon_level, noise, start, starting_points
 from jemto.core.settings import Settings, setting
 from jemto.core.state import Batch, Informed, Outcome, Proposal, State
 from jemto.errors import JemtoError
@@ -35,7 +35,7 @@ class Algorithm(Settings):
     revision: ClassVar[int] = 1
     """Raised whenever the method changes, so that stored results say which form made them."""
     relaxes_equalities: ClassVar[bool] = True
-    """Whether the method sees small violations as none for much of a run; see `jemto.core.slack`."""
+    """Whether the method sees small violations as none for much of a run; see `jemto.core.epsilon_level`."""
     # Of the first population, around x0. More would cost a method that lives on its population's spread.
     _near_share: ClassVar[float] = 0.25
     _slow_to_compile: ClassVar[bool] = False  # If so, a brief run gives up some speed for a quicker start.
@@ -128,7 +128,7 @@ class Algorithm(Settings):
     @jax.jit
     def ask(self, state: State) -> tuple[Batch, State]:
         """The next points to evaluate. A task that is waiting or has finished has no active rows."""
-        first, seen = state.population.u, slack.relaxed(noise.as_method_sees(state))
+        first, seen = state.population.u, epsilon_level.relaxed(noise.as_method_sees(state))
         breed_key, _, noise_key = random.split(state.key, 3)
         u, notes, count = self._as(first.dtype).propose(breed_key, seen)
         size, rows = first.shape[1], u.shape[1]
@@ -159,16 +159,18 @@ class Algorithm(Settings):
         # A new task has just been asked for its own population, which only lacks its costs.
         parents = choose(state.started, parents, head(told, size))._replace(u=parents.u)
         bred = active & state.started[:, None]
-        seen = state._replace(population=parents, evaluations=evaluations, slack=slack.first(state, told))
+        seen = state._replace(population=parents, evaluations=evaluations, slack=epsilon_level.first(state, told))
         seen, offspring = noise.as_method_sees(seen), discard(told, bred)
-        outcome = Informed(slack.forgive(seen, offspring), bred, notes)
+        outcome = Informed(epsilon_level.forgive(seen, offspring), bred, notes)
         outcome.measured = measured
-        population, memory = self._as(told.u.dtype).update(random.split(state.key, 3)[1], slack.relaxed(seen), outcome)
+        population, memory = self._as(told.u.dtype).update(
+            random.split(state.key, 3)[1], epsilon_level.relaxed(seen), outcome
+        )
         return state._replace(
             key=random.advance(state.key, state.generation),
             generation=state.generation + 1,
             evaluations=evaluations,
-            population=slack.recalled(seen, population, offspring),
+            population=epsilon_level.recalled(seen, population, offspring),
             best=best,
             memory=jax.tree.map(lambda old, new: jnp.asarray(new, old.dtype), state.memory, memory),
             slack=seen.slack,
@@ -199,7 +201,7 @@ class Algorithm(Settings):
         u = state.population.u
         arguments = (
             start.budgets(problem, budget, u.shape[1]),
-            guidance.points(problem, x0, u.shape[1]),
+            starting_points.points(problem, x0, u.shape[1]),
             start.targets(problem, target),
         )
         fresh = begin(self.replace(population=u.shape[1])._sized(problem, None, 0), key, problem, *arguments, u.dtype)
@@ -228,7 +230,7 @@ class Algorithm(Settings):
 def prepare(algorithm: Algorithm, problem: Problem, budget: Any, x0: Any, target: Any) -> tuple[Any, Any, Any, Any]:
     """Check the arguments of `init`. Returns the method sized for the budget, and the others as arrays."""
     algorithm.check(problem)
-    x0 = guidance.points(problem, x0, algorithm.population)
+    x0 = starting_points.points(problem, x0, algorithm.population)
     smallest = start.smallest_budget(problem, budget)
     sized = algorithm._sized(problem, smallest, x0.shape[1])
     return sized, start.budgets(problem, budget, sized.population), x0, start.targets(problem, target)
@@ -239,7 +241,7 @@ def begin(algorithm: Algorithm, key: Array, problem: Problem, budget: Any, x0: A
     """The first state, from what `prepare` returns."""
     chain, point_key, setup_key = random.split(random.from_jax(key), 3)
     shape = (problem.num_tasks, algorithm.population)
-    u, guide = guidance.first_points(point_key, problem, x0, algorithm.population, dtype, algorithm._near_share)
+    u, guide = starting_points.first_points(point_key, problem, x0, algorithm.population, dtype, algorithm._near_share)
     cost = jnp.full(shape + (problem.objectives,) * (problem.objectives > 1), jnp.inf, dtype)
     population = Population(u, cost, jnp.full(shape, jnp.inf, dtype) if problem.constrained else None)
     best = take(population, jnp.zeros((shape[0], problem.objectives), jnp.int32))
@@ -247,7 +249,7 @@ def begin(algorithm: Algorithm, key: Array, problem: Problem, budget: Any, x0: A
     state = State(chain, jnp.int32(0), tasks, jnp.zeros(shape[0], jnp.int32), population, best, None)
     state = state._replace(trial=noise.start(problem, best))
     if problem.declares("equalities") and algorithm.relaxes_equalities:
-        state = state._replace(slack=slack.unset(problem, dtype))
+        state = state._replace(slack=epsilon_level.unset(problem, dtype))
     return with_first_memory(algorithm, setup_key, state, problem)
 
 

@@ -10,8 +10,9 @@ import numpy as np
 
 from jemto.core.base import Algorithm, begin, prepare
 from jemto.errors import JemtoError
+from jemto.evaluation import tracing
 from jemto.operators.pareto import FEW_OBJECTIVES
-from jemto.problem import Problem, tracing
+from jemto.problem import Problem
 
 
 class Inputs(NamedTuple):

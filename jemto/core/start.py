@@ -9,7 +9,7 @@ import numpy as np
 from jemto.core.state import Cells, Tasks
 from jemto.errors import MAX_COUNT, JemtoError
 from jemto.problem import Problem, checks
-from jemto.problem.axes import Kind, is_discrete
+from jemto.space.axes import Kind, is_discrete
 
 
 def is_traced(*values: Any) -> bool:

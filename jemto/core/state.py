@@ -76,7 +76,7 @@ class State(NamedTuple):
         evaluations: (K,) spent so far.
         best: the best point ever told, (K, 1, D); with M objectives, the best for each, (K, M, D).
         memory: the method's own pytree.
-        slack: (K,) the violation that is first forgiven, if there are equalities; see `core.slack`.
+        slack: (K,) the violation that is first forgiven, if there are equalities; see `core.epsilon_level`.
         trial: None unless a task is noisy. Such a task's `best` is its latest trial's verdict.
     """
 

@@ -8,7 +8,7 @@ import numpy as np
 from jemto.engine import devices
 from jemto.engine.minimize import minimize
 from jemto.problem import Problem
-from jemto.storage.result import Result
+from jemto.results.result import Result
 from jemto.suites import get_problem
 
 METHODS = ("portfolio", "sm-mfea-das", "matde", "amtde-pd", "imde", "mfea-oc", "mfea")

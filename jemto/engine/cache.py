@@ -17,12 +17,12 @@ import jax
 import platformdirs
 
 import jemto
-from jemto import files
 from jemto.core.request import Request
 from jemto.errors import JemtoError
+from jemto.evaluation.groups import Group
 from jemto.problem import Problem
-from jemto.problem.groups import Group
 from jemto.storage.identity import VERSIONS
+from jemto.system import files
 
 _FORMAT = b"jemto-trace 1\n"
 _MOST_ENTRIES = 2000

@@ -5,16 +5,16 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from jemto.calls import annotate
 from jemto.engine.chunks import BlockWave, LoopWave
 from jemto.engine.host_wave import HostWave
 from jemto.engine.programs import Programs
 from jemto.engine.stopping import Limits, deferred_stop
 from jemto.engine.wave import Wave
 from jemto.errors import JemtoError
-from jemto.problem.host import Caller
+from jemto.evaluation.calls import annotate
+from jemto.evaluation.host import Caller
+from jemto.results.result import Result
 from jemto.storage.checkpoint import Checkpoint
-from jemto.storage.result import Result
 
 _PROGRESS_SECONDS = 1.0  # A long generation on the host reports this often.
 # How long a chunk runs on past milestones. Each takes its working memory fresh from the system, so a large run

@@ -13,8 +13,8 @@ from jemto.core.state import Batch, State
 from jemto.engine import kernels
 from jemto.engine.programs import Programs
 from jemto.engine.wave import Wave
+from jemto.evaluation.host import Caller, Round
 from jemto.problem import Measured
-from jemto.problem.host import Caller, Round
 from jemto.storage.steps import Arrays, Saved
 
 

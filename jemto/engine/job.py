@@ -8,7 +8,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jemto import machine
 from jemto.algorithms import Algorithm, get_algorithm
 from jemto.core.request import Request
 from jemto.core.start import smallest_budget
@@ -16,9 +15,10 @@ from jemto.engine import blocks, compiler, devices, kernels, memory
 from jemto.errors import JemtoError, lookup, whole
 from jemto.operators.pareto import FEW_OBJECTIVES
 from jemto.problem import Problem
-from jemto.problem.atlas import Atlas
+from jemto.results.prediction import Predictor
+from jemto.results.result import Result, repeats
 from jemto.storage.identity import VERSIONS
-from jemto.storage.result import Result, repeats
+from jemto.system import machine
 
 _RECORDS = 100
 _CURVE_BYTES = 16 * 2**20
@@ -204,6 +204,6 @@ class Job:
             "dtype": self.dtype.name,
             "versions": VERSIONS,
             "spaces": problem.spaces,
-            "atlas": Atlas.of(problem),
+            "atlas": Predictor.of(problem),
         }
         return Result._build(header | facts, arrays)

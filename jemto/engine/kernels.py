@@ -11,7 +11,7 @@ from jemto.core.request import Inputs
 from jemto.core.state import State
 from jemto.operators.pareto import fronts
 from jemto.operators.population import where
-from jemto.problem.axes import Kind
+from jemto.space.axes import Kind
 
 Readings = dict[str, Array]
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from jemto import machine
+from jemto.system import machine
 
 
 def size_of(tree: Any) -> int:

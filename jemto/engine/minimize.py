@@ -11,10 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jemto import machine
 from jemto.core.base import Algorithm
 from jemto.core.start import float_type
-from jemto.engine import findings
 from jemto.engine.devices import Layout
 from jemto.engine.driver import Driver, Seeds
 from jemto.engine.job import Job
@@ -23,13 +21,16 @@ from jemto.engine.progress import Bar, progress_bar
 from jemto.engine.seeds import one_seed, seed_list
 from jemto.engine.stopping import Limits
 from jemto.errors import Interrupted, JemtoError, flag, real
-from jemto.problem import Problem, Task, tracing
-from jemto.problem.host import Caller
+from jemto.evaluation import tracing
+from jemto.evaluation.host import Caller
+from jemto.evaluation.workers import caller_for
+from jemto.problem import Problem, Task
 from jemto.problem.problem import as_problem
-from jemto.problem.workers import caller_for
+from jemto.results import cautions
+from jemto.results.result import Result
 from jemto.storage import locks
 from jemto.storage.checkpoint import Checkpoint
-from jemto.storage.result import Result
+from jemto.system import machine
 
 
 def minimize(
@@ -92,7 +93,7 @@ def minimize(
         job = Job(problem, algorithm, budget, x0, target, dtype)
         layout, lanes = job.lay_out(len(runs.wanted), devices, shard, batch_size)
         caller = stack.enter_context(closing(caller_for(problem, workers, on_error)))
-        findings.warn_before(job.request)
+        cautions.warn_before(job.request)
         store = None if checkpoint is None else _open(stack, Path(checkpoint), job, layout, verify, caller)
         runs.results |= store.finished(runs.wanted) if store else {}
         if runs.left:
@@ -109,7 +110,7 @@ def minimize(
             if signal := driver.run():
                 raise Interrupted(runs.result(), signal)
         result = runs.result()
-        findings.warn_after(job.request, result, caller, len(runs.wanted))
+        cautions.warn_after(job.request, result, caller, len(runs.wanted))
     return result
 
 

@@ -18,7 +18,7 @@ from jemto.engine import compiler, kernels
 from jemto.engine.cache import Traces
 from jemto.engine.devices import Layout, Order
 from jemto.engine.job import SEED, Job
-from jemto.garbage import no_collecting
+from jemto.system.garbage import no_collecting
 
 _CACHE_SIZE = 256
 _cache: OrderedDict[Any, Future] = OrderedDict()

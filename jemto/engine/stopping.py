@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jemto.errors import JemtoError, real
-from jemto.storage.result import Result
+from jemto.results.result import Result
 
 
 class Limits:

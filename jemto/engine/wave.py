@@ -11,8 +11,8 @@ import numpy as np
 from jemto.core.base import with_first_memory
 from jemto.engine.job import SEED
 from jemto.engine.programs import Programs
+from jemto.results.result import Result
 from jemto.storage import migrations
-from jemto.storage.result import Result
 from jemto.storage.steps import Arrays, Saved
 
 

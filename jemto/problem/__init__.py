@@ -1,9 +1,9 @@
 """Tasks, their variables and data, and how they are evaluated."""
 
-from jemto.problem.data import padded
-from jemto.problem.groups import Measured
+from jemto.data.params import padded
+from jemto.evaluation.groups import Measured
 from jemto.problem.problem import Constrained, Problem
 from jemto.problem.task import Task
-from jemto.problem.variables import Choice, Integer, Real, around
+from jemto.space.variables import Choice, Integer, Real, around
 
 __all__ = ["Choice", "Constrained", "Integer", "Measured", "Problem", "Real", "Task", "around", "padded"]

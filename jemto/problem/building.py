@@ -9,11 +9,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jemto.data import params as parameters
 from jemto.errors import JemtoError, real, whole
-from jemto.problem import axes, checks, data, genes, space, survey, tracing
-from jemto.problem.axes import Axes
-from jemto.problem.groups import Group
+from jemto.evaluation import inspection, tracing
+from jemto.evaluation.groups import Group
+from jemto.problem import checks
 from jemto.problem.task import Task
+from jemto.space import alignment, axes, structure
+from jemto.space.axes import Axes
 
 
 class Part(NamedTuple):
@@ -58,14 +61,14 @@ def of_tasks(tasks: Sequence[Task]) -> Contents:
     for k, task in enumerate(tasks):
         first, *others = _forms(labels[k], task)
         forms.append([first, *others])
-        group = survey.group_of(labels[k], task, dims[k], spaces[k])
+        group = inspection.group_of(labels[k], task, dims[k], spaces[k])
         members.setdefault((group, str(task.objectives), _layout(first), len(others)), []).append(k)
 
     parts, counts = [], {}
     with tracing.afresh():
         for (group, *_), own in members.items():
             label, stacks = labels[own[0]], map(_stack, zip(*(forms[k] for k in own), strict=True))
-            group, params, counts[label] = survey.survey(label, group, stacks, tasks[own[0]].objectives)
+            group, params, counts[label] = inspection.inspect(label, group, stacks, tasks[own[0]].objectives)
             parts.append(_part(group, np.array(own, np.int32), params))
     for label, count in counts.items():
         if count != counts[labels[0]]:
@@ -79,12 +82,12 @@ def of_tasks(tasks: Sequence[Task]) -> Contents:
 def of_family(label: str, task: Task, optimum: Any, start: Any, budget: Any) -> Contents:
     """The tasks that differ from `task` only in their entry of its `params`, and in the other arguments."""
     if task.host:
-        params, count = data.for_host_family(label, task.params)
+        params, count = parameters.for_host_family(label, task.params)
         forms: Iterator[Any] = iter([params])
     else:
-        forms = data.readings(label, task.params, family=True)
+        forms = parameters.readings(label, task.params, family=True)
         params = next(forms)
-        count, forms = data.family_size(params), itertools.chain([params], forms)
+        count, forms = parameters.family_size(params), itertools.chain([params], forms)
     own_space, own_axes = _variables(label, task, count)
     columns = {
         "optimum": checks.per_task("optimum", np.nan if optimum is None else optimum, count),
@@ -93,9 +96,9 @@ def of_family(label: str, task: Task, optimum: Any, start: Any, budget: Any) -> 
         "budget": np.zeros(count, np.int32) if budget is None else checks.counts("budget", budget, count, 1),
         "tolerance": checks.tolerances("tolerance", task.tolerance, count),
     }
-    group = survey.group_of(label, task, own_axes.lower.shape[1], own_space)
+    group = inspection.group_of(label, task, own_axes.lower.shape[1], own_space)
     with tracing.afresh():
-        group, params, objectives = survey.survey(label, group, forms, task.objectives)
+        group, params, objectives = inspection.inspect(label, group, forms, task.objectives)
     return Contents(own_axes, columns, [_part(group, np.arange(count, dtype=np.int32), params)], objectives)
 
 
@@ -114,12 +117,12 @@ def of_problems(contents: Sequence[Contents]) -> Contents:
     return _lined_up(joined, settled=len(contents[0].parts))
 
 
-def _variables(label: str, task: Task, count: int | None = None) -> tuple[space.Space | None, Axes]:
+def _variables(label: str, task: Task, count: int | None = None) -> tuple[structure.Space | None, Axes]:
     """A task's space, and its axes: (D,), or (count, D) for a family."""
     checks.bounds_or_space(label, task.lower, task.upper, task.space)
     if task.space is None:
         return None, Axes(*checks.box(label, task.lower, task.upper, count), None, None, None)
-    found, own = space.read(label, task.space)
+    found, own = structure.read(label, task.space)
     return found, own if count is None else jax.tree.map(lambda values: np.tile(values, (count, 1)), own)
 
 
@@ -139,7 +142,7 @@ def _lined_up(contents: Contents, settled: int) -> Contents:
     """Move the variables of the parts after the first `settled`, so that one name reads one gene."""
     named = [index for index, part in enumerate(contents.parts) if part.group.space is not None]
     before: list[Any] = [contents.parts[index].group.space for index in named]
-    after = genes.line_up(before, sum(index < settled for index in named))
+    after = alignment.line_up(before, sum(index < settled for index in named))
     if after == before:
         return contents
     parts = list(contents.parts)
@@ -161,10 +164,10 @@ def _lined_up(contents: Contents, settled: int) -> Contents:
 def _forms(label: str, task: Task) -> list[Any]:
     """The forms in which a task's function may expect its parameters."""
     if task.host:
-        return [data.for_host(label, task.params)]
+        return [parameters.for_host(label, task.params)]
     forms: list[Any] = []
     try:
-        forms.extend(data.readings(label, task.params, family=False))
+        forms.extend(parameters.readings(label, task.params, family=False))
     except JemtoError:
         if not forms:
             raise
@@ -172,19 +175,19 @@ def _forms(label: str, task: Task) -> list[Any]:
 
 
 def _layout(params: Any) -> Any:
-    if isinstance(params, data.Objects):
-        return data.Objects
+    if isinstance(params, parameters.Objects):
+        return parameters.Objects
     leaves, structure = jax.tree.flatten(params)
     return structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
 
 
 def _stack(params: Sequence[Any]) -> Any:
-    if isinstance(params[0], data.Objects):
-        return data.Objects([item for own in params for item in own.items])
+    if isinstance(params[0], parameters.Objects):
+        return parameters.Objects([item for own in params for item in own.items])
     return jax.tree.map(lambda *leaves: np.stack(leaves), *params)
 
 
 def _part(group: Group, members: np.ndarray, params: Any) -> Part:
-    if isinstance(params, data.Objects):
+    if isinstance(params, parameters.Objects):
         return Part(replace(group, objects=params), members, None)
     return Part(group, members, params)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jemto.arrays import floats
+from jemto.data.arrays import floats
 from jemto.errors import MAX_COUNT, JemtoError, whole
 
 _NO_BOUNDS = "; to search without bounds, pass space=jemto.around(guess, scale)"

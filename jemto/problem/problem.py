@@ -11,13 +11,16 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jemto.errors import JemtoError
+from jemto.evaluation import host, tracing
+from jemto.evaluation.groups import Group, Measured
 from jemto.operators.control import settled
 from jemto.operators.ordering import ranks
-from jemto.problem import axes, building, checks, host, kinship, tracing
-from jemto.problem.axes import Axes, Kind
-from jemto.problem.groups import Group, Measured
-from jemto.problem.space import Space
+from jemto.problem import building, checks
+from jemto.problem.descriptors import checked_descriptors, neighbourhood_of
 from jemto.problem.task import TOLERANCE, Task
+from jemto.space import axes
+from jemto.space.axes import Axes, Kind
+from jemto.space.structure import Space
 
 
 class Constrained(NamedTuple):
@@ -47,7 +50,17 @@ class Problem:
         default_budget: evaluations a task when a run names no budget; None for a user's problem.
     """
 
-    _DATA = ("lower", "upper", "dims", *building.COLUMNS, "kinship", "_coding", "_members", "_params", "_captured")
+    _DATA = (
+        "lower",
+        "upper",
+        "dims",
+        *building.COLUMNS,
+        "neighbourhood",
+        "_coding",
+        "_members",
+        "_params",
+        "_captured",
+    )
     _STATIC = ("objectives", "kinds", "_groups")
     name = "problem"
     default_budget: int | None = None
@@ -78,8 +91,8 @@ class Problem:
         self._params = [part.params for part in contents.parts]
         self._captured: list[Any] = [None] * len(contents.parts)
         self.dims = self.by_task(lambda group: group.dim).astype(np.int32)
-        self.descriptors = kinship.checked(descriptors, self.num_tasks)
-        self.kinship = kinship.of(self.descriptors)
+        self.descriptors = checked_descriptors(descriptors, self.num_tasks)
+        self.neighbourhood = neighbourhood_of(self.descriptors)
 
     @classmethod
     def family(
@@ -193,7 +206,7 @@ class Problem:
     @property
     def neighbours(self) -> Any:
         """(K, n) the nearest other tasks by their descriptors, nearest first; None without descriptors."""
-        return None if self.kinship is None else self.kinship.rings[:, 0]
+        return None if self.neighbourhood is None else self.neighbourhood.rings[:, 0]
 
     @property
     def parts(self) -> list[building.Part]:

@@ -7,14 +7,12 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from jemto.core.probes import as_keys, on_host, probes, traced_at
 from jemto.core.request import Request
+from jemto.evaluation.host import Caller, Round
 from jemto.problem import Measured, Problem
-from jemto.problem.axes import Kind, is_discrete
-from jemto.problem.host import Caller, Round
+from jemto.space.axes import is_discrete
 
-_PROBES = 32
-_PROBE_GENES = 2**14  # Large problems get fewer probes, down to two.
-_NEAR_GUESS = 0.02  # The side of the cube's part from which unbounded genes are probed: a few scales.
 # Another device or version of JAX may round differently, by about this much.
 _AGREEMENT = {"float64": 1e-11, "float32": 1e-5}
 _NUDGES = (3, -3, 7, -7)  # Units in the last place.
@@ -41,9 +39,9 @@ class Evidence:
     @classmethod
     def probed(cls, request: Request) -> Self:
         """The traced tasks at points from all over. A host task's points are noted as the run goes."""
-        x, keys = _probes(request)
-        seen = _signature(_traced(request, x, keys))
-        return cls(x, keys, seen, np.broadcast_to(~_on_host(request.problem)[:, None, None], seen.shape).copy())
+        x, keys = probes(request)
+        seen = _signature(traced_at(request, x, keys))
+        return cls(x, keys, seen, np.broadcast_to(~on_host(request.problem)[:, None, None], seen.shape).copy())
 
     @classmethod
     def of_best(cls, problem: Problem, x: np.ndarray, best_f: np.ndarray, violation: np.ndarray | None) -> Self:
@@ -79,7 +77,7 @@ class Examiner:
     def __init__(self, request: Request, caller: Caller | None = None) -> None:
         self.request, self.problem = request, request.problem
         self._caller = caller or Caller(self.problem)
-        self._host = _on_host(self.problem)
+        self._host = on_host(self.problem)
         self._agreement = _AGREEMENT[request.dtype.name]
         # Near an optimum of zero, rounding is large against the value, but not against the usual values.
         usual = np.abs(Evidence.probed(request).seen)
@@ -131,60 +129,12 @@ class Examiner:
         return spread * np.where(noisy, _NOISE_MARGIN, _ROUNDING_MARGIN)[:, None, None]
 
     def _evaluate(self, x: np.ndarray, keys: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-        measured = _traced(self.request, x, keys)
+        measured = traced_at(self.request, x, keys)
         if self.problem.on_host:
-            round_ = Round(self.problem, x, _as_keys(keys), chosen, measured)
+            round_ = Round(self.problem, x, as_keys(keys), chosen, measured)
             self._caller.work(round_)
             measured = round_.measured
         return _signature(measured)
-
-
-def excess_at_probes(request: Request) -> np.ndarray:
-    """(K, P, C) the traced tasks' constraints at points from all over; zero for those on the host."""
-    return np.array(_traced(request, *_probes(request)).excess)
-
-
-def _probes(request: Request) -> tuple[np.ndarray, np.ndarray]:
-    """(K, P, D) points in the tasks' units, and the data of (K, P) keys."""
-    problem, rng = request.problem, np.random.default_rng(0)
-    shape = (problem.num_tasks, _columns(problem))
-    u = np.broadcast_to(rng.random((shape[1], problem.dim)), (*shape, problem.dim))
-    u = np.where(problem.axes.kind[:, None] == Kind.UNBOUNDED, 0.5 + _NEAR_GUESS * (u - 0.5), u)
-    with request.context():
-        x = np.array(_decode(request.inputs.problem, u.astype(request.dtype)), float)
-    return x, rng.integers(2**32, size=(*shape, 2), dtype=np.uint32)
-
-
-def _columns(problem: Problem) -> int:
-    if _on_host(problem).all():
-        return problem.objectives
-    return max(int(np.clip(_PROBE_GENES // (problem.num_tasks * problem.dim), 2, _PROBES)), problem.objectives)
-
-
-def _on_host(problem: Problem) -> np.ndarray:
-    return problem.by_task(lambda group: group.host)
-
-
-def _as_keys(words: Any) -> jax.Array:
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
-
-
-_decode = jax.jit(Problem.decode)
-
-
-@jax.jit
-def _measure(problem: Problem, x: jax.Array, keys: jax.Array) -> Measured:
-    measured = problem.measure_traced(x, _as_keys(keys), decoded=True)
-    return measured._replace(residuals=None)
-
-
-def _traced(request: Request, x: np.ndarray, keys: np.ndarray) -> Measured:
-    """The traced tasks at (K, P) points. These are padded to one count, so that one program serves."""
-    count = x.shape[1]
-    padding = [(0, 0), (0, max(_columns(request.problem) - count, 0)), (0, 0)]
-    with request.context():
-        found = _measure(request.inputs.problem, np.pad(x, padding).astype(request.dtype), np.pad(keys, padding))
-    return jax.tree.map(lambda values: np.asarray(values)[:, :count], found)
 
 
 def _signature(measured: Measured) -> np.ndarray:

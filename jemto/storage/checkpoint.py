@@ -16,12 +16,13 @@ import numpy as np
 
 from jemto.core.request import Request
 from jemto.errors import JemtoError
-from jemto.problem.atlas import Atlas
-from jemto.problem.host import Caller, Round
-from jemto.storage import archive, identity, migrations, source
+from jemto.evaluation.host import Caller, Round
+from jemto.results.prediction import Predictor
+from jemto.results.result import Result
+from jemto.storage import identity, migrations, source
 from jemto.storage.behaviour import Evidence, Examiner
-from jemto.storage.result import Result
 from jemto.storage.steps import Saved, Steps
+from jemto.system import archive
 
 _FILES = ("run.npz", "run-copy.npz")
 _WITNESSES = 8  # Runs whose best points are evaluated again, if that is cheap.
@@ -217,7 +218,7 @@ class Checkpoint:
             except archive.DamagedFile as error:
                 warnings.warn(f"{error}; that seed runs again", stacklevel=2)
                 continue
-            results[seed] = replace(result, spaces=problem.spaces, atlas=Atlas.of(problem), **labels)
+            results[seed] = replace(result, spaces=problem.spaces, atlas=Predictor.of(problem), **labels)
             same_optimum = np.array_equal(result.optimum, problem.optimum, equal_nan=True)
             if self._leader and not (same_optimum and result.names == problem.names):
                 results[seed].save(self.folder / f"seed-{seed}.npz")

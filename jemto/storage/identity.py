@@ -11,8 +11,11 @@ import numpy as np
 import jemto
 from jemto.core.base import Algorithm
 from jemto.core.request import Request, with_solver
-from jemto.problem import Problem, tracing
-from jemto.storage import source, spaces
+from jemto.evaluation import tracing
+from jemto.problem import Problem
+from jemto.space.stored import to_stored
+from jemto.storage import source
+from jemto.system.archive import as_text
 
 VERSIONS = {"jemto": jemto.__version__} | {name: version(name) for name in ("jax", "jaxlib", "numpy", "optax")}
 
@@ -35,7 +38,7 @@ def describe(request: Request) -> dict[str, Any]:
 
 
 def _as_json(value: Any) -> Any:
-    return json.loads(json.dumps(value, default=spaces.as_text))
+    return json.loads(json.dumps(value, default=as_text))
 
 
 def outline(problem: Problem) -> str:
@@ -43,7 +46,7 @@ def outline(problem: Problem) -> str:
     arrays = [problem.lower, problem.upper, problem.dims, problem.maximize, problem.start, problem.budget]
     arrays += [problem.by_task(lambda g: g.noisy + 2 * g.constrained + 4 * g.residuals + 8 * g.differentiable)]
     arrays += [problem.tolerance * problem.by_task(lambda group: group.equalities)]
-    described, layout = spaces.to_stored(problem.spaces)
+    described, layout = to_stored(problem.spaces)
     # These are computed, and their last bits may differ between machines.
     rounded = [problem.descriptors] if problem.descriptors is not None else []
     rounded += [problem.axes.kind, problem.axes.origin, problem.axes.span] if problem.spaces else []

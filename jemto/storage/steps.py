@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 from jemto.errors import JemtoError
-from jemto.storage import archive
+from jemto.system import archive
 
 Arrays = dict[str, np.ndarray]
 _COPIES = 2  # Steps kept of each run, in case the newest is damaged later.

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from jemto.errors import JemtoError
 from jemto.operators.pareto import igd
-from jemto.storage.result import Result
+from jemto.results.result import Result
 from jemto.suites.published import zdt4_front
 
 COLUMNS = [

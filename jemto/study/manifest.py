@@ -13,10 +13,10 @@ from typing import Any
 
 from jemto.core.request import revision_on
 from jemto.errors import JemtoError
-from jemto.files import write_atomically
-from jemto.storage import archive
-from jemto.storage.spaces import as_text
+from jemto.space.stored import as_text
 from jemto.study.plan import Study
+from jemto.system import archive
+from jemto.system.files import write_atomically
 
 
 def cell_folder(out: Path, name: str) -> Path:

@@ -10,10 +10,10 @@ from typing import Any
 import pandas as pd
 
 from jemto.algorithms import ALGORITHMS
-from jemto.storage.archive import DamagedFile
-from jemto.storage.result import Result
+from jemto.results.result import Result
 from jemto.study import manifest
 from jemto.study.frames import COLUMNS, to_frame
+from jemto.system.archive import DamagedFile
 
 
 @dataclass

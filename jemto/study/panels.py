@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator
 
 from jemto.errors import JemtoError, whole
-from jemto.storage.result import Result
+from jemto.results.result import Result
 
 MAX_PANELS = 12
 _COLOURS = [*colormaps["tab20"](range(0, 20, 2)), *colormaps["tab20"](range(1, 20, 2))]

@@ -12,13 +12,13 @@ import jax
 import numpy as np
 
 from jemto.core.request import Request
-from jemto.problem import tracing
-from jemto.problem.host import Caller
+from jemto.evaluation import tracing
+from jemto.evaluation.host import Caller
 from jemto.storage import identity, source
-from jemto.storage.archive import DamagedFile
 from jemto.storage.checkpoint import Checkpoint
 from jemto.study import manifest
 from jemto.study.plan import Cell, folder_name
+from jemto.system.archive import DamagedFile
 
 _KIND = re.compile(r"([0-9a-f]{16})-[0-9a-f]{8}(-\d+)?$")
 

@@ -10,16 +10,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from jemto import references, suites
+from jemto import suites
 from jemto.algorithms import ALGORITHMS, Algorithm
 from jemto.core.start import float_type
 from jemto.engine.seeds import seed_list
 from jemto.errors import JemtoError, lookup, real, whole
-from jemto.files import read_text
 from jemto.problem import Problem, Task
 from jemto.storage import identity, source
-from jemto.study import claims
+from jemto.study import claims, references
 from jemto.study.labels import as_list, select
+from jemto.system.files import read_text
 
 SHIPPED = Path(__file__).parent / "papers"
 _KEYS = ("name", "problems", "methods", "seeds", "budget", "dtype", "control", "resolution", "published")

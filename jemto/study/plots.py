@@ -12,7 +12,7 @@ from matplotlib.ticker import EngFormatter, MaxNLocator
 from scipy import sparse
 
 from jemto.errors import JemtoError
-from jemto.storage.result import Result
+from jemto.results.result import Result
 from jemto.study import panels
 from jemto.study.frames import by_method, igd_over_time, reference_front
 from jemto.transfer.das import crossover_probability

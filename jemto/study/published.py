@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from jemto.storage.result import Result
+from jemto.results.result import Result
 from jemto.study.claims import DECISIONS
 from jemto.study.outcomes import StudyResults
 from jemto.study.statistics import count_means, paired_means

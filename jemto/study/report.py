@@ -8,9 +8,9 @@ from pathlib import Path
 import jinja2
 from matplotlib.figure import Figure
 
-from jemto.files import write_atomically
 from jemto.study import formats, plots, tables
 from jemto.study.outcomes import StudyResults
+from jemto.system.files import write_atomically
 
 _MAX_PROBLEMS = 40
 

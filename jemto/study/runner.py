@@ -14,9 +14,9 @@ from jemto.engine.minimize import minimize
 from jemto.engine.progress import progress_bar
 from jemto.engine.stopping import Limits
 from jemto.errors import flag, lookup
-from jemto.problem import workers as worker_pools
+from jemto.evaluation import workers as worker_pools
+from jemto.results.result import Result
 from jemto.storage.locks import Busy
-from jemto.storage.result import Result
 from jemto.study import manifest
 from jemto.study.outcomes import StudyResults, load_study
 from jemto.study.placement import Finder, Place

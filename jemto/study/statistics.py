@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 from jemto.errors import JemtoError, lookup
-from jemto.storage.result import Result
+from jemto.results.result import Result
 
 _TASK = ["problem", "task"]
 TESTS = ("rank-sum", "signed-rank")

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jemto.files import write_atomically
 from jemto.study import published, statistics
 from jemto.study.formats import to_csv, to_latex, to_markdown
 from jemto.study.outcomes import StudyResults
+from jemto.system.files import write_atomically
 
 __all__ = ["study_tables", "to_csv", "to_latex", "to_markdown", "write_tables"]
 

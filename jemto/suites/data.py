@@ -17,7 +17,7 @@ import numpy as np
 import platformdirs
 
 from jemto.errors import JemtoError, lookup
-from jemto.files import write_atomically
+from jemto.system.files import write_atomically
 
 SOURCE = (
     "https://raw.githubusercontent.com/intLyc/MTO-Platform/"

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jemto import machine
 from jemto.errors import JemtoError, flag, lookup, real, whole
 from jemto.operators.fastmath import matmul, running_total, sinpi
 from jemto.problem import Problem
 from jemto.suites import functions as f
 from jemto.suites.shifted import RADIUS, Base, random_rotation
+from jemto.system import machine
 
 _BASES: dict[str, Base] = {
     "sphere": f.sphere,

@@ -8,20 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jemto.algorithms.portfolio.adam import Adam
-from jemto.algorithms.portfolio.borrow import Borrow
-from jemto.algorithms.portfolio.centres import Centres
-from jemto.algorithms.portfolio.coordinate import Coordinate
-from jemto.algorithms.portfolio.evolution import Evolution
-from jemto.algorithms.portfolio.field import Field
-from jemto.algorithms.portfolio.gaussian import Gaussian
-from jemto.algorithms.portfolio.least_squares import LeastSquares
 from jemto.algorithms.portfolio.move import Move
-from jemto.algorithms.portfolio.neighbours import Neighbours
-from jemto.algorithms.portfolio.quasi_newton import QuasiNewton
-from jemto.algorithms.portfolio.scout import MANY_ROWS, Scout
-from jemto.algorithms.portfolio.steady import Steady
-from jemto.algorithms.portfolio.surrogate import Surrogate
+from jemto.algorithms.portfolio.moves.adam import Adam
+from jemto.algorithms.portfolio.moves.borrow import Borrow
+from jemto.algorithms.portfolio.moves.centres import Centres
+from jemto.algorithms.portfolio.moves.coordinate import Coordinate
+from jemto.algorithms.portfolio.moves.evolution import Evolution
+from jemto.algorithms.portfolio.moves.field import Field
+from jemto.algorithms.portfolio.moves.gaussian import Gaussian
+from jemto.algorithms.portfolio.moves.least_squares import LeastSquares
+from jemto.algorithms.portfolio.moves.neighbours import Neighbours
+from jemto.algorithms.portfolio.moves.quasi_newton import QuasiNewton
+from jemto.algorithms.portfolio.moves.scout import MANY_ROWS, Scout
+from jemto.algorithms.portfolio.moves.steady import Steady
+from jemto.algorithms.portfolio.moves.surrogate import Surrogate
 from jemto.core.state import State
 from jemto.errors import MAX_COUNT
 from jemto.problem import Problem
@@ -57,7 +57,7 @@ def choose(settings: Any, problem: Problem, budget: int | None, least: int) -> t
         return rows(max(_rung(known // _NOISY_GENERATIONS), _NOISY_ROWS)), (*steady, Adam())
     crowded = settings.transfer and _is_crowd(problem, known)
     if crowded or min(settings.population, known) < _GAUSSIAN_ROWS:
-        field = [Field()] if crowded and problem.kinship is not None and dim <= _FIELD_DIM else []
+        field = [Field()] if crowded and problem.neighbourhood is not None and dim <= _FIELD_DIM else []
         return rows(_rung(known // _CROWD_GENERATIONS)), (*field, Neighbours(), *local)
     size = rows(_GAUSSIAN_ROWS if local else _general_rows(problem, known))
     return size, (*_general(settings, problem, size), *local)
@@ -82,9 +82,9 @@ def _is_noisy(problem: Problem) -> bool:
 
 
 def _is_crowd(problem: Problem, budget: int) -> bool:
-    if problem.kinship is None and problem.dim > _CROWD_DIMS[1]:
+    if problem.neighbourhood is None and problem.dim > _CROWD_DIMS[1]:
         return False  # With many variables, finding partners and averaging their centres pays sooner.
-    each = _BLIND_CROWD_BUDGET if problem.kinship is None else _CROWD_BUDGET
+    each = _BLIND_CROWD_BUDGET if problem.neighbourhood is None else _CROWD_BUDGET
     few = budget <= each * np.clip(problem.dim, *_CROWD_DIMS)
     return few and problem.num_tasks >= _CROWD and not problem.declares("equalities")
 
@@ -109,7 +109,7 @@ def _general(settings: Any, problem: Problem, rows: int) -> list[Move]:
         Centres(): together,
         Coordinate(): _funded(settings.coordinate),
         Evolution(): _funded(settings.evolution),
-        Neighbours(): together and problem.kinship is not None and problem.num_tasks >= _CROWD,
+        Neighbours(): together and problem.neighbourhood is not None and problem.num_tasks >= _CROWD,
         Borrow(): together,
     }
     return [move for move, used in wanted.items() if used]

@@ -1,0 +1,1 @@
+"""The methods that transfer between tasks, one to a file."""

@@ -1,0 +1,1 @@
+"""The default method's searches, one to a file."""

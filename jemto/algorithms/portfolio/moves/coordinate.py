@@ -1,0 +1,90 @@
+"""Changing one gene of the best point, at any scale. The next generation tries all successful changes together."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jemto.algorithms.parts import per_task
+from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move, View, earned
+from jemto.core import starting_points
+from jemto.core.state import State
+from jemto.operators import coordinate
+from jemto.operators.control import settled
+from jemto.operators.indexing import pick
+from jemto.operators.population import where
+from jemto.problem import Problem
+from jemto.transfer import partners
+
+_FIRST_STEP = 0.1
+_SUCCEEDING = 0.05  # The credit above which its steps say on what scale there is more to gain.
+
+
+class Memory(NamedTuple):
+    """(K, D) each gene's step, and the last generation's successful values, NaN elsewhere."""
+
+    step: Array
+    found: Array
+
+    @property
+    def merging(self) -> Array:
+        """(K,) whether several genes have just succeeded."""
+        return (~jnp.isnan(self.found)).sum(1) > 1
+
+
+class _Notes(NamedTuple):
+    gene: Array  # (K, P)
+    value: Array
+
+
+class Coordinate(Move):
+    """For variables that act independently, and for integers and choices."""
+
+    name = "coordinate"
+
+    def start(self, key: Array, state: State, problem: Problem, settings: Any) -> Memory:
+        return Memory(jnp.full_like(state.best_u, _FIRST_STEP), jnp.full_like(state.best_u, jnp.nan))
+
+    def claim(self, key: Array, view: View) -> Claim:
+        return Claim(view.memories[self.name].merging, view.settings.coordinate * earned(view.credit[self.name]))
+
+    def propose(self, key: Array, view: View, block: Block) -> tuple[Array, _Notes]:
+        memory, state, best = view.memories[self.name], view.state, view.state.best_u
+        gene, value = coordinate.propose(key, best, memory.step, block.place.shape[1], state.tasks.dims)
+        gene, value = settled((gene, _suited(state, gene, value)))
+        tweaked = jnp.where(jnp.arange(best.shape[1]) == gene[..., None], value[..., None], best[:, None])
+        merged = jnp.where(jnp.isnan(memory.found), best, memory.found)[:, None]
+        return where(_merges(memory, block), merged, tweaked), _Notes(gene, value)
+
+    def learn(self, key: Array, view: View, feedback: Feedback) -> Lesson:
+        memory, (gene, value), block = view.memories[self.name], view.notes[self.name], feedback.blocks[self.name]
+        best, tweaked = view.state.best_u, block.mask & ~_merges(memory, block)
+        found = coordinate.winners(gene, value, feedback.rank, tweaked & feedback.record, best.shape[1])
+        tries = partners.tally(gene, tweaked.astype(found.dtype), best.shape[1])
+        step = coordinate.adapt_step(memory.step, best, found, tries)
+        return Lesson({self.name: Memory(step, found)}, feedback.set_record(block))
+
+
+def _merges(memory: Memory, block: Block) -> Array:
+    return (block.place == 0) & memory.merging[:, None]
+
+
+def _suited(state: State, gene: Array, value: Array) -> Array:
+    """(K, P) new values that stay within reach of a guess, and that really change an integer or a choice."""
+    old, tasks = pick(state.best_u, gene), state.tasks
+    if tasks.guide is not None:
+        value = old + (value - old) * pick(starting_points.gene_reach(state), gene)
+    if tasks.cells is None:
+        return value
+    width = pick(tasks.cells.width, gene)
+    step = jnp.where(value < old, -1, 1) * jnp.maximum(jnp.abs(value - old), width)
+    step = jnp.where((old + step < 0) | (old + step > 1), -step, step)
+    return jnp.where(width > 0, jnp.clip(old + step, 0, 1), value)
+
+
+def local_step(view: View) -> Array:
+    """(K,) the scale on which this move is succeeding; NaN where it is not, or is absent."""
+    if Coordinate.name not in view.memories:
+        return per_task(view.state, jnp.nan)
+    typical = coordinate.typical_step(view.memories[Coordinate.name].step, view.state.tasks.dims)
+    return jnp.where(view.credit[Coordinate.name] > _SUCCEEDING, typical, jnp.nan)

@@ -1,0 +1,1 @@
+"""The methods that solve each task alone."""

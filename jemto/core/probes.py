@@ -1,0 +1,62 @@
+"""Evaluating a request's traced tasks outside its run, at points from all over."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jemto.core.request import Request
+from jemto.problem import Measured, Problem
+from jemto.space.axes import Kind
+
+_PROBES = 32
+_PROBE_GENES = 2**14  # Large problems get fewer probes, down to two.
+_NEAR_GUESS = 0.02  # The side of the cube's part from which unbounded genes are probed: a few scales.
+
+
+def excess_at_probes(request: Request) -> np.ndarray:
+    """(K, P, C) the traced tasks' constraints at points from all over; zero for those on the host."""
+    return np.array(traced_at(request, *probes(request)).excess)
+
+
+def probes(request: Request) -> tuple[np.ndarray, np.ndarray]:
+    """(K, P, D) points in the tasks' units, and the data of (K, P) keys."""
+    problem, rng = request.problem, np.random.default_rng(0)
+    shape = (problem.num_tasks, _columns(problem))
+    u = np.broadcast_to(rng.random((shape[1], problem.dim)), (*shape, problem.dim))
+    u = np.where(problem.axes.kind[:, None] == Kind.UNBOUNDED, 0.5 + _NEAR_GUESS * (u - 0.5), u)
+    with request.context():
+        x = np.array(_decode(request.inputs.problem, u.astype(request.dtype)), float)
+    return x, rng.integers(2**32, size=(*shape, 2), dtype=np.uint32)
+
+
+def _columns(problem: Problem) -> int:
+    if on_host(problem).all():
+        return problem.objectives
+    return max(int(np.clip(_PROBE_GENES // (problem.num_tasks * problem.dim), 2, _PROBES)), problem.objectives)
+
+
+def on_host(problem: Problem) -> np.ndarray:
+    return problem.by_task(lambda group: group.host)
+
+
+def as_keys(words: Any) -> jax.Array:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+_decode = jax.jit(Problem.decode)
+
+
+@jax.jit
+def _measure(problem: Problem, x: jax.Array, keys: jax.Array) -> Measured:
+    measured = problem.measure_traced(x, as_keys(keys), decoded=True)
+    return measured._replace(residuals=None)
+
+
+def traced_at(request: Request, x: np.ndarray, keys: np.ndarray) -> Measured:
+    """The traced tasks at (K, P) points. These are padded to one count, so that one program serves."""
+    count = x.shape[1]
+    padding = [(0, 0), (0, max(_columns(request.problem) - count, 0)), (0, 0)]
+    with request.context():
+        found = _measure(request.inputs.problem, np.pad(x, padding).astype(request.dtype), np.pad(keys, padding))
+    return jax.tree.map(lambda values: np.asarray(values)[:, :count], found)

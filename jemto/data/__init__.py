@@ -1,0 +1,1 @@
+"""Tasks' parameters as users have them: arrays, tables, series and objects."""

@@ -1,0 +1,1 @@
+"""Calling the user's functions: traced, on the host and in workers."""

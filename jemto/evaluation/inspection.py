@@ -1,0 +1,187 @@
+"""Getting to know a task's functions, by tracing them on one point. Nothing is compiled."""
+
+import math
+import warnings
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jemto.data.params import SERIES_ADVICE, Padded
+from jemto.errors import JemtoError, whole
+from jemto.evaluation import indices, tracing
+from jemto.evaluation.calls import Functions, warn_of_truth
+from jemto.evaluation.groups import Group
+from jemto.space.structure import Space
+
+_MOST_SLOTS = 64  # Constraints that methods see one by one.
+_HOST_SLOTS = 24  # The same on the host, where their number is not known in advance.
+_MOST_OBJECTIVES = 5  # More values than this are probably residuals.
+
+
+def group_of(label: str, task: Any, dim: int, space: Space | None) -> Group:
+    """What a task declares, checked for contradictions."""
+    functions = Functions(task.fn, task.constraint, task.equality, bool(task.noisy), bool(task.vectorized))
+    if task.fn is None or not all(map(callable, functions.by_role.values())):
+        raise JemtoError(f"{label}: the objective, the constraint and the equality must be functions")
+    if task.residuals and task.maximize:
+        raise JemtoError(f"{label}: residuals=True minimises a sum of squares, so it does not go with maximize=True")
+    if task.objectives not in (None, 1) and (task.residuals or task.differentiable):
+        flag = "residuals" if task.residuals else "differentiable"
+        raise JemtoError(f"{label}: {flag}=True needs a single objective, not objectives={task.objectives}")
+    constrained = len(functions.by_role) > 1
+    return Group(
+        functions=functions,
+        dim=dim,
+        space=space,
+        host=bool(task.host),
+        noisy=bool(task.noisy),
+        constrained=constrained,
+        equalities=task.equality is not None,
+        residuals=bool(task.residuals),
+        differentiable=bool(task.differentiable),
+        slots=_HOST_SLOTS * (constrained and bool(task.host)),
+    )
+
+
+class _Untraceable(JemtoError):
+    """A function failed under JAX, perhaps because it expects its parameters in another form."""
+
+
+def inspect(label: str, group: Group, forms: Iterable[Any], declared: Any) -> tuple[Group, Any, int]:
+    """Check the functions, with the first of some `forms` of the stacked parameters that they take.
+
+    Returns:
+        The group with what has been found out, those parameters, and the number of objectives.
+    """
+    stated = None if declared is None else whole(f"{label}: objectives", declared, 1)
+    failure = None
+    try:
+        for params in forms:
+            if group.host:
+                return group, params, stated or 1
+            try:
+                with jax.enable_x64(True):
+                    group, found = _examine(label, group, params)
+            except _Untraceable as error:
+                failure = failure or error
+                continue
+            _check_objectives(label, group, found, stated)
+            return group, params, found
+    except JemtoError:
+        if failure is None:
+            raise
+    assert failure is not None
+    raise JemtoError(str(failure)) from failure.__cause__
+
+
+def _check_objectives(label: str, group: Group, found: int, stated: int | None) -> None:
+    if stated not in (None, found):
+        raise JemtoError(f"{label}: objectives={stated}, but the function returns {found}")
+    if group.differentiable and found > 1:
+        raise JemtoError(f"{label}: differentiable=True needs a single objective, and the function returns {found}")
+    if stated is None and found > _MOST_OBJECTIVES:
+        warnings.warn(
+            f"{label}: the function returns {found} values, which are taken as {found} objectives. If they are a "
+            f"fit's residuals, pass residuals=True; if not, objectives={found} silences this",
+            stacklevel=5,
+        )
+
+
+def _examine(label: str, group: Group, params: Any) -> tuple[Group, int]:
+    assert group.functions is not None
+    shapes, sizes, stamps, unread = group.shapes(params, np.float64), {}, [], _masks(params)
+    for role in group.functions.by_role:
+        program, captured, returned = _trace(f"{label}: the {role}", group, role, shapes)
+        if role != "objective" and any(part.dtype == bool for part in jax.tree.leaves(returned["parts"])):
+            warn_of_truth(label, role)
+        sizes[role] = returned["whole"].shape
+        unread -= _used(program, shapes)
+        if not group.built_in:
+            stamps.append(program.digest(captured))
+    if unread and not any(_masks(params) - unread):
+        raise JemtoError(f"{label}: the function never reads p.mask, so the padding would count as data")
+
+    shape = sizes.pop("objective")
+    size = math.prod(shape)
+    if not size or (len(shape) > 1 and size > 1 and not group.residuals):
+        raise JemtoError(
+            f"{label}: the objective returns shape {shape}; it must return a number, "
+            "a vector of two or more objectives, or with residuals=True an array of residuals"
+        )
+    if group.differentiable:
+        _check_gradient(label, group, shapes)
+    count = math.prod(sizes.get("constraint", (0,))) + 2 * math.prod(sizes.get("equality", (0,)))
+    found = replace(group, slots=min(count, _MOST_SLOTS), length=size * group.residuals, stamp=" ".join(stamps))
+    return found, 1 if group.residuals else size
+
+
+def _trace(label: str, group: Group, role: str, shapes: tuple[Any, ...]) -> tuple[tracing.Program, Any, Any]:
+    """The program and data of one function, and the shapes of what it returns, in parts and as a whole."""
+    returned: dict[str, Any] = {}
+
+    def one(*point: Any) -> jax.Array:
+        parts = group.call(role, *point)
+        value = jnp.asarray(parts)
+        returned.update(jax.tree.map(lambda a: jax.typeof(jnp.asarray(a)), {"parts": parts, "whole": value}))
+        return value
+
+    try:
+        program, captured = tracing.trace(one, *shapes)
+    except Exception as error:
+        raise _Untraceable(f"{label} cannot be traced by JAX ({_cause(error)}). {_advice(error, shapes[1])}") from error
+    if jnp.issubdtype(returned["whole"].dtype, jnp.complexfloating):
+        raise JemtoError(f"{label} returns complex numbers; it must return real ones")
+    if fault := indices.outside(program.jaxpr, program.known(captured)):
+        index, length = fault
+        hint = f"; the bounds give {length} variable(s)" if length == group.dim and group.space is None else ""
+        raise JemtoError(f"{label} reads index {index} of an array of length {length}{hint}")
+    if (
+        group.dim == 1
+        and not group.built_in
+        and any(0 in getattr(var.aval, "shape", ()) for eqn in program.jaxpr.eqns for var in eqn.outvars)
+    ):
+        warnings.warn(
+            f"{label} takes an empty slice; the bounds give only one variable, and their length is the dimension",
+            stacklevel=7,
+        )
+    return program, captured, returned
+
+
+def _cause(error: Exception) -> str:
+    return f"{type(error).__name__}: {(str(error).splitlines() or [''])[0]}"
+
+
+def _advice(error: Exception, params: Any) -> str:
+    if isinstance(error, KeyError | AttributeError) and isinstance(params, dict):
+        return f"Of params, a traced function sees the numbers: {list(params)}"
+    if isinstance(params, list | tuple) and len(params) > 1 and not isinstance(error, jax.errors.JAXTypeError):
+        return SERIES_ADVICE
+    return "Write it with jax.numpy, or pass host=True to run it as plain Python"
+
+
+def _masks(params: Any) -> set[int]:
+    """The places of the masks of padded series among the leaves of `params`."""
+    places, count = set(), 0
+    for node in jax.tree.leaves(params, is_leaf=lambda node: isinstance(node, Padded)):
+        count += 1 + isinstance(node, Padded)
+        if isinstance(node, Padded) and not (isinstance(node.mask, np.ndarray) and node.mask.all()):
+            places.add(count - 1)
+    return places
+
+
+def _used(program: tracing.Program, shapes: tuple[Any, ...]) -> set[int]:
+    """The places of the parameters that a program reads."""
+    read = {id(atom) for eqn in program.jaxpr.eqns for atom in eqn.invars}
+    after_x = program.jaxpr.invars[len(program.jaxpr.invars) - len(jax.tree.leaves(shapes)) + 1 :]
+    return {place for place, var in enumerate(after_x) if id(var) in read}
+
+
+def _check_gradient(label: str, group: Group, shapes: tuple[Any, ...]) -> None:
+    try:
+        jax.eval_shape(jax.grad(group.objective), *shapes)
+    except Exception as error:
+        raise JemtoError(f"{label}: differentiable=True, but JAX cannot differentiate it ({_cause(error)})") from error

@@ -1,0 +1,75 @@
+"""What descriptors say of which tasks are near each other."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jemto.data.arrays import floats
+from jemto.errors import JemtoError
+
+NEIGHBOURS = 16
+_FEATURES = 8  # A tree in more dimensions degrades to comparing all pairs.
+_THINNING = (8, 64)
+
+
+class Scaling(NamedTuple):
+    """The affine map from descriptors to features: standardised, and at most the eight main directions."""
+
+    mean: np.ndarray
+    matrix: np.ndarray
+
+    @classmethod
+    def of(cls, descriptors: np.ndarray) -> "Scaling":
+        """Fitted to (K, F) descriptors."""
+        mean, deviation = descriptors.mean(0), np.where(descriptors.std(0) > 0, descriptors.std(0), 1)
+        if len(mean) <= _FEATURES:
+            return cls(mean, np.diag(1 / deviation))
+        sample = (descriptors[:: -(-len(descriptors) // 2000)] - mean) / deviation
+        return cls(mean, np.linalg.svd(sample, full_matrices=False)[2][:_FEATURES].T / deviation[:, None])
+
+    def __call__(self, descriptors: np.ndarray) -> np.ndarray:
+        return (descriptors - self.mean) @ self.matrix
+
+
+class Neighbourhood(NamedTuple):
+    """(K, F) features, and (K, rings, n) other tasks, nearest first.
+
+    The first ring holds the nearest of all. The others hold the nearest of every eighth and every
+    64th task, and so reach further.
+    """
+
+    features: Any
+    rings: Any
+
+
+def checked_descriptors(values: Any, tasks: int) -> np.ndarray | None:
+    """(tasks, F) finite descriptors."""
+    if values is None:
+        return None
+    points = floats("descriptors", values)
+    if points.shape[:1] != (tasks,) or points.size == 0 or not np.isfinite(points).all():
+        raise JemtoError(f"descriptors must be finite, with shape ({tasks}, F); they have shape {points.shape}")
+    return points.reshape(tasks, -1)
+
+
+def neighbourhood_of(descriptors: np.ndarray | None) -> Neighbourhood | None:
+    """From checked descriptors."""
+    if descriptors is None:
+        return None
+    features, tasks = Scaling.of(descriptors)(descriptors), len(descriptors)
+    rings = [_nearest(features)]
+    order = np.random.default_rng(0).permutation(tasks)
+    for parts in (parts for parts in _THINNING if tasks // parts > NEIGHBOURS):
+        rings.append(np.empty_like(rings[0]))
+        for members in np.array_split(order, parts):
+            rings[-1][members] = members[_nearest(features[members])]
+    return Neighbourhood(features, np.stack(rings, 1))
+
+
+def _nearest(points: np.ndarray) -> np.ndarray:
+    from scipy.spatial import KDTree
+
+    tasks, count = len(points), min(NEIGHBOURS + 1, len(points))
+    found = KDTree(points).query(points, k=count)[1].reshape(tasks, count)
+    others_first = np.argsort(found == np.arange(tasks)[:, None], axis=1, kind="stable")
+    return np.take_along_axis(found, others_first, 1)[:, :-1].astype(np.int32)

@@ -1,0 +1,1 @@
+"""What a run has found, and what can be worked out from that."""

@@ -1,0 +1,127 @@
+"""Warnings about a result that looks like an answer, but may be none."""
+
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+
+from jemto.core.probes import excess_at_probes
+from jemto.core.request import Request
+from jemto.core.starting_points import gene_name
+from jemto.evaluation.host import Caller
+from jemto.results.result import Result
+from jemto.space import axes
+from jemto.space.axes import Axes, Kind
+
+_NAMED = 5
+# A grid of values is too coarse if its step is above this share of the answer, or of 1.
+_COARSE = {"float64": 1e-6, "float32": 1e-3}
+_COARSE_FOR_X0 = 0.01  # A given point has a known size, however small.
+_NEAR_EDGE = 0.5  # Of the reach of a search without bounds.
+
+
+def warn_before(request: Request) -> None:
+    """Of an x0 that the float type cannot hold."""
+    for message in _unresolved(request, np.asarray(request.inputs.x0, float), "x0"):
+        warnings.warn(message, stacklevel=3)
+
+
+def warn_after(request: Request, result: Result, caller: Caller, seeds: int) -> None:
+    """Of all that the user should know before trusting `result`, for which `seeds` runs were asked."""
+    tasks = request.problem.num_tasks
+    best_x = np.moveaxis(result.best_x, result.seeds.ndim, 0).reshape(tasks, -1, request.problem.dim).astype(float)
+    messages = [
+        *_unsolved(result),
+        *_unresolved(request, best_x, "best_x"),
+        *_opposite_constraints(request, caller),
+        *_failures(result, caller),
+        *_lucky(request, result),
+    ]
+    if result.seeds.size < seeds:
+        messages.append(f"the run ended when only {result.seeds.size} of its {seeds} seeds had begun")
+    if result.revisions != (request.revision,):
+        messages.append(
+            f"this result holds stored work of {result.algorithm}'s revision {result.revisions[0]}, "
+            f"and the method is now at revision {request.revision}"
+        )
+    for message in messages:
+        warnings.warn(message, stacklevel=3)
+
+
+def _listed(result: Result, flags: np.ndarray) -> str:
+    """The tasks that are flagged in any run, or "" if there are none."""
+    tasks = np.flatnonzero(flags.reshape(-1, len(result.names)).any(0))
+    names = ", ".join(result.names[task] for task in tasks[:_NAMED]) + ", ..." * (len(tasks) > _NAMED)
+    return f"{len(tasks)} task(s): {names}" if len(tasks) else ""
+
+
+def _unsolved(result: Result) -> Iterator[str]:
+    if lost := _listed(result, ~result.found & (result.evaluations > 0)):
+        yield f"no finite value was found for {lost}"
+    if unbegun := _listed(result, result.evaluations == 0):
+        yield f"the run ended before any evaluation of {unbegun}"
+    if infeasible := _listed(result, result.found & ~result.feasible):
+        yield f"no feasible point was found for {infeasible}. Their best_x has the least violation; see result.feasible"
+
+
+def _unresolved(request: Request, x: np.ndarray, name: str) -> Iterator[str]:
+    """`x` is (K, n, D)."""
+    problem, dtype = request.problem, request.dtype
+    own = Axes(*(values[:, None] for values in problem.axes))
+    with np.errstate(all="ignore"):
+        step, size = axes.resolution(x, own, dtype), np.abs(x)
+        coarse = step > np.where(axes.is_discrete(own.kind), 0.5, _COARSE[dtype.name] * np.maximum(size, 1))
+        if name == "x0":
+            coarse |= (size > 0) & (step > _COARSE_FOR_X0 * size)
+        far = (own.kind == Kind.UNBOUNDED) & (np.abs(x - own.origin) > _NEAR_EDGE * axes.REACH * own.span)
+    for task, row, gene in np.argwhere(coarse & ~far)[:1]:
+        remedy = "Narrow the bounds" + ", use dtype float64" * (dtype == np.float32)
+        yield (
+            f"task {task}: the box is too wide for {dtype.name} to resolve {gene_name(problem, task, gene, name)} = "
+            f"{x[task, row, gene]:g}: values there lie {step[task, row, gene]:.1g} apart. "
+            f"{remedy}, or pass space=jemto.around(guess, scale)"
+        )
+    for task, row, gene in np.argwhere(far)[:1]:
+        yield (
+            f"task {task}: {gene_name(problem, task, gene, name)} = {x[task, row, gene]:g} is near the end of the "
+            f"search, {axes.REACH:.0e} scales from the guess. There may be no minimum, or the scale is too small"
+        )
+
+
+def _opposite_constraints(request: Request, caller: Caller) -> Iterator[str]:
+    """g ≤ 0 beside -g ≤ 0 is an equality without a tolerance, which a point meets only by a chance of rounding."""
+    problem = request.problem
+    suspect = problem.by_task(lambda group: group.slots > 1 and not group.equalities)
+    if not suspect.any():
+        return
+    excess = excess_at_probes(request)
+    for task, own in caller.first_excess.items():
+        excess[task, 0, : len(own)] = own
+    first, size = excess[:, 0], np.abs(excess[:, 0])
+    for slot in range(problem.slots):
+        cancels = np.abs(first[:, slot, None] + first) < 4 * np.finfo(request.dtype).eps * size[:, slot, None]
+        for task, other in np.argwhere(cancels & suspect[:, None]):
+            pair = excess[task][:, [slot, other]]
+            if np.allclose(pair[:, 0], -pair[:, 1], rtol=1e-5, atol=0):
+                yield (
+                    f"task {task}: constraints {slot} and {other} are each other's negatives, so hardly any point "
+                    "meets both and the answer may be poor. Pass one of them as equality=, which has a tolerance"
+                )
+                return
+
+
+def _lucky(request: Request, result: Result) -> Iterator[str]:
+    if request.problem.declares("noisy") and result.front_f is not None:
+        yield "with several objectives, noisy values are not evaluated again, so the front holds the luckiest ones"
+    elif result.standard_error is not None and (
+        lucky := _listed(result, result.found & np.isnan(result.standard_error))
+    ):
+        yield f"the run was too short to evaluate any point again, so best_f is one lucky value for {lucky}"
+
+
+def _failures(result: Result, caller: Caller) -> Iterator[str]:
+    if failed := _listed(result, result.failures > 0):
+        error = caller.first_failure
+        example = f". The first: {type(error).__name__}: {error}" if error else ""
+        count = result.failures.sum(dtype=int)
+        yield f"{count:,} evaluation(s) failed and got the worst cost, in {failed}{example}"

@@ -1,0 +1,260 @@
+"""What a run found."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from jemto.errors import JemtoError
+from jemto.results.prediction import Predictor
+from jemto.space import stored
+from jemto.space.structure import Space
+from jemto.system import archive
+
+_UNPAIRED = ("source", "mean", "variance", "objectives")
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """T records spread evenly over a run. With `seeds=`, every array but `learned_at` has a leading seed axis.
+
+    Attributes:
+        evaluations, best_f: (T, K), as in the result.
+        violation: (T, K) of the best point, or None without constraints.
+        learned: what the method had learned. Arrays are (T', K), or (T', K, L) for the tasks named in
+            `learned["source"]`. Methods with DaS add each gene's "mean" and "variance", (T', K, D). With
+            several objectives, "objectives" holds the members' values, (T', K, N, M), and NaN for infeasible ones.
+        learned_at: (T',) the records at which `learned` was taken.
+    """
+
+    evaluations: np.ndarray
+    best_f: np.ndarray
+    violation: np.ndarray | None
+    learned: dict[str, np.ndarray]
+    learned_at: np.ndarray
+
+    @property
+    def pairwise(self) -> list[str]:
+        """Names in `learned` of the quantities that relate a task to its sources."""
+        paired = (name for name, values in self.learned.items() if values.ndim > self.evaluations.ndim)
+        return [name for name in paired if name not in _UNPAIRED]
+
+    def matrix(self, name: str | None = None, record: int = -1) -> np.ndarray:
+        """A pairwise quantity at one of the T' records, as (K, K): the row learns from the column."""
+        name = name or next(iter(self.pairwise), None)
+        if name not in self.pairwise:
+            raise JemtoError(f"this run recorded no such pairwise quantity; it has {self.pairwise or 'none'}")
+        source, values = (self.learned[key][..., record, :, :] for key in ("source", name))
+        dense = np.zeros(source.shape[:-1] + source.shape[-2:-1])
+        np.add.at(dense, (*np.indices(source.shape)[:-1], source), values)
+        return dense
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """One run, or with `seeds=` several: then the first seven attributes, `failures` and `standard_error` gain an axis.
+
+    Attributes:
+        best_f: (K,) best values; NaN for a task that never returned a finite one. With M objectives,
+            (K, M): the best of each alone.
+        best_x: (K, D), or (K, M, D), in each task's own units; NaN for a gene that it does not read. A choice
+            is its option's index.
+        evaluations: (K,) spent.
+        violation: (K,) total constraint violation at `best_x`, or None without constraints.
+        front_f, front_x: (K, N, M) and (K, N, D), the non-dominated feasible points padded with NaN;
+            None with one objective.
+        seeds: the seed of each run.
+        names, dims, optimum, maximize, budget: (K,) of the tasks.
+        problem, algorithm, settings, dtype, versions: how the run was made.
+        seconds, compile_seconds: wall time spent running, and compiling.
+        complete: false if the run was stopped before it had spent its budget.
+        revisions: of the method. There are several if runs were begun in one release and ended in another.
+        failures: (K,) calls that raised and were skipped.
+        spaces: each task's structure, for `solution`; empty if all have plain bounds.
+        standard_error: (K,) of `best_f`, if a task is noisy. It is NaN where `best_f` is a single lucky value.
+        atlas: the descriptors and bounds that `predict` needs; None for a problem without descriptors.
+    """
+
+    best_f: np.ndarray
+    best_x: np.ndarray
+    evaluations: np.ndarray
+    violation: np.ndarray | None
+    front_f: np.ndarray | None
+    front_x: np.ndarray | None
+    seeds: np.ndarray
+    history: History
+    names: tuple[str, ...]
+    dims: np.ndarray
+    optimum: np.ndarray
+    maximize: np.ndarray
+    budget: np.ndarray
+    problem: str
+    algorithm: str
+    settings: dict[str, Any]
+    dtype: str
+    versions: dict[str, str]
+    seconds: float
+    compile_seconds: float
+    complete: bool
+    revisions: tuple[int, ...] = (1,)
+    failures: np.ndarray = None  # type: ignore[assignment]
+    spaces: tuple[Space | None, ...] = ()
+    standard_error: np.ndarray | None = None
+    atlas: Predictor | None = None
+
+    def __post_init__(self) -> None:
+        if self.failures is None:
+            vars(self)["failures"] = np.zeros_like(self.evaluations)
+
+    @property
+    def found(self) -> np.ndarray:
+        """Whether each task returned a finite value at all; shaped like `evaluations`."""
+        return np.isfinite(self.best_f).reshape(*self.evaluations.shape, -1).all(-1)
+
+    @property
+    def feasible(self) -> np.ndarray:
+        """Whether each task found a point with a finite value that meets its constraints; shaped like `found`."""
+        return self.found if self.violation is None else self.found & (self.violation == 0)
+
+    @property
+    def error(self) -> np.ndarray:
+        """How far `best_f` falls short of the known optimum; NaN where there is none."""
+        if self.front_f is not None:
+            return np.full(self.evaluations.shape, np.nan)
+        return np.where(self.maximize, self.optimum - self.best_f, self.best_f - self.optimum)
+
+    def solution(self, task: int = 0, like: Any = None) -> Any:
+        """One task's `best_x` in the structure of its space, or else without padding.
+
+        Args:
+            like: a pytree to fill, such as the guess. A loaded result needs it to restore a custom
+                class, and without it gives nested dicts.
+        """
+        return self._structured(task, np.take(self.best_x, task, self.seeds.ndim), like)
+
+    def variables(self, task: int = 0) -> dict[str, Any]:
+        """One task's `best_x` by the names of its single variables, such as "rate" or "w[0,1]"."""
+        x, space = np.take(self.best_x, task, self.seeds.ndim), self.spaces[task] if self.spaces else None
+        if space is None:
+            return {f"x[{gene}]": x[..., gene][()] for gene in range(self.dims[task])}
+        named: dict[str, Any] = {}
+        for leaf, values in space.split(x):
+            single = replace(leaf, shape=())
+            named |= {name: single.plain(values[..., [i]]) for i, name in enumerate(leaf.element_names)}
+        return named
+
+    def _structured(self, task: int, x: np.ndarray, like: Any = None) -> Any:
+        space = self.spaces[task] if self.spaces else None
+        if space is None:
+            return x[..., : self.dims[task]]
+        return space.plain(x) if like is None else space.fill(like, x)
+
+    def predict(self, descriptors: Any) -> Any:
+        """Solutions for tasks that were not in the run, by local regression on those that were.
+
+        Args:
+            descriptors: (n, F), or (F,) for one task, of the kind that the problem was given.
+
+        Returns:
+            (n, D) or (D,) points within the bounds, or that structure of the tasks' space, after any seed axis.
+        """
+        if self.atlas is None:
+            raise JemtoError("predict needs the result of a problem that was given descriptors")
+        if self.front_f is not None or len(set(self.spaces)) > 1 or len(set(self.dims.tolist())) > 1:
+            raise JemtoError("predict needs tasks with one objective and the same variables")
+        points = [self.atlas.predict(descriptors, run.best_x, run.feasible) for run in self.runs()]
+        return self._structured(0, np.stack(points) if self.seeds.ndim else points[0])
+
+    def front(self, task: int, run: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """One task's front in one run: (n, M) objective values and (n, d) distinct points."""
+        if self.front_f is None or self.front_x is None:
+            raise JemtoError("only tasks with several objectives have a front")
+        values, points = (a[run, task] if self.seeds.ndim else a[task] for a in (self.front_f, self.front_x))
+        kept = np.isfinite(values).all(-1) & ~repeats(points)
+        return values[kept], points[kept, : self.dims[task]]
+
+    def runs(self) -> list[Self]:
+        """A result for each seed, without the seed axis. They share the time equally."""
+        if not self.seeds.ndim:
+            return [self]
+        count, arrays = len(self.seeds), self._run_arrays()
+        shared = replace(self, seconds=self.seconds / count, compile_seconds=self.compile_seconds / count)
+        return [shared._with({name: values[i, ...] for name, values in arrays.items()}) for i in range(count)]
+
+    @classmethod
+    def stack(cls, results: Sequence[Self]) -> Self:
+        """Join runs of one method on one problem along a seed axis."""
+        runs = [run for result in results for run in result.runs()]
+        arrays = [run._run_arrays() for run in runs]
+        # Revisions of a method may record different things.
+        shared = [name for name in arrays[0] if len({own[name].shape if name in own else None for own in arrays}) == 1]
+        if lacking := [name for name in arrays[0] if name not in shared and not name.startswith("learned.")]:
+            raise JemtoError(f"these runs cannot be stacked, as they differ in the shape of {lacking[0]}")
+        return replace(
+            runs[0]._with({name: np.stack([own[name] for own in arrays]) for name in shared}),
+            revisions=tuple(sorted({revision for run in runs for revision in run.revisions})),
+            seconds=sum(run.seconds for run in runs),
+            compile_seconds=sum(run.compile_seconds for run in runs),
+            complete=all(run.complete for run in runs),
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a NumPy .npz file, atomically and without pickles."""
+        arrays = self._run_arrays() | {name: getattr(self, name) for name in _TASK_ARRAYS}
+        header = {name: getattr(self, name) for name in _HEADER}
+        header["spaces"], layout = stored.to_stored(self.spaces)
+        layout |= {f"atlas.{name}": values for name, values in (self.atlas._asdict() if self.atlas else {}).items()}
+        archive.write(Path(path), "result", header, arrays | layout | {"learned_at": self.history.learned_at})
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read what `save` wrote, in this release or an earlier one."""
+        header, arrays = archive.read(Path(path), "result")
+        try:
+            header = {"revisions": [1]} | header | {"spaces": stored.from_stored(header.get("spaces", []), arrays)}
+            atlas = (
+                Predictor(*(arrays[f"atlas.{name}"] for name in Predictor._fields)) if "atlas.kind" in arrays else None
+            )
+            return cls._build(header | {"atlas": atlas}, arrays)
+        except (KeyError, TypeError) as error:
+            raise archive.DamagedFile(f"{path} is damaged: it lacks {error}") from None
+
+    @classmethod
+    def _build(cls, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Self:
+        """From the stored form: a header, and arrays with flat names."""
+        learned = {name.removeprefix("learned."): a for name, a in arrays.items() if name.startswith("learned.")}
+        curves = arrays["history.evaluations"], arrays["history.best_f"], arrays.get("history.violation")
+        values: dict[str, Any] = {name: header[name] for name in _HEADER}
+        values |= {name: tuple(header[name]) for name in ("names", "revisions")}
+        values |= {name: arrays.get(name) if name in _OPTIONAL else arrays[name] for name in _RUN_ARRAYS + _TASK_ARRAYS}
+        return cls(history=History(*curves, learned, arrays["learned_at"]), atlas=header["atlas"], **values)
+
+    def _run_arrays(self) -> dict[str, np.ndarray]:
+        arrays = {name: getattr(self, name) for name in _RUN_ARRAYS}
+        arrays |= {f"history.{name}": getattr(self.history, name) for name in ("evaluations", "best_f", "violation")}
+        arrays |= {f"learned.{name}": values for name, values in self.history.learned.items()}
+        return {name: values for name, values in arrays.items() if values is not None}
+
+    def _with(self, run_arrays: dict[str, np.ndarray]) -> Self:
+        return self._build(vars(self), vars(self) | {"learned_at": self.history.learned_at} | run_arrays)
+
+    def __repr__(self) -> str:
+        return f"<Result of {self.algorithm} on {self.problem}: {len(self.names)} tasks, {self.seeds.size} run(s)>"
+
+
+def repeats(points: np.ndarray) -> np.ndarray:
+    """(..., N) which of some (..., N, D) points equal an earlier one. NaN equals NaN here."""
+    points = np.where(np.isnan(points), np.inf, points)
+    order = np.lexsort(np.moveaxis(points, -1, 0))
+    ordered, found = np.take_along_axis(points, order[..., None], -2), np.zeros(order.shape, bool)
+    np.put_along_axis(found, order[..., 1:], (ordered[..., 1:, :] == ordered[..., :-1, :]).all(-1), -1)
+    return found
+
+
+_OPTIONAL = ("violation", "front_f", "front_x", "failures", "standard_error")
+_RUN_ARRAYS = ("best_f", "best_x", "evaluations", "seeds", *_OPTIONAL)
+_TASK_ARRAYS = ("dims", "optimum", "maximize", "budget")
+_HEADER = tuple(f.name for f in fields(Result) if f.name not in (*_RUN_ARRAYS, *_TASK_ARRAYS, "history", "atlas"))
