@@ -109,3 +109,14 @@ def test_a_folder_of_format_2_with_every_optional_part_continues(tmp_path):
     problem = runpy.run_path(str(HERE.parent / "scripts/make_fixtures.py"))["named_problem"]()
     result = jemto.minimize(problem, jemto.get_algorithm("de", population=6), budget=120, checkpoint=folder, seeds=2)
     assert (result.best_f[0] == stored.best_f).all() and (result.evaluations == 120).all()
+
+
+@pytest.mark.filterwarnings("ignore:this result holds stored work", "ignore:.*as it began")
+@pytest.mark.parametrize("name", ["fit", "tiny", "network", "drawn", "host", "fronts", "smooth", "amtde"])
+def test_a_users_run_of_format_2_continues_under_the_same_call(name, tmp_path):
+    folder = shutil.copytree(HERE / "fixtures/fe36b0e/own", tmp_path / "own")
+    make, method, budget = runpy.run_path(str(folder / "problems.py"))["RUNS"][name]
+    begun, shares = jemto.Result.load(folder / f"{name}.npz"), []
+    result = jemto.minimize(make(), method, budget=budget, checkpoint=folder / name, progress=shares.append)
+    assert shares[0] >= 0.5 and (result.evaluations == budget).all() and (result.best_f <= begun.best_f).all()
+    np.testing.assert_array_equal(result.history.best_f[:2], begun.history.best_f[:2])
