@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.mlir import passmanager
 
 _PASSES_OFF, _VECTOR_BITS = "xla_disable_hlo_passes", "xla_cpu_prefer_vector_width"
 _OPTIMISATION = "xla_backend_optimization_level"
@@ -70,18 +69,10 @@ def options(platform: str, traits: Traits) -> dict[str, Any]:
 
 
 def build(lowered: Any, chosen: dict[str, Any]) -> Any:
-    """Compile with some `options`: with wide vectors only where they are known to be right, and in haste unnamed."""
+    """Compile with some `options`, and with wide vectors only where they are known to be right."""
     if _VECTOR_BITS in chosen and not (_has_wide_vectors() and _suits_wide_vectors(lowered.as_text())):
         chosen = {name: value for name, value in chosen.items() if name != _VECTOR_BITS}
-    if _OPTIMISATION in chosen:
-        _strip_names(lowered.compiler_ir())
     return lowered.compile(chosen)
-
-
-def _strip_names(module: Any) -> None:
-    """Operations' names and source lines serve only a profiler, and are a third of what is stored and loaded."""
-    with module.context:
-        passmanager.PassManager.parse("builtin.module(strip-debuginfo)").run(module.operation)
 
 
 def _suits_wide_vectors(program: str) -> bool:

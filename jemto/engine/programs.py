@@ -18,7 +18,6 @@ from jemto.engine import compiler, kernels
 from jemto.engine.cache import Traces
 from jemto.engine.devices import Layout, Order
 from jemto.engine.job import SEED, Job
-from jemto.system.garbage import no_collecting
 
 _CACHE_SIZE = 256
 _cache: OrderedDict[Any, Future] = OrderedDict()
@@ -42,9 +41,8 @@ class Programs:
         self._traces = Traces(job.request, job.rows[0])
         self._options = compiler.options(layout.devices[0].platform, job.traits)
         # Each is compiled while the next is traced, so the longest comes early and the short ones fill the gaps.
-        with no_collecting():
-            compiling = {name: self._compile(order) for name, order in self._orders()}
-            _libraries()
+        compiling = {name: self._compile(order) for name, order in self._orders()}
+        _libraries()
         self._compiled = {name: future.result() for name, future in compiling.items()}
 
     def _orders(self) -> Iterator[tuple[Any, Order]]:
