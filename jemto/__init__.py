@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from jemto.engine.cache import use_cache
     from jemto.engine.minimize import minimize
     from jemto.errors import Interrupted, JemtoError
-    from jemto.problem import Choice, Integer, Problem, Real, Task, around, padded
+    from jemto.problem import Choice, Integer, Problem, Real, Task, around, padded, per_task
     from jemto.results.result import Result
     from jemto.suites import get_problem
 
@@ -34,6 +34,7 @@ __all__ = [
     "get_problem",
     "minimize",
     "padded",
+    "per_task",
     "use_cache",
 ]
 
@@ -46,7 +47,7 @@ _HOMES = {
     "get_problem": "suites",
     "minimize": "engine.minimize",
     "use_cache": "engine.cache",
-} | dict.fromkeys(("Choice", "Integer", "Problem", "Real", "Task", "around", "padded"), "problem")
+} | dict.fromkeys(("Choice", "Integer", "Problem", "Real", "Task", "around", "padded", "per_task"), "problem")
 
 
 old_paths.install()

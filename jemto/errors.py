@@ -63,12 +63,29 @@ def real(name: str, value: Any, low: float = -math.inf, high: float = math.inf) 
     return number
 
 
+def seconds(name: str, value: Any) -> float:
+    """A duration, given in seconds or as a timedelta; inf for None."""
+    if getattr(getattr(value, "dtype", None), "kind", None) == "m":
+        value = value.astype("timedelta64[us]").item()
+    value = value.total_seconds() if hasattr(value, "total_seconds") else value
+    return math.inf if value is None or value == math.inf else real(name, value, 0)
+
+
 def flag(name: str, value: Any) -> bool:
     """Return `value` as a bool; the words true and false are accepted in any case."""
     text = str(value).strip().lower()
     if text not in ("true", "false"):
         raise JemtoError(f"{name} must be true or false, not {value!r}")
     return text == "true"
+
+
+def truth(name: str, value: Any) -> bool:
+    """As `flag`, where None, 0 and 1 serve too."""
+    if isinstance(getattr(value, "shape", None), tuple) and math.prod(value.shape) == 1:
+        value = value.item()
+    if value is None or (isinstance(value, numbers.Real) and value in (0, 1)):
+        return bool(value)
+    return flag(name, value)
 
 
 def _number(value: Any) -> float:

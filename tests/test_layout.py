@@ -74,7 +74,7 @@ def test_every_old_path_leads_to_a_module_and_hides_none():
 
 
 def test_a_worker_imports_only_numpy():
-    code = "import sys, jemto.evaluation.calls; print(sorted({'jax', 'scipy', 'pandas'} & set(sys.modules)))"
+    code = "import sys, jemto.evaluation.worker_process; print(sorted({'jax', 'scipy', 'pandas'} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"
 
 

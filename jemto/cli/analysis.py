@@ -9,6 +9,7 @@ from typer import Argument, Option
 
 from jemto.cli.process import prepare_jax
 from jemto.cli.terminal import (
+    CallTimeout,
     Devices,
     Interval,
     Json,
@@ -36,12 +37,14 @@ def study(
     checkpoint_every: Interval = 60.0,
     workers: Workers = None,
     on_error: OnError = "raise",
+    call_timeout: CallTimeout = None,
     time_limit: TimeLimit = None,
     verify: Verify = True,
     as_json: Json = False,
 ) -> None:
     """Run methods × problems × seeds, and write the tables."""
     prepare_jax(devices)
+    out = out.expanduser()
     import jax
 
     from jemto.study import Study, formats, run_study, statistics, tables
@@ -62,6 +65,7 @@ def study(
             verify=verify,
             workers=workers,
             on_error=on_error,
+            call_timeout=call_timeout,
             time_limit=time_limit,
         )
     except Interrupted as stop:
@@ -125,7 +129,7 @@ def plot(
             raise JemtoError(f"choose one with --{what}: {', '.join(known) or 'the study has no results yet'}")
         return known[0] if name is None else lookup(what, name, known)
 
-    if source.is_dir():
+    if source.expanduser().is_dir():
         stored = load_study(source)
         results = stored.on(one("problem", problem, stored.problems))
     else:
@@ -134,7 +138,7 @@ def plot(
     kind = lookup(
         "kind", kind or ("convergence" if next(iter(results.values())).front_f is None else "front"), plots.KINDS
     )
-    out = out or Path(f"{kind}.png")
+    out = (out or Path(f"{kind}.png")).expanduser()
     suffix = lookup("picture format", out.suffix[1:], ("png", "pdf", "svg"))
     subject: Any = results
     if method or kind not in ("convergence", "front", "igd"):

@@ -1,8 +1,11 @@
 """Mending JAX's cache of compiled programs."""
 
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+
+from jemto.errors import JemtoError
 
 _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '([\w.-]+)'")
 
@@ -16,18 +19,24 @@ def heal(warning: str) -> bool:
         return False
     import jax
 
+    from jemto.system import private_jax
+
+    try:
+        decompress = private_jax.decompressor()
+    except JemtoError:
+        return False  # No entry can be judged, so the warning stands.
     folder = Path(jax.config.jax_compilation_cache_dir)  # type: ignore[attr-defined]
-    entries = list(folder.glob(f"{found[1]}-*-cache"))
-    for entry in [entry for entry in entries if _is_cut_short(entry)]:
+    for entry in folder.glob(f"{found[1]}-*-cache"):
         with suppress(OSError):
-            entry.unlink()
+            if _is_cut_short(decompress, entry.read_bytes()):
+                entry.unlink()
     return True
 
 
-def _is_cut_short(entry: Path) -> bool:
+def _is_cut_short(decompress: Callable[[bytes], bytes], content: bytes) -> bool:
     try:
-        from jax._src.compilation_cache import decompress_executable
-
-        return not decompress_executable(entry.read_bytes())
-    except Exception:  # Each compressor has its own. Removing a sound entry only costs time.
+        return not decompress(content)
+    except TypeError:  # It takes other arguments now, which says nothing of the entry.
+        return False
+    except Exception:  # Each compressor has its own.
         return True

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 
 from jemto.errors import JemtoError, whole
+from jemto.system import private_jax
 
 _WAIT_MS = 300_000
 
@@ -36,9 +37,7 @@ def own_gpu(machines: list[str], process_id: int) -> int | None:
 
 def _machines(processes: int, process_id: int) -> list[str]:
     """Each process's host and visible GPUs. The exchange must come before JAX opens any device."""
-    from jax._src.distributed import global_state
-
-    client: Any = global_state.client
+    client = private_jax.cluster_client()
     visible = [os.environ.get(f"{name}_VISIBLE_DEVICES") for name in ("CUDA", "ROCR", "HIP")]
     client.key_value_set(f"jemto/machine/{process_id}", f"{socket.gethostname()} {visible}")
     return [client.blocking_key_value_get(f"jemto/machine/{other}", _WAIT_MS) for other in range(processes)]

@@ -34,8 +34,8 @@ def as_table(result: Result) -> None:
         # The worse of two middle runs is a real one, and a run without a value counts as worst.
         return np.sort(values.reshape(runs, tasks), 0)[runs // 2]
 
-    sign = np.where(result.maximize, -1, 1)
     if result.front_f is None:
+        sign = np.where(result.maximize, -1, 1)
         columns = {"best value": sign * middle(sign * result.best_f), "error": middle(result.error)}
         if result.standard_error is not None:
             columns["standard error"] = middle(result.standard_error)

@@ -8,7 +8,7 @@ import typer
 from typer import Option
 
 from jemto.cli.process import prepare_jax
-from jemto.cli.terminal import Devices, Interval, Json, OnError, TimeLimit, Verify, Workers, say
+from jemto.cli.terminal import CallTimeout, Devices, Interval, Json, OnError, TimeLimit, Verify, Workers, say
 from jemto.errors import Interrupted, JemtoError, whole
 from jemto.system.files import check_writable
 
@@ -29,7 +29,7 @@ def run(
     seed: Annotated[int | None, Option(help="The seed of one run.")] = None,
     seeds: Annotated[int | None, Option(help="A number of runs, with seeds from 0.")] = None,
     target: Annotated[float | None, Option(help="Stop each task at this objective value.")] = None,
-    dtype: Annotated[str, Option(help="float64 or float32.")] = "float64",
+    dtype: Annotated[str | None, Option(help="float64 or float32. Default: float64 if the functions allow.")] = None,
     out: Annotated[Path | None, Option(help="Save the result to this .npz file.")] = None,
     checkpoint: Annotated[Path | None, Option(help="A folder to save progress to, and resume from.")] = None,
     checkpoint_every: Interval = 60.0,
@@ -45,6 +45,7 @@ def run(
     ] = None,
     workers: Workers = None,
     on_error: OnError = "raise",
+    call_timeout: CallTimeout = None,
     time_limit: TimeLimit = None,
     verify: Verify = True,
     as_json: Json = False,
@@ -62,6 +63,7 @@ def run(
     if distributed:
         cluster.join(coordinator, processes, process_id, local_devices)
     leader = jax.process_index() == 0
+    out = out and out.expanduser()
     if out and leader:
         check_writable(out)
     with jax.enable_x64(dtype != "float32"):  # A user's arrays keep the run's precision.
@@ -87,12 +89,13 @@ def run(
             verify=verify,
             workers=workers,
             on_error=on_error,
+            call_timeout=call_timeout,
             time_limit=time_limit,
         )
     except Interrupted as stop:
         result, status = stop.result, 128 + stop.signal
     if status or not result.complete:
-        cause = "interrupted" if status else "out of time"
+        cause = "interrupted" if status else "stopped" if time_limit is None else "out of time"
         say(f"{cause}; this is the best so far" + (". The same command resumes" if checkpoint else ""))
     if leader:
         try:

@@ -16,7 +16,8 @@ Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables
 Devices = Annotated[str | None, typer.Option(help='Devices to spread over: a count, or "all".')]
 Interval = Annotated[float, typer.Option(help="Seconds between checkpoints.")]
 Workers = Annotated[int | None, typer.Option(help="Processes that call host tasks side by side; -1 for every core.")]
-OnError = Annotated[str, typer.Option(help="If a host call fails: raise, or skip it as the worst cost.")]
+CallTimeout = Annotated[float | None, typer.Option(help="Seconds after which a host call counts as failed.")]
+OnError = Annotated[str, typer.Option(help="If a call fails: raise, or skip it as the worst cost.")]
 TimeLimit = Annotated[float | None, typer.Option(help="Seconds after which to end with the best so far.")]
 Verify = Annotated[bool, typer.Option(help="Evaluate a few stored points again before stored work is reused.")]
 

@@ -8,9 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jemto.core import epsilon_level, noise, start, starting_points
+from jemto.core.plain_check import PlainCheck
 from jemto.core.settings import Settings, setting
 from jemto.core.state import Batch, Informed, Outcome, Proposal, State
-from jemto.errors import JemtoError
+from jemto.core.x0 import read_x0
+from jemto.errors import JemtoError, flag
 from jemto.operators import random
 from jemto.operators.control import in_order
 from jemto.operators.population import Population, choose, discard, head, join, leader, take, where
@@ -75,7 +77,15 @@ class Algorithm(Settings):
             )
 
     def init(
-        self, key: Array, problem: Problem, budget: Any = None, *, x0: Any = None, target: Any = None, dtype: Any = None
+        self,
+        key: Array,
+        problem: Problem,
+        budget: Any = None,
+        *,
+        x0: Any = None,
+        target: Any = None,
+        dtype: Any = None,
+        verify: bool = True,
     ) -> State:
         """Start a run. The first `ask` returns the first population.
 
@@ -86,12 +96,15 @@ class Algorithm(Settings):
                 point, several points or None.
             target: a task stops once its best value is this good; one value or (K,).
             dtype: float64 if JAX has it enabled and float32 otherwise, unless given.
+            verify: hold traced functions against their plain calls, as `minimize` does. Under jit it cannot.
         """
         dtype = start.float_type(jnp.result_type(float) if dtype is None else dtype)
         if dtype != jax.dtypes.canonicalize_dtype(dtype):
             raise JemtoError("float64 is switched off in JAX; work inside `with jax.enable_x64(True):`")
         problem = as_problem(problem)
         sized, *arguments = prepare(self, problem, budget, x0, target)
+        if flag("verify", verify) and not start.is_traced(key, problem, self, x0, budget, target, jnp.zeros(())):
+            PlainCheck(problem, problem.frozen(dtype), dtype).before()
         return begin(sized, key, problem, *arguments, dtype)
 
     def _sized(self, problem: Problem, budget: int | None, least: int) -> Self:
@@ -201,7 +214,7 @@ class Algorithm(Settings):
         u = state.population.u
         arguments = (
             start.budgets(problem, budget, u.shape[1]),
-            starting_points.points(problem, x0, u.shape[1]),
+            read_x0(problem, x0, u.shape[1]),
             start.targets(problem, target),
         )
         fresh = begin(self.replace(population=u.shape[1])._sized(problem, None, 0), key, problem, *arguments, u.dtype)
@@ -230,7 +243,7 @@ class Algorithm(Settings):
 def prepare(algorithm: Algorithm, problem: Problem, budget: Any, x0: Any, target: Any) -> tuple[Any, Any, Any, Any]:
     """Check the arguments of `init`. Returns the method sized for the budget, and the others as arrays."""
     algorithm.check(problem)
-    x0 = starting_points.points(problem, x0, algorithm.population)
+    x0 = read_x0(problem, x0, algorithm.population)
     smallest = start.smallest_budget(problem, budget)
     sized = algorithm._sized(problem, smallest, x0.shape[1])
     return sized, start.budgets(problem, budget, sized.population), x0, start.targets(problem, target)
@@ -290,4 +303,4 @@ def _costs(state: State, batch: Batch, measured: Measured) -> Population:
     if violation is not None:
         violation = jnp.maximum(jnp.asarray(violation, batch.u.dtype), 0)
         valid &= jnp.isfinite(violation)
-    return discard(Population(batch.u, where(state.tasks.sign < 0, -values, values), violation), valid)
+    return discard(Population(batch.u, where(state.tasks.sign[:, None] < 0, -values, values), violation), valid)

@@ -7,11 +7,10 @@ import numpy as np
 
 from jemto.core.request import Request
 from jemto.problem import Measured, Problem
-from jemto.space.axes import Kind
+from jemto.space.axes import probe_points
 
 _PROBES = 32
 _PROBE_GENES = 2**14  # Large problems get fewer probes, down to two.
-_NEAR_GUESS = 0.02  # The side of the cube's part from which unbounded genes are probed: a few scales.
 
 
 def excess_at_probes(request: Request) -> np.ndarray:
@@ -23,8 +22,7 @@ def probes(request: Request) -> tuple[np.ndarray, np.ndarray]:
     """(K, P, D) points in the tasks' units, and the data of (K, P) keys."""
     problem, rng = request.problem, np.random.default_rng(0)
     shape = (problem.num_tasks, _columns(problem))
-    u = np.broadcast_to(rng.random((shape[1], problem.dim)), (*shape, problem.dim))
-    u = np.where(problem.axes.kind[:, None] == Kind.UNBOUNDED, 0.5 + _NEAR_GUESS * (u - 0.5), u)
+    u = probe_points(problem.axes, problem.kinds, rng.random((shape[1], problem.dim)))
     with request.context():
         x = np.array(_decode(request.inputs.problem, u.astype(request.dtype)), float)
     return x, rng.integers(2**32, size=(*shape, 2), dtype=np.uint32)

@@ -13,6 +13,7 @@ from jemto.errors import JemtoError
 from jemto.evaluation import tracing
 from jemto.operators.pareto import FEW_OBJECTIVES
 from jemto.problem import Problem
+from jemto.space.axes import Kind
 
 
 class Inputs(NamedTuple):
@@ -39,8 +40,14 @@ class Request:
         self.problem, self.algorithm, self.dtype = problem, algorithm, dtype
         self._arguments = budget, x0, target
         sized, *arrays = prepare(algorithm, problem, budget, x0, target)
+        if Kind.OPEN in problem.kinds and arrays[1].shape[1]:
+            problem = self.problem = problem.centred(arrays[1][:, 0])
         _check_range(problem, dtype)
         self.inputs = jax.tree.map(_canonical, Inputs(sized, problem.frozen(dtype), *arrays))
+
+    def with_problem(self, problem: Problem) -> "Request":
+        """The same request for another problem."""
+        return Request(problem, self.algorithm, *self._arguments, self.dtype)
 
     def with_settings(self, settings: dict[str, Any]) -> "Request":
         """The same request, with some of the method's settings changed."""
@@ -120,3 +127,10 @@ def _check_range(problem: Problem, dtype: np.dtype) -> None:
     sizes = np.abs([problem.lower, problem.upper, problem.upper - problem.lower])
     for task in np.flatnonzero(((sizes > np.finfo(dtype).max) & np.isfinite(sizes)).any((0, 2)))[:1]:
         raise JemtoError(f"task {task}: the bounds are too wide for {dtype.name}; use dtype float64")
+    for part in (part for part in problem.parts if not part.group.host):
+        for leaf in (leaf for leaf in jax.tree.leaves(part.params) if leaf.dtype.kind in "iu" and leaf.size):
+            if not np.array_equal(_canonical(leaf), leaf):
+                raise JemtoError(
+                    f"params hold whole numbers up to {np.abs(leaf).max():,}, and a {dtype.name} run has only 32 bits "
+                    "for them; subtract an offset, or use dtype float64"
+                )

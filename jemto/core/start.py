@@ -8,8 +8,9 @@ import numpy as np
 
 from jemto.core.state import Cells, Tasks
 from jemto.errors import MAX_COUNT, JemtoError
+from jemto.evaluation.groups import Precision
 from jemto.problem import Problem, checks
-from jemto.space.axes import Kind, is_discrete
+from jemto.space.axes import DISCRETE, Kind, cell_width
 
 
 def is_traced(*values: Any) -> bool:
@@ -27,6 +28,16 @@ def float_type(dtype: Any) -> np.dtype:
     raise JemtoError(f"dtype must be float32 or float64, not {dtype!r}")
 
 
+def float_type_for(problem: Problem, dtype: Any) -> np.dtype:
+    """The float type of a run for which `dtype` was asked, or None. It is float32 where the functions need that."""
+    precision = max(part.group.precision for part in problem.parts)
+    if dtype is not None:
+        return np.dtype(np.float32) if precision == Precision.SINGLE else float_type(dtype)
+    # In the user's own 32-bit mode, a fixed key gives other numbers than in a float64 run.
+    draws_differ = precision == Precision.DRAWS_DIFFER and not jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    return np.dtype(np.float32 if precision == Precision.SINGLE or draws_differ else np.float64)
+
+
 def budgets(problem: Problem, budget: Any, population: int) -> Any:
     """(K,) budgets: a task's own, or else the run's."""
     if is_traced(problem.budget, problem.start, budget):
@@ -34,7 +45,7 @@ def budgets(problem: Problem, budget: Any, population: int) -> Any:
     budget = problem.default_budget if budget is None else budget
     if budget is None and not np.all(problem.budget):
         raise JemtoError("give a budget: the number of evaluations for each task")
-    shared = 0 if budget is None else checks.counts("budget", budget, problem.num_tasks, 1)
+    shared = 0 if budget is None else checks.counts("budget", budget, problem.num_tasks, 1, problem.labels)
     each = np.where(np.asarray(problem.budget) > 0, problem.budget, shared)
     if each.min() < population:
         raise JemtoError(
@@ -59,16 +70,15 @@ def targets(problem: Problem, target: Any) -> Any:
         raise JemtoError("a target needs tasks with one objective")
     if is_traced(target):
         return target
-    return checks.per_task("target", np.nan if target is None else target, problem.num_tasks)
+    return checks.per_task("target", np.nan if target is None else target, problem.num_tasks, problem.labels)
 
 
 def describe(problem: Problem, budget: Any, target: Any, dtype: Any) -> Tasks:
     """The part of a problem that a method may see."""
     sign = jnp.where(problem.maximize, -1, 1).astype(dtype)
-    goal = sign * jnp.asarray(target, dtype)
+    goal = sign.reshape(problem.num_tasks, -1)[:, 0] * jnp.asarray(target, dtype)
     dims, start, budget = (jnp.asarray(values, jnp.int32) for values in (problem.dims, problem.start, budget))
     tasks = Tasks(dims, sign, start, budget, jnp.where(jnp.isnan(goal), -jnp.inf, goal))
-    if not problem.kinds & {Kind.INTEGER, Kind.CHOICE}:
+    if not problem.kinds & DISCRETE:
         return tasks
-    kind, span = jnp.asarray(problem.axes.kind), jnp.asarray(problem.axes.span, dtype)
-    return tasks._replace(cells=Cells(jnp.where(is_discrete(kind) & (span > 1), 1 / span, 0), kind == Kind.CHOICE))
+    return tasks._replace(cells=Cells(cell_width(problem.axes).astype(dtype), problem.axes.kind == Kind.CHOICE))

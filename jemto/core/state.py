@@ -35,7 +35,9 @@ class Cells(NamedTuple):
 class Tasks(NamedTuple):
     """What a method knows of its tasks; the first five fields are (K,). Cost is sign · objective.
 
-    The others are None unless some task needs them.
+    `sign` is (K, M) if the objectives of a task differ in it.
+
+    The other fields are None unless some task needs them.
     """
 
     dims: Array

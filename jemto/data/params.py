@@ -1,14 +1,16 @@
-"""Tasks' parameters as users have them: arrays, tables, series of different lengths, and objects."""
+"""Tasks' parameters as the arrays that a traced function gets."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
 import jax
 import numpy as np
 
-from jemto.data.arrays import floats, is_number_list, is_pandas, unmasked
-from jemto.data.rows import Labelled, Row
+from jemto.data import labels, tables
+from jemto.data.arrays import NUMERIC, has_gaps, is_number_list, is_pandas, numbers_of
+from jemto.data.rows import Row
+from jemto.data.series import gapped
 from jemto.errors import JemtoError
 
 SERIES_ADVICE = (
@@ -28,53 +30,36 @@ def _unflatten_row(names: Any, values: Any) -> Row:
 jax.tree_util.register_pytree_with_keys(Row, _flatten_row, _unflatten_row)
 
 
-class Padded(NamedTuple):
-    """Series brought to one length. `mask` is true for the real entries of `values`."""
-
-    values: Any
-    mask: Any
-
-
-def padded(series: Iterable[Any]) -> Padded:
-    """Series of different lengths as the parameters of one family, which then compiles once.
-
-    The function gets `p.values`, (L, ...) with its last entry repeated, and must leave out those where
-    `p.mask`, (L,), is false. The result may also be a leaf of a larger pytree.
-    """
-    arrays = [floats(f"padded: series {k}", own) for k, own in enumerate(series)]
-    if not arrays:
-        raise JemtoError("padded takes a list with a series for each task, and this one is empty")
-    for k, own in enumerate(arrays):
-        if not own.ndim or not len(own) or own.shape[1:] != arrays[0].shape[1:]:
-            raise JemtoError(
-                f"padded: series {k} has shape {own.shape} and series 0 has {arrays[0].shape}; "
-                "they may differ only in their first axis, and none may be empty"
-            )
-    lengths = np.array([len(own) for own in arrays])
-    places = np.arange(lengths.max())
-    return Padded(np.stack([own[np.minimum(places, len(own) - 1)] for own in arrays]), places < lengths[:, None])
+def leaves(tree: Any) -> list[Any]:
+    """A list of numbers, nested or not, is one leaf. So is all of a tree that JAX cannot take apart."""
+    try:
+        return jax.tree.leaves(tree, is_leaf=is_number_list)
+    except ValueError:  # A dict whose keys have no order.
+        return [tree]
 
 
-@dataclass(frozen=True, eq=False)
-class Objects:
-    """An object for each of some host tasks, which JAX never sees."""
-
-    items: Sequence[Any]
+def mapped(change: Callable[[Any], Any], tree: Any) -> Any:
+    """The tree with its `leaves` changed; the very same tree if none is."""
+    old = leaves(tree)
+    new = list(map(change, old))
+    if all(a is b for a, b in zip(old, new, strict=True)):
+        return tree
+    return new[0] if old[0] is tree else jax.tree.unflatten(jax.tree.structure(tree, is_leaf=is_number_list), new)
 
 
 def as_arrays(label: str, tree: Any) -> Any:
-    """A pytree of copied NumPy arrays. A list of numbers, nested or not, is one array."""
+    """A pytree of copied NumPy arrays."""
 
     def convert(leaf: Any) -> Any:
         if isinstance(leaf, jax.core.Tracer):
             return leaf
         try:
-            array = np.array(unmasked(leaf))
+            array = numbers_of(leaf)
         except ValueError as error:
             raise JemtoError(f"{label}: params holds a ragged list; pad it to one length with jemto.padded") from error
         except Exception:  # Any object's own __len__ or __array__ has just been called.
             array = np.array(None)
-        if array.dtype.kind not in "fiubc":
+        if array.dtype.kind not in NUMERIC:
             raise JemtoError(
                 f"{label}: params must hold arrays of numbers, not {type(leaf).__name__}; "
                 "only a task with host=True takes other objects"
@@ -84,45 +69,34 @@ def as_arrays(label: str, tree: Any) -> Any:
     return jax.tree.map(convert, tree, is_leaf=is_number_list)
 
 
-def _named(value: Any) -> bool:
-    """Whether `value` is a DataFrame or a Series whose entries have names."""
-    if not is_pandas(value) or not hasattr(value, "axes"):
-        return False
-    names = value.axes[-1]
-    return len(names) > 0 and names.is_unique and all(isinstance(name, str) for name in names)
+def readings(label: str, tree: Any, family: bool, fit: bool = False) -> Iterator[Any]:
+    """The forms in which a traced function may expect its parameters: with tables by name, then as arrays.
 
+    Masked entries are NaN. A `fit` also keeps where they are.
+    """
 
-def _columns(table: Any) -> Row:
-    """A table's numeric columns; one that holds a series in each cell is padded."""
-    row = Row()
-    for name, column in table.items():
-        values = np.array(unmasked(column))
-        if values.dtype.kind in "fiubc":
-            row[name] = values
-        elif values.ndim and all(np.ndim(cell) for cell in values):
-            row[name] = np.stack(list(values)) if len(set(map(np.shape, values))) == 1 else padded(values)
-    return row
-
-
-def readings(label: str, tree: Any, family: bool) -> Iterator[Any]:
-    """The forms in which a traced function may expect its parameters: with tables by name, then as arrays."""
+    def opened(leaf: Any) -> Any:
+        if tables.is_dataset(leaf):
+            return tables.variables(leaf, family)
+        return gapped(leaf, family) if fit and has_gaps(leaf) else tables.as_pandas(leaf)
 
     def by_name(leaf: Any) -> Any:
-        return _columns(leaf) if _named(leaf) and (leaf.ndim == 2 or not family) else leaf
+        return tables.columns(leaf) if tables.is_named(leaf) and (leaf.ndim == 2 or not family) else leaf
 
-    if family and _is_records(tree):
+    if family and is_records(tree):
         yield as_arrays(label, jax.tree.map(lambda *values: list(values), *tree))
         return
-    if any(by_name(leaf) is not leaf for leaf in jax.tree.leaves(tree)):
-        yield as_arrays(label, jax.tree.map(by_name, tree))
+    tree = mapped(opened, tree)
+    if (named := mapped(by_name, tree)) is not tree:
+        yield as_arrays(label, named)
     yield as_arrays(label, tree)
 
 
-def _is_records(tree: Any) -> bool:
+def is_records(tree: Any) -> bool:
     """Whether `tree` is a list with an alike container of single numbers for each task."""
-    if not isinstance(tree, list) or is_number_list(tree) or len(set(map(jax.tree.structure, tree))) != 1:
+    if not isinstance(tree, list) or not tree or not isinstance(tree[0], Mapping | tuple):
         return False
-    return isinstance(tree[0], Mapping | tuple) and all(np.isscalar(leaf) for leaf in jax.tree.leaves(tree))
+    return len(set(map(jax.tree.structure, tree))) == 1 and all(np.isscalar(leaf) for leaf in jax.tree.leaves(tree))
 
 
 def family_size(tree: Any) -> int:
@@ -135,49 +109,40 @@ def family_size(tree: Any) -> int:
     return shapes[0][0]
 
 
-def for_host(label: str, tree: Any) -> Any:
-    """One host task's parameters: NumPy arrays if they are plain numbers, or else `Objects` of one."""
+def by_labels(tree: Any) -> tuple[Any, Any]:
+    """A family's parameters with all labelled ones in the order of the first, and those labels or None."""
+    if isinstance(tree, list):  # It may hold a table for each task.
+        return tree, None
+
+    def labels_of(leaf: Any) -> Any:
+        return leaf.indexes.get(tables.task_dimension(leaf)) if tables.is_dataset(leaf) else labels.labels_of(leaf)
+
+    parts = (
+        [leaf for part in tree.values() for leaf in _outside_lists(part)]
+        if type(tree) is dict
+        else _outside_lists(tree)
+    )
+    first = next((own for own in map(labels_of, parts) if own is not None), None)
+    labelled = {id(leaf) for leaf in parts}
+    return mapped(lambda leaf: labels.aligned("params", leaf, first) if id(leaf) in labelled else leaf, tree), first
+
+
+def _outside_lists(tree: Any) -> list[Any]:
     try:
-        arrays = as_arrays(label, tree)
-    except ValueError:  # Also from JAX, for a dict whose keys have no order.
-        return Objects([tree])
-    if not any(map(is_pandas, jax.tree.leaves(tree))):
-        return arrays
-
-    def keep_names(leaf: Any, array: np.ndarray) -> Any:
-        return Labelled.of(array, leaf) if is_pandas(leaf) else array[()]
-
-    return Objects([jax.tree.map(keep_names, tree, arrays, is_leaf=is_number_list)])
-
-
-def for_host_family(label: str, tree: Any) -> tuple[Any, int]:
-    """Stacked arrays if the parameters are such, or else `Objects`; and the number of tasks."""
-    try:
-        arrays = as_arrays(label, tree)
-        count = family_size(arrays)
-        if not any(_named(leaf) and leaf.ndim == 2 for leaf in jax.tree.leaves(tree)):
-            return arrays, count
+        return jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, list))
     except ValueError:
-        pass
-    items = _entries(label, tree)
-    if not items:
-        raise JemtoError(f"{label}: params is empty; it needs an entry for each task")
-    return Objects(items), len(items)
+        return [tree]
 
 
-def _entries(label: str, tree: Any) -> list[Any]:
-    """An object for each task, from a table, a list, or a dict or tuple of those."""
-    if is_pandas(tree) and getattr(tree, "ndim", 0) == 2:
-        columns = {name: (unmasked(own) if own.dtype.kind in "fiub" else own).tolist() for name, own in tree.items()}
-        rows = [Row(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)]
-        numbers = np.array(unmasked(tree))
-        return list(map(Labelled.of, numbers, rows)) if numbers.dtype.kind in "fiubc" else list(rows)
-    if isinstance(tree, Mapping) or (isinstance(tree, tuple) and any(map(is_pandas, tree))):
-        parts = [_entries(label, part) for part in (tree.values() if isinstance(tree, Mapping) else tree)]
-        if len(set(map(len, parts))) > 1:
-            raise JemtoError(f"{label}: the parts of params have lengths {list(map(len, parts))}; each needs K entries")
-        joined = list(zip(*parts, strict=True))
-        return [dict(zip(tree, own, strict=True)) for own in joined] if isinstance(tree, Mapping) else joined
-    if isinstance(tree, str | bytes) or not isinstance(tree, Iterable) or getattr(tree, "ndim", 1) == 0:
-        raise JemtoError(f"{label}: params needs an entry for each task, and a {type(tree).__name__} has none")
-    return list(tree)
+def warn_of_series(label: str, tree: Any, host: bool) -> None:
+    """A list of arrays is a pytree whose arrays run over the tasks, though it may mean a series for each."""
+    if not isinstance(tree, list) or len(tree) < 2 or any(not getattr(own, "ndim", 0) for own in tree):
+        return
+    lengths = {len(own) for own in tree}
+    tabular = any(is_pandas(own) and own.ndim == 2 for own in tree)
+    if len(lengths) == 1 and not (host and tabular) and (host or lengths == {len(tree)}):
+        warnings.warn(
+            f"{label}: params is a list of {len(tree)} arrays, so task k of {len(tree[0])} gets a list with entry k "
+            "of each. For a series for each task, pass np.stack(params); a tuple keeps this reading without a warning",
+            stacklevel=4,
+        )

@@ -7,6 +7,7 @@ import numpy as np
 
 from jemto.engine import devices
 from jemto.engine.minimize import minimize
+from jemto.errors import JemtoError
 from jemto.problem import Problem
 from jemto.results.result import Result
 from jemto.suites import get_problem
@@ -33,6 +34,16 @@ def spheres(tasks: int) -> Problem:
     return get_problem("synthetic", tasks=tasks, dim=DIM)
 
 
+def _cpu() -> Any:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        raise JemtoError(
+            "jemto bench checks its answers against a CPU, and JAX has no such backend here; "
+            "add it to JAX_PLATFORMS, as in cuda,cpu"
+        ) from None
+
+
 def measure(method: str, problem: Problem, dtype: str) -> Row:
     """Run on the default device, and with the same seed on the CPU. Each rate is of the quicker of two runs."""
 
@@ -42,7 +53,7 @@ def measure(method: str, problem: Problem, dtype: str) -> Row:
     def rate(results: list[Result]) -> float:
         return max(result.evaluations.sum(dtype=float) / result.seconds for result in results)
 
-    device, cpu = devices.select(None)[0], jax.local_devices(backend="cpu")[0]
+    device, cpu = devices.select(None)[0], _cpu()
     here = runs(device)
     reference = here if device == cpu else runs(cpu)
     found = faults(problem, here[0], reference[0])
@@ -51,7 +62,7 @@ def measure(method: str, problem: Problem, dtype: str) -> Row:
 
 def faults(problem: Problem, result: Result, reference: Result) -> list[str]:
     """How a result departs from the CPU's `reference`, and from its own points as a CPU evaluates them in float64."""
-    with jax.default_device(jax.local_devices(backend="cpu")[0]), jax.enable_x64(True):
+    with jax.default_device(_cpu()), jax.enable_x64(True):
         again = np.asarray(problem.evaluate(problem.encode(result.best_x[:, None].astype(float))))[:, 0]
     first = reference.history.best_f[0]
     rounding = _ROUNDING * np.finfo(result.best_f.dtype).eps * np.abs(first).max()

@@ -26,7 +26,7 @@ from jemto.system import files
 
 _FORMAT = b"jemto-trace 1\n"
 _MOST_ENTRIES = 2000
-_CODE_FIELDS = {"functions", "space", "objects", "stamp", "program", "gradient_program"}  # Of a group.
+_CODE_FIELDS = {"functions", "space", "objects", "originals", "stamp", "program", "gradient_program"}  # Of a group.
 # JAX does not promise that its other versions can read this, but an entry serves only the one that wrote it.
 _UNCHECKED = [jax.export.DisabledSafetyCheck.custom_call("LayoutConstraint")]
 _folder: Path | None = None

@@ -51,6 +51,7 @@ class Order(NamedTuple):
     before: Any
     after: Any
     short_sums: bool = False
+    may_fail: bool = False  # If so, the state that it is given is kept.
 
     @property
     def advances(self) -> bool:
@@ -150,9 +151,8 @@ class Layout:
             if stand_in is not None and len(self.devices) == 1:
                 about = order.kernel.__module__, order.kernel.__name__, order.static, order.short_sums
                 function = _through(partial(stand_in, about=about, device=self.devices[0]), function, arguments, after)
-            return jax.jit(function, out_shardings=shardings, donate_argnums=1 if order.advances else ()).lower(
-                *arguments
-            )
+            donated = (1,) if order.advances and not order.may_fail else ()
+            return jax.jit(function, out_shardings=shardings, donate_argnums=donated).lower(*arguments)
 
     def lanes(self, states: Any, run: Any) -> list[Any]:
         """Lanes from host arrays with a leading axis of runs. The last run and task are repeated to fill them."""

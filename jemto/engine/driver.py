@@ -5,6 +5,8 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+import jax
+
 from jemto.engine.chunks import BlockWave, LoopWave
 from jemto.engine.host_wave import HostWave
 from jemto.engine.programs import Programs
@@ -80,6 +82,8 @@ class Driver:
                     raise
                 self.seeds.results.update(zip(wave.seeds, result.runs(), strict=True))
                 self.compile_seconds = 0
+                if wave.halted:
+                    warnings.warn(wave.halted, stacklevel=3)
                 if not wave.done:
                     break
         return self.programs.layout.agree(max(self._signals, default=0))[0]
@@ -88,7 +92,7 @@ class Driver:
         saved = self.store.steps.newest(set(self.seeds.left)) if self.store else None
         seeds = (saved.seeds if saved else self.seeds.left)[: self.capacity]
         wave: Wave
-        if self.programs.job.problem.on_host:
+        if self.programs.job.stepwise:
             wave = HostWave(self.programs, seeds, self.caller, self.store.note if self.store else lambda _: None)
         elif self.programs.layout.in_blocks:
             wave = BlockWave(self.programs, seeds)
@@ -109,7 +113,7 @@ class Driver:
         wanted, finished = len(self.seeds.wanted), len(self.seeds.results)
 
         def stopping() -> bool:
-            return bool(self._signals) or (self.limits.reached and wave.has_answer)
+            return bool(self._signals or wave.halted) or (self.limits.reached and wave.has_answer)
 
         def due() -> bool:
             return self.store is not None and time.monotonic() - self._saved_at >= self.every
@@ -142,6 +146,8 @@ class Driver:
         self._saved_at = time.monotonic()
 
     def _rescue(self, wave: Wave, error: BaseException) -> None:
+        if isinstance(error, jax.errors.JaxRuntimeError) and self.programs.job.calls_back and not self.caller.skip:
+            annotate(error, 'with on_error="skip", the points at which the function raises get the worst cost')
         # Other processes would never join a save.
         usable = wave.intact and not self.programs.layout.spans_processes
         if not (usable or self.seeds.results):

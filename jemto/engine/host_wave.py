@@ -1,7 +1,8 @@
-"""A run with tasks on the host. It can stop between any two calls, and loses none that has returned."""
+"""A run in whose generations Python takes part. It can stop between any two calls, and loses none that returned."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,12 +11,25 @@ from jax import Array
 
 from jemto.core.request import Inputs
 from jemto.core.state import Batch, State
-from jemto.engine import kernels
+from jemto.engine import isolation, kernels
 from jemto.engine.programs import Programs
 from jemto.engine.wave import Wave
-from jemto.evaluation.host import Caller, Round
+from jemto.evaluation.host import Caller
+from jemto.evaluation.rounds import Round
 from jemto.problem import Measured
 from jemto.storage.steps import Arrays, Saved
+
+# So many failed calls in a row are an outage, and no run of bad points; at the end of the budget, so many.
+_OUTAGE_CALLS, _FINAL_OUTAGE_CALLS = 200, 30
+
+
+@dataclass
+class _Outage:
+    """Generations in a row in which all `calls` have failed, and the wave's attributes from `before` them."""
+
+    before: dict[str, Any]
+    from_start: bool
+    calls: int = 0
 
 
 class HostWave(Wave):
@@ -32,6 +46,7 @@ class HostWave(Wave):
         self._round: Round | None = None
         self._asked: tuple[Any, ...] = ()
         self._recalled: Arrays = {}
+        self._outage: _Outage | None = None
 
     def resume(self, saved: Saved) -> None:
         super().resume(saved)
@@ -63,17 +78,58 @@ class HostWave(Wave):
         if self._round is None:
             if np.asarray(self._readings[0]["clock"])[0] >= until:
                 return False
-            batch, state, x, keys, measured = self._own(_ask, self.lanes[0])
-            self._asked, self._round = (state, batch), Round(self.job.problem, x, keys, batch.active, measured)
+            self._round = self._next_round()
             if self._recalled:
                 self._round.recall(self._recalled)
         self._caller.work(self._round, pause)
+        if self._caller.stalled:
+            self.halted = "the run has stopped at its time_limit, and has given up a call that did not return"
         if self._round.waiting.any():
             return False
         self._watch(self._round)
+        failed = int(self._round.failed.sum())
+        if not failed or failed < self._round.called.sum():
+            self._outage = None
+        else:
+            self._outage = self._outage or _Outage(self._snapshot(), not self._has_succeeded())
+            self._outage.calls += failed
         self.lanes, self._readings, counts = self._present()
         self._round, self._recalled, self._failures = None, {}, counts["failures"][0]
-        return True
+        self._stop_in_outage()
+        return not self.halted
+
+    def _next_round(self) -> Round:
+        batch, state, x, keys, measured = self._own(_ask, self.lanes[0], self.job.isolating)
+        self._asked, frozen = (state, batch), self.job.inputs.problem
+        if not self.job.isolating:
+            return Round(self.job.problem, x, keys, batch.active, measured)
+        with self.job.request.context(), self.programs.running():
+            found = isolation.attempt(self.programs.inputs.problem, batch.u, keys)
+            if not isinstance(found, Exception):
+                return Round(self.job.problem, x, keys, batch.active, found)
+            round_ = Round(self.job.problem, x, keys, batch.active, isolation.blank(frozen, batch.u, keys))
+            isolation.fill_in(round_, frozen, np.asarray(batch.u), keys, self._caller)
+        return round_
+
+    def _has_succeeded(self) -> bool:
+        return bool((np.asarray(self._readings[0]["history.evaluations"])[0] > self._failures).any())
+
+    def _snapshot(self) -> dict[str, Any]:
+        kept = {name: getattr(self, name) for name in ("lanes", "milestone", "rows", "_readings", "_failures")}
+        return kept | {"records": {name: list(values) for name, values in self.records.items()}}
+
+    def _stop_in_outage(self) -> None:
+        """If every call has failed for long, go back to before that began, so that the budget is kept."""
+        if (outage := self._outage) is None:
+            return
+        ending = np.asarray(self._readings[0]["clock"])[0] >= self.job.milestones[-1]
+        if outage.calls >= _OUTAGE_CALLS or (ending and (outage.from_start or outage.calls >= _FINAL_OUTAGE_CALLS)):
+            vars(self).update(outage.before)
+            error = self._caller.last_failure
+            self.halted = (
+                f"the run has stopped, as {outage.calls:,} calls in a row failed. They do not count against the "
+                f"budget, and with a checkpoint the same call goes on. The last: {type(error).__name__}: {error}"
+            )
 
     def _present(self) -> tuple[list[Any], list[Any], Arrays]:
         """As they are once the calls that have returned are told."""
@@ -97,18 +153,13 @@ def _observe(inputs: Inputs, lane: Any) -> kernels.Readings:
     return _as_lane(kernels.observe(inputs, _first(lane)))
 
 
-@jax.jit
-def _ask(inputs: Inputs, lane: Any) -> tuple[Batch, State, Array, Array | None, Measured]:
-    """The next batch, the state to tell, the decoded points, their keys, and the traced tasks' values."""
+@partial(jax.jit, static_argnums=2)
+def _ask(inputs: Inputs, lane: Any, apart: bool) -> tuple[Batch, State, Array, Array | None, Measured | None]:
+    """The next batch, the state to tell, the decoded points, their keys, and unless `apart` the traced values."""
     batch, state = inputs.algorithm.ask(_first(lane))
     keys = inputs.problem.noise_keys(batch.key, batch.u.shape[1], batch.draws)
-    return (
-        batch,
-        state,
-        inputs.problem.decode(batch.u),
-        keys,
-        inputs.problem.measure_traced(batch.u, keys, gradient=True),
-    )
+    measured = None if apart else inputs.problem.measure_traced(batch.u, keys, gradient=True)
+    return batch, state, inputs.problem.decode(batch.u), keys, measured
 
 
 @jax.jit

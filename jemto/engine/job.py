@@ -13,6 +13,7 @@ from jemto.core.request import Request
 from jemto.core.start import smallest_budget
 from jemto.engine import blocks, compiler, devices, kernels, memory
 from jemto.errors import JemtoError, lookup, whole
+from jemto.evaluation import pieces
 from jemto.operators.pareto import FEW_OBJECTIVES
 from jemto.problem import Problem
 from jemto.results.prediction import Predictor
@@ -61,8 +62,11 @@ class Job:
         milestones: clock readings at which the history is recorded and the population may shrink.
         rows: the population's rows on the way to each milestone.
         learned_at: the milestones at which the method's report is recorded too.
+        isolating: whether the points at which a traced function raises are to be found and skipped.
         stride: the most milestones that one call of `kernels.advance` reaches.
     """
+
+    isolating = False
 
     def __init__(
         self, problem: Problem, algorithm: str | Algorithm | None, budget: Any, x0: Any, target: Any, dtype: np.dtype
@@ -102,10 +106,21 @@ class Job:
             records * curve_size + len(self.learned_at) * learned_size + 2 * memory.size_of(self.run.best)
         )
 
+    @property
+    def calls_back(self) -> bool:
+        """Whether a traced function calls Python while it runs, and so may raise."""
+        return any(part.group.program and part.group.program.calls_back for part in self.inputs.problem.parts)
+
+    @property
+    def stepwise(self) -> bool:
+        """Whether Python takes part in every generation."""
+        return self.problem.on_host or self.isolating
+
     def advancing(self, layout: devices.Layout, run: Any) -> devices.Order:
         """The kernel that runs generations in this layout, for states shaped like `run`."""
         kernel, limits = (blocks.advance, blocks.WINDOW) if layout.in_blocks else (kernels.advance, self.stride + 1)
-        return devices.Order(kernel, (), (self.inputs, np.zeros(limits, np.int32)), run, run, self.traits.short_sums)
+        shared = self.inputs, np.zeros(limits, np.int32)
+        return devices.Order(kernel, (), shared, run, run, self.traits.short_sums, self.calls_back)
 
     @property
     def traits(self) -> compiler.Traits:
@@ -124,7 +139,9 @@ class Job:
         tasks, rows, _ = self.run.population.u.shape
         pairs = tasks * tasks * rows * 16 * self.algorithm.quadratic
         dominance = tasks * (2 * rows) ** 2 * 4 * (self.problem.objectives > 1)
-        temporary = 3 * memory.size_of(self.run.population) + pairs + dominance
+        point = max(part.group.needs.point_bytes for part in self.inputs.problem.parts)
+        objective = max(min(tasks * rows * point, pieces.room(jax.default_backend())), point)
+        temporary = 3 * memory.size_of(self.run.population) + pairs + dominance + objective
         return 2 * memory.size_of(self.run) + temporary + tasks * rows * rows * (self.run.slack is not None)
 
     def lay_out(
@@ -156,7 +173,7 @@ class Job:
 
         spread = count if shard == "seeds" else 1
         together = min(-(-seeds // spread), max(free // (2 * need), 1) if limit is None else min(limit, free // need))
-        if self.problem.on_host:
+        if self.stepwise:
             return devices.Layout(found, "seeds", 1, tasks), 1
         if on_cpu:
             # Cores do better with a run each than with shares of one larger array.
@@ -175,7 +192,7 @@ class Job:
                 f"a run of {tasks:,} tasks × population {rows:,} × dimension {width:,} needs about "
                 f"{machine.readable(need)} a device, and {machine.readable(free)} is free; {remedy}"
             )
-        host = memory.available(jax.local_devices(backend="cpu")[0])
+        host = machine.free_memory()
         if 2 * seeds * self.result_bytes > host:
             raise JemtoError(
                 f"the results of {seeds:,} seeds need about {machine.readable(2 * seeds * self.result_bytes)}, "

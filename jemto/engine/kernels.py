@@ -55,7 +55,7 @@ def _objectives(state: State) -> Array:
     """(K, N, M) the members' values; NaN for one that is infeasible or invalid."""
     _, cost, violation = state.population
     kept = jnp.isfinite(cost).all(-1) & (True if violation is None else violation == 0)
-    return where(~kept, jnp.nan, cost * state.tasks.sign[:, None, None])
+    return where(~kept, jnp.nan, cost * state.tasks.sign.reshape(len(cost), 1, -1))
 
 
 def shrink(rows: int, inputs: Inputs, state: State) -> tuple[State, Readings]:

@@ -2,6 +2,7 @@
 
 import os
 import time
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack, closing
@@ -12,15 +13,16 @@ import jax
 import numpy as np
 
 from jemto.core.base import Algorithm
-from jemto.core.start import float_type
-from jemto.engine.devices import Layout
+from jemto.core.plain_check import PlainCheck
+from jemto.core.start import float_type, float_type_for
+from jemto.engine.devices import Layout, select
 from jemto.engine.driver import Driver, Seeds
 from jemto.engine.job import Job
 from jemto.engine.programs import Programs
 from jemto.engine.progress import Bar, progress_bar
 from jemto.engine.seeds import one_seed, seed_list
 from jemto.engine.stopping import Limits
-from jemto.errors import Interrupted, JemtoError, flag, real
+from jemto.errors import Interrupted, JemtoError, flag, real, truth
 from jemto.evaluation import tracing
 from jemto.evaluation.host import Caller
 from jemto.evaluation.workers import caller_for
@@ -29,8 +31,9 @@ from jemto.problem.problem import as_problem
 from jemto.results import cautions
 from jemto.results.result import Result
 from jemto.storage import locks
-from jemto.storage.checkpoint import Checkpoint
+from jemto.storage.checkpoint import Checkpoint, as_begun
 from jemto.system import machine
+from jemto.system.files import as_path
 
 
 def minimize(
@@ -42,7 +45,7 @@ def minimize(
     seeds: int | Iterable[int] | None = None,
     x0: Any = None,
     target: Any = None,
-    dtype: Any = "float64",
+    dtype: Any = None,
     devices: int | str | Sequence[Any] | None = None,
     shard: str = "auto",
     batch_size: int | None = None,
@@ -52,6 +55,7 @@ def minimize(
     verify: bool = True,
     workers: int | Executor | None = None,
     on_error: str = "raise",
+    call_timeout: Any = None,
     time_limit: Any = None,
     callback: Callable[[Result], Any] | None = None,
 ) -> Result:
@@ -63,17 +67,19 @@ def minimize(
         seed: of a single run, as a number or a JAX key; 0 by default.
         seeds: a number of runs, with seeds from 0, or a list of seeds. The result gains a leading axis.
         x0, target: points to start from and values to stop at; see `Algorithm.init`.
-        dtype: "float64" or "float32". JAX's global precision is left alone.
+        dtype: "float64" or "float32". By default the first, unless the functions are written for 32 bits.
+            JAX's global precision is left alone.
         devices: how many devices to spread over, "all", or a list of them.
         shard: split "seeds" or "tasks" over them. "auto" takes seeds if there are enough and a run fits.
         batch_size: the most runs that a device holds at once; by default, what fits in its memory.
         checkpoint: a folder to save to and, if it holds this same run, to resume from.
         checkpoint_every: seconds between saves.
         progress: show a bar on standard error, or call this with the share done.
-        verify: before stored work is reused, evaluate a few of its points again to see that the
-            problem is the same. A host task is called twice for this.
+        verify: hold traced functions against their plain calls at a few points. Before stored work is reused,
+            evaluate a few of its points again to see that the problem is the same, which calls a host task twice.
         workers: for tasks on the host, a number of processes or any `concurrent.futures.Executor`.
-        on_error: if a call on the host fails, "raise", or "skip" it as the worst cost.
+        on_error: if a call fails, "raise", or "skip" it as the worst cost.
+        call_timeout: seconds after which a call on the host fails with a TimeoutError.
         time_limit: seconds from this call, compiling included, after which the best so far is returned.
         callback: gets the result so far from time to time. Returning True or raising StopIteration
             ends the run with that result.
@@ -81,21 +87,24 @@ def minimize(
     Raises:
         JemtoError: for bad input, before anything is compiled.
         Interrupted: on Ctrl-C or SIGTERM. Its `result` holds the best so far.
-        Exception: whatever a host function raises, after a save. It gains a `result` too.
+        Exception: whatever a function raises, after a save. It gains a `result` too.
     """
     limits = Limits(time_limit, callback)
     if seed is not None and seeds is not None:
         raise JemtoError("give seed for one run or seeds for several, not both")
     runs = Seeds([one_seed(0 if seed is None else seed)], False) if seeds is None else Seeds(seed_list(seeds), True)
-    problem, dtype = as_problem(problem), float_type(dtype)
+    folder = None if checkpoint is None else as_path("checkpoint", checkpoint)
+    problem, dtype = _posed(as_problem(problem), dtype, folder)
     every, verify = real("checkpoint_every", checkpoint_every, 0), flag("verify", verify)
+    progress = progress if callable(progress) else truth("progress", progress)
     with jax.enable_x64(dtype == np.float64), tracing.full_precision(), ExitStack() as stack:
         job = Job(problem, algorithm, budget, x0, target, dtype)
+        caller = stack.enter_context(closing(caller_for(problem, workers, on_error, call_timeout, limits.deadline)))
+        job.isolating = caller.skip and job.calls_back and len(select(devices)) == 1
         layout, lanes = job.lay_out(len(runs.wanted), devices, shard, batch_size)
-        caller = stack.enter_context(closing(caller_for(problem, workers, on_error)))
         cautions.warn_before(job.request)
-        store = None if checkpoint is None else _open(stack, Path(checkpoint), job, layout, verify, caller)
-        runs.results |= store.finished(runs.wanted) if store else {}
+        store = None if folder is None else _open(stack, folder, job, layout, verify, caller, runs)
+        check = PlainCheck(job.problem, job.inputs.problem, dtype) if verify and runs.left else None
         if runs.left:
             show = progress if callable(progress) else stack.enter_context(progress_bar(job.algorithm.name, progress))
             began = time.perf_counter()
@@ -103,25 +112,42 @@ def minimize(
             if store:
                 _adopt_history(job, store)
                 store.begin()
-            programs = Programs(job, layout, stack.enter_context(ThreadPoolExecutor(max(lanes, machine.cores()))))
+            pool = stack.enter_context(ThreadPoolExecutor(max(lanes, machine.cores())))
+            programs = Programs(job, layout, pool, check.before if check else lambda: None)
             compiling = time.perf_counter() - began
             capacity, watched = lanes * layout.width, callback is not None or not isinstance(show, Bar)
             driver = Driver(programs, runs, capacity, store, every, caller, limits, show, compiling, watched)
             if signal := driver.run():
                 raise Interrupted(runs.result(), signal)
         result = runs.result()
-        cautions.warn_after(job.request, result, caller, len(runs.wanted))
+        cautions.warn_after(job.request, result, caller, len(runs.wanted), check)
     return result
 
 
-def _open(stack: ExitStack, folder: Path, job: Job, layout: Layout, verify: bool, caller: Caller) -> Checkpoint:
-    """Hold a checkpoint folder that is new or has this job's work, whose settings the job then takes."""
-    leader = not layout.spans_processes or jax.process_index() == 0
-    if leader:
-        stack.enter_context(locks.held(folder))
+def _posed(problem: Problem, asked: Any, folder: Path | None) -> tuple[Problem, np.dtype]:
+    """The problem to solve, and the float type of its run."""
+    dtype = float_type_for(problem, asked)
+    if asked is not None and float_type(asked) != dtype:
+        warnings.warn("JAX cannot trace this problem's functions in float64, so the run is in float32", stacklevel=3)
+    return (problem, dtype) if folder is None else as_begun(folder, problem, dtype, asked is not None)
+
+
+def _open(
+    stack: ExitStack, folder: Path, job: Job, layout: Layout, verify: bool, caller: Caller, runs: Seeds
+) -> Checkpoint:
+    """Hold a folder that is new or has this job's work. The job takes its settings, and `runs` its results."""
+    leader, read_only = not layout.spans_processes or jax.process_index() == 0, None
+    try:
+        if leader:
+            stack.enter_context(locks.held(folder))
+    except locks.ReadOnly as error:
+        leader, read_only = False, error
     store = Checkpoint(folder, job.request, leader, layout.agree)
     if (request := store.accept(verify, caller)) is not job.request:
         job.take(request)
+    runs.results |= store.finished(runs.wanted)
+    if read_only and runs.left:
+        raise read_only
     return store
 
 

@@ -18,6 +18,7 @@ from jemto.engine import compiler, kernels
 from jemto.engine.cache import Traces
 from jemto.engine.devices import Layout, Order
 from jemto.engine.job import SEED, Job
+from jemto.system import private_jax
 
 _CACHE_SIZE = 256
 _cache: OrderedDict[Any, Future] = OrderedDict()
@@ -31,9 +32,12 @@ class Programs:
     """The kernels for each size that a job's population passes through.
 
     They are traced in the caller's thread, and so in all of its JAX context, and compiled side by side.
+    `meanwhile` is called while they compile.
     """
 
-    def __init__(self, job: Job, layout: Layout, pool: ThreadPoolExecutor) -> None:
+    def __init__(
+        self, job: Job, layout: Layout, pool: ThreadPoolExecutor, meanwhile: Callable[[], None] = lambda: None
+    ) -> None:
         self.job, self.layout, self._pool = job, layout, pool
         self._settings = jax.config.values
         self.inputs = layout.put(job.inputs)
@@ -42,7 +46,9 @@ class Programs:
         self._options = compiler.options(layout.devices[0].platform, job.traits)
         # Each is compiled while the next is traced, so the longest comes early and the short ones fill the gaps.
         compiling = {name: self._compile(order) for name, order in self._orders()}
-        _libraries()
+        if layout.devices[0].platform == "cpu":
+            _libraries()
+        meanwhile()
         self._compiled = {name: future.result() for name, future in compiling.items()}
 
     def _orders(self) -> Iterator[tuple[Any, Order]]:
@@ -53,7 +59,7 @@ class Programs:
                 with job.request.context():
                     run = self.shapes[rows] = jax.eval_shape(partial(kernels.shrink, rows), job.inputs, run)[0]
                 yield ("shrink", rows), Order(kernels.shrink, (rows,), job.inputs, before, run)
-            if not job.problem.on_host:
+            if not job.stepwise:
                 yield ("advance", rows), job.advancing(self.layout, run)
         yield "start", Order(kernels.start, (job.dtype,), job.inputs, SEED, job.run)
         yield ("finish", job.rows[-1]), Order(kernels.finish, (), job.inputs, run, None)
@@ -80,7 +86,7 @@ class Programs:
         with ExitStack() as stack:
             for name, value in jax.config.values.items():
                 if self._settings.get(name, value) != value:
-                    stack.enter_context(jax.config._value_holders[name](self._settings[name]))  # type: ignore[operator]
+                    stack.enter_context(private_jax.option_in_thread(name, self._settings[name]))
             return function(*arguments)
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
@@ -98,9 +104,8 @@ class Programs:
     @contextmanager
     def running(self) -> Iterator[None]:
         """For jemto's own computing, whose factorisations are too small for BLAS threads, which would spin."""
-        programs = [part.group.program for part in self.job.inputs.problem.parts]
         with ExitStack() as stack:
-            if not any(program and program.calls_back for program in programs):
+            if self.layout.devices[0].platform == "cpu" and not self.job.calls_back:
                 stack.enter_context(_libraries().limit(limits=1, user_api="blas"))
             yield
 

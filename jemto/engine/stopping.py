@@ -1,6 +1,5 @@
 """What ends a run early, between chunks: Ctrl-C, SIGTERM, a time limit and the user's callback."""
 
-import math
 import signal
 import threading
 import time
@@ -11,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jemto.errors import JemtoError, real
+from jemto.errors import JemtoError, seconds
 from jemto.results.result import Result
 
 
@@ -21,13 +20,13 @@ class Limits:
     def __init__(self, time_limit: Any, callback: Callable[[Result], Any] | None) -> None:
         if callback is not None and not callable(callback):
             raise JemtoError(f"callback must be a function of the result so far, not {callback!r}")
-        self._deadline, self._callback = time.monotonic() + seconds(time_limit), callback
+        self.deadline, self._callback = time.monotonic() + seconds("time_limit", time_limit), callback
         self._called_off = False
 
     @property
     def seconds_left(self) -> float:
         """Below zero once the limit has passed."""
-        return self._deadline - time.monotonic()
+        return self.deadline - time.monotonic()
 
     @property
     def reached(self) -> bool:
@@ -45,13 +44,6 @@ class Limits:
             answer = True
         truth = isinstance(answer, bool) or (getattr(answer, "dtype", None) == np.bool_ and answer.size == 1)
         self._called_off |= truth and bool(answer)
-
-
-def seconds(time_limit: Any) -> float:
-    """A time limit, given in seconds or as a timedelta; inf for none."""
-    if hasattr(time_limit, "total_seconds"):
-        time_limit = time_limit.total_seconds()
-    return math.inf if time_limit is None or time_limit == math.inf else real("time_limit", time_limit, 0)
 
 
 @contextmanager

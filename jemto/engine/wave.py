@@ -24,6 +24,7 @@ class Wave:
         milestone: index of the one being approached.
         records: history so far, a list of (runs, ...) arrays by name.
         revisions: those of the method that have taken part.
+        halted: why it cannot go on, if it cannot.
     """
 
     def __init__(self, programs: Programs, seeds: list[int]) -> None:
@@ -35,6 +36,7 @@ class Wave:
         self.records: dict[str, list[np.ndarray]] = {}
         self._readings: list[Any] = []
         self._clock = 0
+        self.halted: str | None = None
 
     def start(self) -> None:
         """Draw the first populations."""

@@ -1,17 +1,21 @@
 """Calling a user's functions as plain Python, here or in a worker process, which then needs only NumPy."""
 
+import math
+import re
 import sys
 import traceback
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jemto.data.arrays import unmasked
+from jemto.data.arrays import has_gaps, numbers_of
+from jemto.data.series import MASK_UNREAD, Reads
 from jemto.errors import JemtoError
+from jemto.evaluation import deadlines
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,33 +52,93 @@ class Functions:
 
 
 class Reply(NamedTuple):
-    """What the functions returned, by role, and the roles that returned a truth value; or what one raised."""
+    """What the functions returned, by role, and the roles that returned a truth value; or what one raised.
+
+    Attributes:
+        masked: which of the objective's values were masked, and are NaN; None if none was.
+        fatal: the `error` shows the function to be wrong, and is not to be skipped.
+    """
 
     values: dict[str, np.ndarray]
     boolean: tuple[str, ...] = ()
     error: Exception | None = None
+    masked: np.ndarray | None = None
+    fatal: bool = False
 
 
-def call(functions: Functions, points: Callable[[], Any], params: Any, key: Any) -> Reply:
+@dataclass
+class Parameters:
+    """A host task's parameters.
+
+    Attributes:
+        forms: the user's own objects, and then the arrays that releases up to 0.2 made of them. A function
+            that was written for those, and fails on the first form before any success, gets them instead.
+        reads: of the padded series among them, if any has padding.
+    """
+
+    forms: list[Any]
+    reads: Reads | None = None
+
+
+def call(functions: Functions, points: Callable[[], Any], params: Parameters, key: Any) -> Reply:
     """Call each function on its own copy of x, from `points`, so that none can change what the next one sees."""
-    values, boolean = {}, []
+    forms = params.forms
+    reply = _call_each(functions, points, forms[0], key)
+    if reply.error is None:
+        params.forms = forms[:1]
+    elif len(forms) > 1 and _blames_the_form(reply.error):
+        second = _call_each(functions, points, forms[1], key)
+        if second.error is None:
+            reply, params.forms = second, forms[1:]
+    if reply.error is None and params.reads and params.reads.values and not params.reads.mask:
+        return Reply({}, error=JemtoError(MASK_UNREAD), fatal=True)
+    return reply
+
+
+def _blames_the_form(error: Exception) -> bool:
+    """Whether an error is of the kind that comes from taking a list or a table for an array."""
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    library = frames[-1].f_globals.get("__name__", "").partition(".")[0] if frames else ""
+    about_shapes = isinstance(error, ValueError) and re.search("shape|mismatch|dimension|masked", str(error))
+    return isinstance(error, TypeError | AttributeError) or bool(about_shapes) or library in ("pandas", "xarray")
+
+
+def _call_each(functions: Functions, points: Callable[[], Any], params: Any, key: Any) -> Reply:
+    values, boolean, masked = {}, [], None
     for role, function in functions.by_role.items():
         try:
             returned = function(*functions.arguments(points(), params, key))
         except Exception as error:
             return Reply({}, error=error)
-        values[role] = _numbers(returned)
+        if returned is None:
+            return Reply({}, error=JemtoError(f"the {role} returned None, not real numbers"))
+        values[role] = numbers(returned)
         parts = returned if isinstance(returned, list | tuple) else [returned]
-        if role != "objective" and any(_numbers(part).dtype == bool for part in parts):
+        if role != "objective" and any(numbers(part).dtype == bool for part in parts):
             boolean.append(role)
-    return Reply(values, tuple(boolean))
+        if role == "objective":
+            masked = mask_of(returned)
+    return Reply(values, tuple(boolean), masked=masked)
 
 
-def _numbers(returned: Any) -> np.ndarray:
+def numbers(returned: Any) -> np.ndarray:
+    """What a function has returned, as an array of any type. Masked values are NaN."""
     try:
-        return np.array(unmasked(returned))
+        return numbers_of(returned)
     except ValueError:
         return np.array(None)  # Ragged; refused along with all else that is no number.
+
+
+def mask_of(returned: Any) -> np.ndarray | None:
+    """Which of those values are masked, if any is."""
+    if isinstance(returned, list | tuple) and any(map(has_gaps, returned)) and numbers(returned).ndim:
+        return np.array([np.ma.getmaskarray(part) for part in returned])
+    return np.ma.getmaskarray(returned) if has_gaps(returned) else None
+
+
+def timed_out(seconds: float) -> Reply:
+    """The reply for a call that has been given up."""
+    return Reply({}, error=TimeoutError(f"the call did not return within call_timeout={seconds:g} seconds"))
 
 
 def warn_of_truth(label: str, role: str) -> None:
@@ -87,14 +151,15 @@ def warn_of_truth(label: str, role: str) -> None:
 
 
 class Settings(NamedTuple):
-    """What a worker takes over from the run's JAX context, in case the function uses JAX."""
+    """What a worker takes over from the run: its JAX context, in case the function uses JAX, and `call_timeout`."""
 
     x64: bool
     matmul_precision: str | None
+    timeout: float = math.inf
 
     @contextmanager
     def applied(self) -> Iterator[None]:
-        """Set them, if JAX has been imported."""
+        """Set that context, if JAX has been imported."""
         if (jax := sys.modules.get("jax")) is None:
             yield
             return
@@ -102,85 +167,19 @@ class Settings(NamedTuple):
             yield
 
 
-def call_in_thread(settings: Settings, functions: Functions, x: list[Any], params: Any, key: Any) -> Reply:
-    """`call`, where x holds a copy of the point for each function."""
-    with settings.applied():
-        return call(functions, iter(x).__next__, params, key)
+def call_in_thread(settings: Settings, functions: Functions, x: list[Any], params: Parameters, key: Any) -> Reply:
+    """`call` under the run's settings, where x holds a copy of the point for each function and form."""
 
+    def attempt() -> Reply:
+        with settings.applied():
+            return call(functions, iter(x).__next__, params, key)
 
-_received: dict[str, Any] = {}
-_MOST_RECEIVED = 64
-
-
-def receive(parcels: dict[str, bytes]) -> None:
-    """Start a worker of jemto's own: keep what all its calls share, and leave Ctrl-C to the parent."""
-    import signal
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    _received.update(parcels)
-
-
-def call_in_process(settings: Settings, shared: list[tuple[str, bytes | None]], own: bytes, _number: str) -> bytes:
-    """`call` on pickles, which pass between this run's processes and are never stored.
-
-    Args:
-        shared: the functions and the parameters, each a name and, unless `receive` got it, its pickle.
-        own: the copies of x, and the key.
-        _number: makes each call unique, as Dask would merge equal ones.
-    """
-    import cloudpickle
-
-    if len(_received) > _MOST_RECEIVED and shared[0][1] is not None:
-        _received.clear()
     try:
-        functions, params = (_unpacked(name, content) for name, content in shared)
-        x, key = cloudpickle.loads(own)
-    except Exception as error:
-        raise JemtoError(f"a worker cannot load the function or its data ({type(error).__name__}: {error})") from None
-    reply = call_in_thread(settings, functions, x, params, key)
-    if reply.error is None:
-        return cloudpickle.dumps(reply)
-    return cloudpickle.dumps(reply._replace(error=_portable(reply.error)))
-
-
-def _unpacked(name: str, content: bytes | None) -> Any:
-    import cloudpickle
-
-    found: Any = _received.get(name, content)
-    if isinstance(found, bytes):
-        found = _received[name] = [cloudpickle.loads(found)]
-    return found[0]
+        return deadlines.within(settings.timeout, attempt)
+    except deadlines.Overdue:
+        return timed_out(settings.timeout)
 
 
 def annotate(error: BaseException, note: str) -> None:
     """Add a note, also to an exception that is frozen."""
     vars(error)["__notes__"] = [*getattr(error, "__notes__", ()), note]
-
-
-class _Rebuilt:
-    """Unpickles as an exception whose own constructor does not take its `args`."""
-
-    def __init__(self, error: Exception, faithful: bool) -> None:
-        notes = {"__notes__": error.__notes__}
-        self.parts = (type(error), error.args, vars(error)) if faithful else (type(error), (str(error),), notes)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuild, self.parts
-
-
-def _rebuild(kind: type[Exception], args: tuple[Any, ...], attributes: dict[str, Any]) -> Exception:
-    error = kind.__new__(kind, *args)
-    vars(error).update(attributes)
-    return error
-
-
-def _portable(error: Exception) -> Any:
-    """Something that arrives as an exception of the same type, with the worker's traceback in a note."""
-    import cloudpickle
-
-    annotate(error, "in the worker:\n" + "".join(traceback.format_tb(error.__traceback__)[1:]).rstrip())
-    for form in (error, _Rebuilt(error, True), _Rebuilt(error, False)):
-        with suppress(Exception):
-            if str(cloudpickle.loads(cloudpickle.dumps(form))) == str(error):
-                return form
-    return RuntimeError("".join(traceback.format_exception_only(error)))

@@ -11,21 +11,28 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from jax._src import dtypes
 
-_convert = dtypes.canonicalize_value
+from jemto.data.arrays import comes_from
+from jemto.system import private_jax
+
+_convert = private_jax.converter()
 _lock, _thread = threading.Lock(), threading.local()
 _users = 0
 
 
 def _convert_view(value: Any) -> Any:
     views = getattr(_thread, "views", None)
-    if views is None or type(value) is not np.ndarray:
+    if views is None or not isinstance(value, np.ndarray) or _is_special(value):
         return _convert(value)
     # One view of each, so that an array that is read twice is still one constant.
     if id(value) not in views:
-        views[id(value)] = value, value.view()
+        views[id(value)] = value, np.asarray(value).view()
     return _convert(views[id(value)][1])
+
+
+def _is_special(array: np.ndarray) -> bool:
+    """Whether it is one that JAX has converted already, or one that JAX should refuse."""
+    return isinstance(array, np.ma.MaskedArray) or comes_from(array, "jax")
 
 
 @contextmanager
@@ -34,7 +41,8 @@ def anew() -> Iterator[None]:
     global _users
     outer, _thread.views = getattr(_thread, "views", None), {}
     with _lock:
-        _users, dtypes.canonicalize_value = _users + 1, _convert_view
+        _users += 1
+        private_jax.set_converter(_convert_view)
     try:
         yield
     finally:
@@ -42,4 +50,4 @@ def anew() -> Iterator[None]:
         with _lock:
             _users -= 1
             if not _users:
-                dtypes.canonicalize_value = _convert
+                private_jax.set_converter(_convert)

@@ -1,16 +1,21 @@
 """The tasks that share their functions, and their evaluation under JAX."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from enum import IntEnum
 from functools import partial
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jemto.data.params import Objects
-from jemto.evaluation import conversions, tracing
+from jemto.data.originals import Objects
+from jemto.data.series import Gapped
+from jemto.evaluation import conversions, pieces, rewriting, tracing
 from jemto.evaluation.calls import Functions
+from jemto.evaluation.jaxprs import Needs
 from jemto.space.structure import Space
 
 
@@ -32,6 +37,14 @@ class Measured(NamedTuple):
     gradient: Any = None
 
 
+class Precision(IntEnum):
+    """How a traced function takes JAX's 64-bit mode."""
+
+    ANY = 0
+    DRAWS_DIFFER = 1  # It draws from a fixed key, and would get other numbers.
+    SINGLE = 2  # It cannot be traced in that mode, as a float32 model or state does not go with float64.
+
+
 @dataclass(frozen=True)
 class Group:
     """What a compiled program knows of some tasks: everything but their data.
@@ -42,6 +55,8 @@ class Group:
         slots: columns of `Measured.excess`.
         length: how many residuals a traced function returns.
         objects: a host task's parameters, if they are not plain arrays.
+        originals: by their place in the group, parameters as the user gave them, where arrays would behave
+            otherwise: every host task's, and a few traced tasks'.
         stamp: tells apart problems that were built while the same function read other data.
     """
 
@@ -57,7 +72,10 @@ class Group:
     slots: int = 0
     length: int = 0
     objects: Objects | None = None
+    originals: Mapping[int, Any] = field(default_factory=dict, compare=False)
     stamp: str | None = None
+    precision: Precision = Precision.ANY
+    needs: Needs = Needs()
     program: tracing.Program | None = None
     gradient_program: tracing.Program | None = None
 
@@ -79,17 +97,25 @@ class Group:
             raise ValueError(f"vectorized=True needs a value for each point, and one point gave shape {values.shape}")
         return values[0]
 
+    def values(self, role: str, x: Array, params: Any, key: Array | None) -> Array:
+        """What one of the functions returns, as one array. A fit's residuals are 0 where its data are masked."""
+        values = jnp.asarray(self.call(role, x, with_gaps(params, True), key))
+        if role != "objective" or not holds_gaps(params):
+            return values
+        # Those are the residuals that a masked entry makes NaN, and that a real entry would not.
+        left_out = jnp.isnan(values) & jnp.isfinite(jnp.asarray(self.call(role, x, with_gaps(params, False), key)))
+        return jnp.where(left_out & ~left_out.all(), 0, values)
+
     def returns(self, x: Array, params: Any, key: Array | None) -> dict[str, Array]:
-        """What each function returns at a flat point, by role."""
+        """The real `values` of each function at a flat point, by role."""
         assert self.functions is not None
-        return {role: jnp.asarray(self.call(role, x, params, key), x.dtype) for role in self.functions.by_role}
+        return {role: as_real(self.values(role, x, params, key), x.dtype, jnp) for role in self.functions.by_role}
 
     def shapes(self, params: Any, dtype: Any) -> tuple[Any, ...]:
         """The arguments of `returns` in a run of this float type, from stacked `params`."""
 
         def one(leaf: Any) -> jax.ShapeDtypeStruct:
-            kind = dtype if jnp.issubdtype(leaf.dtype, jnp.floating) else jax.dtypes.canonicalize_dtype(leaf.dtype)
-            return jax.ShapeDtypeStruct(leaf.shape[1:], kind)
+            return jax.ShapeDtypeStruct(leaf.shape[1:], _type_in_run(leaf.dtype, dtype))
 
         key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32")) if self.noisy else None
         return jax.ShapeDtypeStruct((self.dim,), dtype), jax.tree.map(one, params), key
@@ -97,41 +123,39 @@ class Group:
     def frozen(self, params: Any, dtype: Any) -> tuple[Self, Any]:
         """The group with a program in place of a user's functions, and the data that these read now."""
         if self.host:
-            return replace(self, functions=None, space=None, objects=None), None
+            return replace(self, functions=None, space=None, objects=None, originals={}, stamp=None), None
         if self.built_in:
             return self, None
         shapes = self.shapes(params, dtype)
         program, captured = tracing.trace(lambda *point: self.returns(*point), *shapes)
         second, more = tracing.trace(jax.grad(self.objective), *shapes) if self.differentiable else (None, None)
-        frozen = replace(self, functions=None, space=None, stamp=None, program=program, gradient_program=second)
-        return frozen, (captured, more)
+        frozen = replace(self, functions=None, space=None, stamp=None, originals={}, needs=program.needs)
+        return replace(frozen, program=program, gradient_program=second), (captured, more)
 
     def objective(self, x: Array, params: Any, key: Array | None) -> Array:
         """The single objective's value at a flat point."""
-        value = jnp.asarray(self.call("objective", x, params, key), x.dtype)
+        value = as_real(self.values("objective", x, params, key), x.dtype, jnp)
         return jnp.sum(value**2 if self.residuals else value)
+
+    def compiled(self, captured: Any) -> Callable[[Array, Any, Array | None], dict[str, Array]]:
+        """`returns`, by way of the program if there is one."""
+        return self.returns if self.program is None else partial(self.program, captured[0])
 
     def gradient(self, x: Array, params: Any, captured: Any, keys: Array | None) -> Array:
         """(G, 1, dim) the objective's gradient at the first of each task's (G, P, dim) points."""
         program = self.gradient_program
         one = jax.grad(self.objective) if program is None else partial(program, captured[1])
-        with tracing.full_precision(), conversions.anew():
-            return jax.vmap(one)(x[:, 0], _cast(params, x.dtype), None if keys is None else keys[:, 0])[:, None]
+        first = x[:, :1], None if keys is None else keys[:, :1]
+        needs = self.needs if program is None else program.needs
+        return _over_points(lambda params, row: one(row[0], params, row[1]), cast(params, x.dtype), first, needs)
 
     def evaluate(self, x: Array, params: Any, captured: Any, keys: Array | None, tolerance: Array) -> Measured:
         """The (G, P, dim) points of G tasks, whose equalities have a (G,) `tolerance`."""
 
-        def point(x: Array, params: Any, key: Array | None, tolerance: Array) -> Measured:
-            return self.measure(returns(x, params, key), tolerance, jnp)
+        def point(task: tuple[Any, Array], row: tuple[Array, Array | None]) -> Measured:
+            return self.measure(self.compiled(captured)(row[0], task[0], row[1]), task[1], jnp)
 
-        returns = self.returns if self.program is None else partial(self.program, captured[0])
-
-        task, arguments = jax.vmap(point, (0, None, 0, None)), (x, _cast(params, x.dtype), keys, tolerance)
-        with tracing.full_precision(), conversions.anew():
-            if x.shape[0] > 1:
-                return jax.vmap(task)(*arguments)
-            # A lone task is not vmapped, so a `lax.switch` on its parameters runs one branch.
-            return jax.tree.map(lambda a: a[None], task(*jax.tree.map(lambda a: a[0], arguments)))
+        return _over_points(point, (cast(params, x.dtype), tolerance), (x, keys), self.needs)
 
     def measure(self, returned: dict[str, Any], tolerance: Any, xp: Any) -> Measured:
         """What the functions' values at one point mean, in jax.numpy or NumPy."""
@@ -154,5 +178,43 @@ class Group:
         return measured._replace(violation=violation, excess=excess)
 
 
-def _cast(params: Any, dtype: Any) -> Any:
-    return jax.tree.map(lambda a: jnp.asarray(a, dtype if jnp.issubdtype(a.dtype, jnp.floating) else None), params)
+def _over_points(point: Callable[[Any, Any], Any], by_task: Any, by_point: Any, needs: Needs) -> Any:
+    every = partial(pieces.over_points, point, point_bytes=needs.point_bytes)
+    with tracing.full_precision(), conversions.anew():
+        return (rewriting.rewritten(every) if needs.rewriting else every)(by_task, by_point)
+
+
+def as_real(values: Any, dtype: Any, xp: Any) -> Any:
+    """Values of this float type. Complex residuals count with their moduli, so each becomes its two parts."""
+    return (xp.stack([values.real, values.imag]) if values.dtype.kind == "c" else values).astype(dtype)
+
+
+def _type_in_run(own: Any, dtype: Any) -> Any:
+    if jnp.issubdtype(own, jnp.complexfloating):
+        return np.result_type(dtype, np.complex64)
+    return dtype if jnp.issubdtype(own, jnp.floating) else jax.dtypes.canonicalize_dtype(own)
+
+
+def cast(params: Any, dtype: Any) -> Any:
+    """Parameters in the precision of a run of this float type."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, _type_in_run(leaf.dtype, dtype)), params)
+
+
+def _is_gapped(node: Any) -> bool:
+    return isinstance(node, Gapped)
+
+
+def holds_gaps(params: Any) -> bool:
+    """Whether a fit's parameters have masked entries."""
+    return any(map(_is_gapped, jax.tree.leaves(params, is_leaf=_is_gapped)))
+
+
+def with_gaps(params: Any, as_nan: bool, xp: Any = jnp) -> Any:
+    """Parameters whose masked entries are NaN, or else real entries of the same task."""
+
+    def one(node: Any) -> Any:
+        if not _is_gapped(node):
+            return node
+        return xp.where(node.missing, np.nan, node.values) if as_nan else node.values
+
+    return jax.tree.map(one, params, is_leaf=_is_gapped) if holds_gaps(params) else params

@@ -1,6 +1,7 @@
 """Getting to know a task's functions, by tracing them on one point. Nothing is compiled."""
 
 import math
+import re
 import warnings
 from collections.abc import Iterable
 from dataclasses import replace
@@ -10,45 +11,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jemto.data.params import SERIES_ADVICE, Padded
+from jemto.data.params import SERIES_ADVICE
+from jemto.data.series import MASK_UNREAD, Padded
 from jemto.errors import JemtoError, whole
-from jemto.evaluation import indices, tracing
-from jemto.evaluation.calls import Functions, warn_of_truth
-from jemto.evaluation.groups import Group
-from jemto.space.structure import Space
+from jemto.evaluation import indices, jaxprs, tracing
+from jemto.evaluation.calls import warn_of_truth
+from jemto.evaluation.groups import Group, Precision, with_gaps
 
 _MOST_SLOTS = 64  # Constraints that methods see one by one.
-_HOST_SLOTS = 24  # The same on the host, where their number is not known in advance.
 _MOST_OBJECTIVES = 5  # More values than this are probably residuals.
 
 
-def group_of(label: str, task: Any, dim: int, space: Space | None) -> Group:
-    """What a task declares, checked for contradictions."""
-    functions = Functions(task.fn, task.constraint, task.equality, bool(task.noisy), bool(task.vectorized))
-    if task.fn is None or not all(map(callable, functions.by_role.values())):
-        raise JemtoError(f"{label}: the objective, the constraint and the equality must be functions")
-    if task.residuals and task.maximize:
-        raise JemtoError(f"{label}: residuals=True minimises a sum of squares, so it does not go with maximize=True")
-    if task.objectives not in (None, 1) and (task.residuals or task.differentiable):
-        flag = "residuals" if task.residuals else "differentiable"
-        raise JemtoError(f"{label}: {flag}=True needs a single objective, not objectives={task.objectives}")
-    constrained = len(functions.by_role) > 1
-    return Group(
-        functions=functions,
-        dim=dim,
-        space=space,
-        host=bool(task.host),
-        noisy=bool(task.noisy),
-        constrained=constrained,
-        equalities=task.equality is not None,
-        residuals=bool(task.residuals),
-        differentiable=bool(task.differentiable),
-        slots=_HOST_SLOTS * (constrained and bool(task.host)),
-    )
-
-
 class _Untraceable(JemtoError):
-    """A function failed under JAX, perhaps because it expects its parameters in another form."""
+    """A function failed under JAX, perhaps because it expects its parameters in another form, or in 32 bits."""
 
 
 def inspect(label: str, group: Group, forms: Iterable[Any], declared: Any) -> tuple[Group, Any, int]:
@@ -64,8 +39,7 @@ def inspect(label: str, group: Group, forms: Iterable[Any], declared: Any) -> tu
             if group.host:
                 return group, params, stated or 1
             try:
-                with jax.enable_x64(True):
-                    group, found = _examine(label, group, params)
+                group, found = _in_any_precision(label, group, params)
             except _Untraceable as error:
                 failure = failure or error
                 continue
@@ -76,6 +50,24 @@ def inspect(label: str, group: Group, forms: Iterable[Any], declared: Any) -> tu
             raise
     assert failure is not None
     raise JemtoError(str(failure)) from failure.__cause__
+
+
+def _in_any_precision(label: str, group: Group, params: Any) -> tuple[Group, int]:
+    try:
+        with jax.enable_x64(True):
+            return _examine(label, group, params, np.float64)
+    except _Untraceable as error:
+        if _is_about_tracing(error.__cause__):
+            raise
+        in_double = error
+    try:
+        with jax.enable_x64(False):
+            return _examine(label, replace(group, precision=Precision.SINGLE), params, np.float32)
+    except _Untraceable:
+        # The user will know the error of the mode that they work in.
+        if jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+            raise in_double from in_double.__cause__
+        raise
 
 
 def _check_objectives(label: str, group: Group, found: int, stated: int | None) -> None:
@@ -91,19 +83,26 @@ def _check_objectives(label: str, group: Group, found: int, stated: int | None) 
         )
 
 
-def _examine(label: str, group: Group, params: Any) -> tuple[Group, int]:
+def _examine(label: str, group: Group, params: Any, dtype: Any) -> tuple[Group, int]:
     assert group.functions is not None
-    shapes, sizes, stamps, unread = group.shapes(params, np.float64), {}, [], _masks(params)
+    shapes, sizes, stamps, unread, parts = group.shapes(params, dtype), {}, [], _masks(params), 1
     for role in group.functions.by_role:
         program, captured, returned = _trace(f"{label}: the {role}", group, role, shapes)
         if role != "objective" and any(part.dtype == bool for part in jax.tree.leaves(returned["parts"])):
             warn_of_truth(label, role)
+        if returned["whole"].dtype.kind == "c":
+            if not (role == "objective" and group.residuals):
+                raise JemtoError(f"{label}: the {role} returns complex numbers; only residuals may be such")
+            parts = 2
         sizes[role] = returned["whole"].shape
         unread -= _used(program, shapes)
         if not group.built_in:
             stamps.append(program.digest(captured))
+            group = replace(group, needs=group.needs.joined(program.needs))
+        if not group.noisy and jaxprs.draws_wide(program.jaxpr):
+            group = replace(group, precision=Precision.DRAWS_DIFFER)
     if unread and not any(_masks(params) - unread):
-        raise JemtoError(f"{label}: the function never reads p.mask, so the padding would count as data")
+        raise JemtoError(f"{label}: {MASK_UNREAD}")
 
     shape = sizes.pop("objective")
     size = math.prod(shape)
@@ -115,7 +114,8 @@ def _examine(label: str, group: Group, params: Any) -> tuple[Group, int]:
     if group.differentiable:
         _check_gradient(label, group, shapes)
     count = math.prod(sizes.get("constraint", (0,))) + 2 * math.prod(sizes.get("equality", (0,)))
-    found = replace(group, slots=min(count, _MOST_SLOTS), length=size * group.residuals, stamp=" ".join(stamps))
+    length = parts * size * group.residuals
+    found = replace(group, slots=min(count, _MOST_SLOTS), length=length, stamp=" ".join(stamps))
     return found, 1 if group.residuals else size
 
 
@@ -123,8 +123,8 @@ def _trace(label: str, group: Group, role: str, shapes: tuple[Any, ...]) -> tupl
     """The program and data of one function, and the shapes of what it returns, in parts and as a whole."""
     returned: dict[str, Any] = {}
 
-    def one(*point: Any) -> jax.Array:
-        parts = group.call(role, *point)
+    def one(x: jax.Array, params: Any, key: Any) -> jax.Array:
+        parts = group.call(role, x, with_gaps(params, True), key)
         value = jnp.asarray(parts)
         returned.update(jax.tree.map(lambda a: jax.typeof(jnp.asarray(a)), {"parts": parts, "whole": value}))
         return value
@@ -132,10 +132,8 @@ def _trace(label: str, group: Group, role: str, shapes: tuple[Any, ...]) -> tupl
     try:
         program, captured = tracing.trace(one, *shapes)
     except Exception as error:
-        raise _Untraceable(f"{label} cannot be traced by JAX ({_cause(error)}). {_advice(error, shapes[1])}") from error
-    if jnp.issubdtype(returned["whole"].dtype, jnp.complexfloating):
-        raise JemtoError(f"{label} returns complex numbers; it must return real ones")
-    if fault := indices.outside(program.jaxpr, program.known(captured)):
+        raise _Untraceable(f"{label} cannot be traced by JAX.{_advice(error, shapes[1])} {_cause(error)}") from error
+    if fault := indices.outside(program.jaxpr, program.known(captured), len(program.known(captured))):
         index, length = fault
         hint = f"; the bounds give {length} variable(s)" if length == group.dim and group.space is None else ""
         raise JemtoError(f"{label} reads index {index} of an array of length {length}{hint}")
@@ -146,21 +144,31 @@ def _trace(label: str, group: Group, role: str, shapes: tuple[Any, ...]) -> tupl
     ):
         warnings.warn(
             f"{label} takes an empty slice; the bounds give only one variable, and their length is the dimension",
-            stacklevel=7,
+            stacklevel=8,
         )
     return program, captured, returned
 
 
 def _cause(error: Exception) -> str:
-    return f"{type(error).__name__}: {(str(error).splitlines() or [''])[0]}"
+    return f"{type(error).__name__}: {error}"
+
+
+def _is_about_tracing(error: BaseException | None) -> bool:
+    """Whether an error comes from using a traced value as only a plain one can be used."""
+    if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
+        return True
+    return bool(re.search(r"Tracer\b[^<]|Tracer$|arrays are immutable|tracer|__array__", str(error)))
 
 
 def _advice(error: Exception, params: Any) -> str:
+    """A sentence with the way out, if one is known, after a space."""
+    if isinstance(error, AttributeError) and _is_about_tracing(error):
+        return " It gets its variables and its data as JAX arrays; use their methods, or pass host=True."
     if isinstance(error, KeyError | AttributeError) and isinstance(params, dict):
-        return f"Of params, a traced function sees the numbers: {list(params)}"
-    if isinstance(params, list | tuple) and len(params) > 1 and not isinstance(error, jax.errors.JAXTypeError):
-        return SERIES_ADVICE
-    return "Write it with jax.numpy, or pass host=True to run it as plain Python"
+        return f" Of params, a traced function sees the numbers: {list(params)}."
+    if _is_about_tracing(error):
+        return " Write it with jax.numpy, or pass host=True to run it as plain Python."
+    return f" {SERIES_ADVICE}." if type(params) in (list, tuple) and len(params) > 1 else ""
 
 
 def _masks(params: Any) -> set[int]:
@@ -184,4 +192,4 @@ def _check_gradient(label: str, group: Group, shapes: tuple[Any, ...]) -> None:
     try:
         jax.eval_shape(jax.grad(group.objective), *shapes)
     except Exception as error:
-        raise JemtoError(f"{label}: differentiable=True, but JAX cannot differentiate it ({_cause(error)})") from error
+        raise _Untraceable(f"{label}: differentiable=True, but JAX cannot differentiate it. {_cause(error)}") from error

@@ -7,7 +7,7 @@ JAX knows a function by its identity, so its caches miss a changed global, attri
 import hashlib
 import itertools
 import math
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from pathlib import Path
@@ -18,11 +18,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jemto.evaluation import conversions
+from jemto.evaluation import conversions, jaxprs
+from jemto.evaluation.jaxprs import opened
 
 edition = jax.make_user_context(None)
 """JAX's caches miss while this context has a value that they have not seen."""
 
+_REF = "ref"  # In place of a key's type: the array is the content of a mutable one.
 _editions = itertools.count()
 _JAX_FOLDER = str(Path(jax.__file__).parent)
 # Names change nothing. Nor do derivative rules, as a program is never differentiated.
@@ -46,19 +48,6 @@ def is_built_in(code: Any) -> bool:
     return str(module).partition(".")[0] == "jemto"
 
 
-def inner_jaxprs(eqn: Any) -> Iterator[Any]:
-    """The bodies and branches of an equation."""
-    for value in eqn.params.values():
-        for item in value if isinstance(value, tuple | list) else [value]:
-            if isinstance(item, core.ClosedJaxpr | core.Jaxpr):
-                yield item
-
-
-def opened(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
-    """A jaxpr, closed or not, and its constants."""
-    return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
-
-
 class Program:
     """Traced operations. Equal programs compute the same from the same data."""
 
@@ -77,7 +66,11 @@ class Program:
         captured = []
         for name, index, key_type in self._places:
             value = data[name] if index is None else data[name][index]
-            captured.append(value if key_type is None else jax.random.wrap_key_data(value, impl=key_type))
+            if key_type == _REF:
+                value = jax.new_ref(jnp.asarray(value))
+            elif key_type is not None:
+                value = jax.random.wrap_key_data(value, impl=key_type)
+            captured.append(value)
         return self._outputs.unflatten(jax.core.eval_jaxpr(self.jaxpr, [], *captured, *jax.tree.leaves(arguments)))
 
     def known(self, data: dict[str, Any]) -> list[Any]:
@@ -87,12 +80,17 @@ class Program:
     @cached_property
     def calls_back(self) -> bool:
         """Whether it calls Python while it runs, so that its operations do not tell what it computes."""
-        return _calls_back(self.jaxpr)
+        return jaxprs.calls_back(self.jaxpr)
 
     @cached_property
     def work(self) -> float:
         """Roughly how many operations on single numbers it takes; inf if that depends on the data."""
-        return math.inf if self.calls_back else _work(self.jaxpr)
+        return math.inf if self.calls_back else jaxprs.work(self.jaxpr)
+
+    @cached_property
+    def needs(self) -> jaxprs.Needs:
+        """What evaluating it takes."""
+        return jaxprs.Needs.of(self.jaxpr, self.jaxpr.invars[len(self._places) :])
 
     def digest(self, data: Any, unread_inputs: bool = True) -> str:
         """A hash of the operations and `data`. It is the same in any process that has this version of JAX."""
@@ -161,11 +159,14 @@ class _Flattener:
     def _array(self, value: Any, aval: Any) -> Any:
         if id(value) not in self._seen:
             name, is_key = f"array {len(self.arrays)}", jnp.issubdtype(aval.dtype, jax.dtypes.prng_key)
+            is_ref = isinstance(value, jax.Ref)
             if isinstance(value, jax.core.Tracer):
-                self.arrays[name] = value
+                self.arrays[name] = value[...] if is_ref else value
+            elif is_ref:
+                self.arrays[name] = np.array(value[...])
             else:
                 self.arrays[name] = np.array(jax.random.key_data(value)) if is_key else np.array(value, aval.dtype)
-            key_type = str(jax.random.key_impl(value)) if is_key else None
+            key_type = str(jax.random.key_impl(value)) if is_key else _REF if is_ref else None
             self._seen[id(value)] = self._input(aval, (name, None, key_type))
         return self._seen[id(value)]
 
@@ -180,27 +181,9 @@ def _is_users(closed: Any) -> bool:
     return len(constants) > 0 or _JAX_FOLDER not in str(jaxpr.debug_info.func_src_info)
 
 
-def _calls_back(jaxpr: Any) -> bool:
-    return any(
-        "callback" in eqn.primitive.name or any(_calls_back(opened(inner)[0]) for inner in inner_jaxprs(eqn))
-        for eqn in jaxpr.eqns
-    )
-
-
-def _work(jaxpr: Any) -> float:
-    def of(eqn: Any) -> float:
-        if eqn.primitive.name == "while":
-            return math.inf
-        if inner := [_work(opened(own)[0]) for own in inner_jaxprs(eqn)]:
-            return sum(inner) * max(eqn.params.get("length", 1), 1)
-        return max((getattr(var.aval, "size", 0) for var in (*eqn.invars, *eqn.outvars)), default=0)
-
-    return sum(map(of, jaxpr.eqns))
-
-
 def _describe(value: Any) -> Hashable:
     """A jaxpr, or a parameter of one of its equations, in a form that compares by content."""
-    if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
+    if jaxprs.is_jaxpr(value):
         return _describe_jaxpr(*opened(value))
     if isinstance(value, jax.core.Tracer):
         return str(value.aval)

@@ -1,20 +1,26 @@
 """Making host calls side by side, in processes of jemto's own or on any `Executor`."""
 
 import hashlib
+import math
+import multiprocessing
+import os
 import sys
+import time
 import uuid
 import warnings
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from typing import Any
 
 import cloudpickle
-import jax
+import numpy as np
 
-from jemto.errors import JemtoError, lookup, whole
-from jemto.evaluation import calls, sending, tracing
-from jemto.evaluation.host import Call, Caller, Round
+from jemto.errors import JemtoError, lookup, seconds, whole
+from jemto.evaluation import calls, sending, worker_process
+from jemto.evaluation.host import Call, Caller, Limits
+from jemto.evaluation.rounds import Round
 
 ON_ERROR = ("raise", "skip")
 _MOST_WORKERS = 1024
@@ -40,21 +46,44 @@ def check(workers: Any) -> int | Executor | None:
     return None if count == 1 else count
 
 
-def caller_for(problem: Any, workers: Any = None, on_error: str = "raise") -> Caller:
-    """What makes the problem's host calls, given these arguments of `minimize`."""
+def caller_for(
+    problem: Any, workers: Any = None, on_error: str = "raise", call_timeout: Any = None, deadline: float = math.inf
+) -> Caller:
+    """What makes the problem's host calls, given these arguments of `minimize` and the end of its time."""
     workers, skip = check(workers), lookup("on_error", on_error, ON_ERROR) == "skip"
+    limits = Limits(timeout(call_timeout), deadline)
+    if limits.call < math.inf and not problem.on_host:
+        raise JemtoError("call_timeout is for tasks with host=True, and these are all traced; see time_limit for those")
     if workers is None:
-        return Caller(problem, skip)
+        return Caller(problem, skip, limits)
     if not problem.on_host:
         raise JemtoError("workers call tasks with host=True, and these are all traced; see devices for those")
-    return Workers(problem, skip, workers)
+    return Workers(problem, skip, workers, limits)
+
+
+def timeout(call_timeout: Any) -> float:
+    """`call_timeout` in seconds; inf for none."""
+    if (found := seconds("call_timeout", call_timeout)) == 0:
+        raise JemtoError("call_timeout must be above zero; leave it out to wait for every call")
+    return found
+
+
+@contextmanager
+def _allowed_children() -> Iterator[None]:
+    """A pool's worker may have no children, lest they outlive it. These end with their parent."""
+    process = multiprocessing.current_process()
+    daemon, process.daemon = process.daemon, False
+    try:
+        yield
+    finally:
+        process.daemon = daemon
 
 
 class Workers(Caller):
     """Keeps calls in flight. Each reply goes to its own place, so their order changes nothing."""
 
-    def __init__(self, problem: Any, skip: bool, workers: int | Executor) -> None:
-        super().__init__(problem, skip)
+    def __init__(self, problem: Any, skip: bool, workers: int | Executor, limits: Limits) -> None:
+        super().__init__(problem, skip, limits)
         self._given = workers if isinstance(workers, Executor) else None
         self._count = workers if isinstance(workers, int) else None
         self._room = _CALLS_A_WORKER * self._count if self._count else sys.maxsize
@@ -64,8 +93,7 @@ class Workers(Caller):
         self._names: dict[int, list[str]] = {}
         self._parcels: dict[str, bytes] = {}
         self._modules = sending.users_modules()
-        with tracing.full_precision():
-            self._settings = calls.Settings(jax.config.jax_enable_x64, jax.config.jax_default_matmul_precision)  # type: ignore[attr-defined]
+        self._settings = self.settings()
         if not isinstance(workers, ThreadPoolExecutor):
             self._pack()
 
@@ -102,12 +130,16 @@ class Workers(Caller):
             import loky
 
             # A new pool for each run, so that no worker remembers an earlier state of a module.
-            self._pool = loky.ProcessPoolExecutor(self._count, initializer=calls.receive, initargs=(self._parcels,))
-            self._pool.submit(int)
+            given = self._parcels, os.getpid()
+            self._pool = loky.ProcessPoolExecutor(self._count, initializer=worker_process.receive, initargs=given)
+            with _allowed_children():
+                self._pool.submit(int)
 
-    def work(self, round_: Round, pause: Callable[[], bool] = lambda: False) -> None:
-        under_way = {(call.task, str(call.rows)) for call in (*self._flying.values(), *self._suspects)}
-        queue = deque(call for call in self.queue(round_) if (call.task, str(call.rows)) not in under_way)
+    def _work(self, round_: Round, pause: Callable[[], bool]) -> None:
+        under_way = np.zeros_like(round_.waiting)
+        for call in (*self._flying.values(), *self._suspects):
+            under_way[call.task, call.rows] = True
+        queue = self.queue(round_, under_way)
         while queue or self._flying or self._suspects:
             source, room = (self._suspects, 1) if self._suspects else (queue, self._room)
             while source and len(self._flying) < room:
@@ -120,21 +152,22 @@ class Workers(Caller):
                 self._recover(round_)
             else:
                 self._collect(round_, finished)
-            if pause():
+            self.stalled = time.monotonic() > self.patience_ends
+            if pause() or self.stalled:
                 return
 
     def _submit(self, round_: Round, call: Call) -> Future:
         self.start()
         group, params = self.tasks[call.task]
         assert group.functions is not None
-        x, key = [self.point(round_, call) for _ in group.functions.by_role], self.key(round_, call)
+        x, key = self.copies(round_, call), self.key(round_, call)
         try:
             if not self._names:
                 return self._pool.submit(calls.call_in_thread, self._settings, group.functions, x, params, key)
             shared = [(name, self._parcels[name] if self._given else None) for name in self._names[call.task]]
             with sending.by_value(self._modules):
                 own = sending.pickled(f"task {call.task}: the point", (x, key))
-            return self._pool.submit(calls.call_in_process, self._settings, shared, own, uuid.uuid4().hex)
+            return self._pool.submit(worker_process.call_in_process, self._settings, shared, own, uuid.uuid4().hex)
         except BrokenExecutor as error:
             failed: Future = Future()
             failed.set_exception(error)
@@ -145,7 +178,9 @@ class Workers(Caller):
         errors = self._enter_all(round_, finished)
         if errors:
             running = [future for future in self._flying if not future.cancel()]
-            self._enter_all(round_, [future for future in running if not future.exception()])
+            patience = self.patience_ends - time.monotonic()
+            ended = wait(running, None if patience == math.inf else max(patience, 0)).done
+            self._enter_all(round_, [future for future in ended if not future.exception()])
             self._flying.clear()
             raise errors[0]
 

@@ -1,6 +1,7 @@
 """From tasks, a family or other problems to the arrays and groups that a `Problem` holds."""
 
 import itertools
+import uuid
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -9,14 +10,21 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jemto.data import params as parameters
-from jemto.errors import JemtoError, real, whole
+from jemto.data import originals
+from jemto.data.originals import Objects
+from jemto.data.params import by_labels, family_size, is_records, readings, warn_of_series
+from jemto.errors import JemtoError, real, truth, whole
 from jemto.evaluation import inspection, tracing
+from jemto.evaluation.calls import Functions
 from jemto.evaluation.groups import Group
+from jemto.evaluation.plain_call import sampled
 from jemto.problem import checks
 from jemto.problem.task import Task
 from jemto.space import alignment, axes, structure
 from jemto.space.axes import Axes
+
+_HOST_SLOTS = 24  # Constraints that methods see one by one on the host, where their number is not known in advance.
+_FLAGS = ("residuals", "differentiable", "noisy", "host", "vectorized")
 
 
 class Part(NamedTuple):
@@ -28,12 +36,16 @@ class Part(NamedTuple):
 
 
 class Contents(NamedTuple):
-    """A problem's (K, D) axes, its (K,) columns by name, and its parts. Plain boxes have only bounds for axes."""
+    """A problem's (K, D) axes, its (K,) columns by name, and its parts. Plain boxes have only bounds for axes.
+
+    The column "maximize" is (K, M) if the objectives of a task differ in it. `labels` are those of a family's data.
+    """
 
     axes: Axes
     columns: dict[str, np.ndarray]
     parts: list[Part]
     objectives: int
+    labels: Any = None
 
 
 COLUMNS = ("optimum", "maximize", "start", "budget", "tolerance")
@@ -42,6 +54,7 @@ COLUMNS = ("optimum", "maximize", "start", "budget", "tolerance")
 def of_tasks(tasks: Sequence[Task]) -> Contents:
     """Check the tasks, and put those that can be evaluated together into groups."""
     labels = [f"task {k}" + (f' ("{task.name}")' if task.name else "") for k, task in enumerate(tasks)]
+    tasks = list(map(_with_flags, labels, tasks))
     spaces, own_axes = zip(*map(_variables, labels, tasks), strict=True)
     dims = [len(own.lower) for own in own_axes]
     stacked = _joined([jax.tree.map(lambda values: values[None], own) for own in own_axes])
@@ -52,7 +65,6 @@ def of_tasks(tasks: Sequence[Task]) -> Contents:
 
     columns = {
         "optimum": column("optimum", real, np.nan),
-        "maximize": np.array([bool(task.maximize) for task in tasks]),
         "start": column("start", whole, 0).astype(np.int32),
         "budget": column("budget", partial(whole, low=1), 0).astype(np.int32),
         "tolerance": column("tolerance", lambda label, v: checks.tolerances(label, v, 1)[0], Task.tolerance),
@@ -61,7 +73,7 @@ def of_tasks(tasks: Sequence[Task]) -> Contents:
     for k, task in enumerate(tasks):
         first, *others = _forms(labels[k], task)
         forms.append([first, *others])
-        group = inspection.group_of(labels[k], task, dims[k], spaces[k])
+        group = _group_of(labels[k], task, dims[k], spaces[k])
         members.setdefault((group, str(task.objectives), _layout(first), len(others)), []).append(k)
 
     parts, counts = [], {}
@@ -69,37 +81,101 @@ def of_tasks(tasks: Sequence[Task]) -> Contents:
         for (group, *_), own in members.items():
             label, stacks = labels[own[0]], map(_stack, zip(*(forms[k] for k in own), strict=True))
             group, params, counts[label] = inspection.inspect(label, group, stacks, tasks[own[0]].objectives)
-            parts.append(_part(group, np.array(own, np.int32), params))
+            given = {
+                place: tasks[own[place]].params for place in (range(len(own)) if group.host else sampled(len(own)))
+            }
+            kept = {
+                place: originals.snapshot(tree, group.host)
+                for place, tree in given.items()
+                if not _is_itself(forms[own[place]][0], tree) and originals.differs_from_arrays(tree, group.host, False)
+            }
+            parts.append(_part(group, np.array(own, np.int32), params, kept))
     for label, count in counts.items():
         if count != counts[labels[0]]:
             raise JemtoError(
                 f"{label} has {count} objective(s) and {labels[0]} has {counts[labels[0]]}; "
                 "all tasks of a problem need the same number"
             )
-    return _lined_up(Contents(stacked, columns, parts, counts[labels[0]]), settled=0)
+    objectives = counts[labels[0]]
+    flags = [checks.directions(label, task.maximize, objectives, 1) for label, task in zip(labels, tasks, strict=True)]
+    columns["maximize"] = _directions(flags)
+    return _lined_up(Contents(stacked, columns, parts, objectives), settled=0)
 
 
 def of_family(label: str, task: Task, optimum: Any, start: Any, budget: Any) -> Contents:
     """The tasks that differ from `task` only in their entry of its `params`, and in the other arguments."""
+    task = _with_flags(label, task, family=True)
+    given, labels = by_labels(task.params)
+    warn_of_series(label, given, task.host)
     if task.host:
-        params, count = parameters.for_host_family(label, task.params)
+        params, count = originals.for_host_family(label, given)
         forms: Iterator[Any] = iter([params])
     else:
-        forms = parameters.readings(label, task.params, family=True)
+        forms = readings(label, given, family=True, fit=task.residuals)
         params = next(forms)
-        count, forms = parameters.family_size(params), itertools.chain([params], forms)
-    own_space, own_axes = _variables(label, task, count)
+        count, forms = family_size(params), itertools.chain([params], forms)
+    own_space, own_axes = _variables(label, task, count, labels)
     columns = {
-        "optimum": checks.per_task("optimum", np.nan if optimum is None else optimum, count),
-        "maximize": np.full(count, bool(task.maximize)),
-        "start": checks.counts("start", start, count, 0),
-        "budget": np.zeros(count, np.int32) if budget is None else checks.counts("budget", budget, count, 1),
-        "tolerance": checks.tolerances("tolerance", task.tolerance, count),
+        "optimum": checks.per_task("optimum", np.nan if optimum is None else optimum, count, labels),
+        "start": checks.counts("start", start, count, 0, labels),
+        "budget": np.zeros(count, np.int32) if budget is None else checks.counts("budget", budget, count, 1, labels),
+        "tolerance": checks.tolerances("tolerance", task.tolerance, count, labels),
     }
-    group = inspection.group_of(label, task, own_axes.lower.shape[1], own_space)
+    group = _group_of(label, task, own_axes.lower.shape[1], own_space)
     with tracing.afresh():
         group, params, objectives = inspection.inspect(label, group, forms, task.objectives)
-    return Contents(own_axes, columns, [_part(group, np.arange(count, dtype=np.int32), params)], objectives)
+    columns["maximize"] = _directions([checks.directions(label, task.maximize, objectives, count, labels)])
+    kept = {}
+    if (
+        not isinstance(params, Objects)
+        and not is_records(given)
+        and originals.differs_from_arrays(given, task.host, True)
+    ):
+        kept = {k: originals.snapshot(given, task.host, k) for k in (range(count) if task.host else sampled(count))}
+    return Contents(
+        own_axes, columns, [_part(group, np.arange(count, dtype=np.int32), params, kept)], objectives, labels
+    )
+
+
+def _with_flags(label: str, task: Task, family: bool = False) -> Task:
+    """The task with its flags as Booleans. On the host, a flag for each objective also tells their number."""
+    flags: dict[str, Any] = {name: truth(f"{label}: {name}", getattr(task, name)) for name in _FLAGS}
+    if flags["host"] and task.objectives is None and not family and np.ndim(task.maximize) == 1:
+        flags["objectives"] = len(task.maximize)
+    return replace(task, **flags)
+
+
+def _group_of(label: str, task: Task, dim: int, space: structure.Space | None) -> Group:
+    """What a task declares, checked for contradictions."""
+    functions = Functions(task.fn, task.constraint, task.equality, task.noisy, task.vectorized)
+    if task.fn is None or not all(map(callable, functions.by_role.values())):
+        raise JemtoError(f"{label}: the objective, the constraint and the equality must be functions")
+    if task.residuals and any(truth(f"{label}: maximize", own) for own in np.asarray(task.maximize, object).ravel()):
+        raise JemtoError(f"{label}: residuals=True minimises a sum of squares, so it does not go with maximize=True")
+    if task.objectives not in (None, 1) and (task.residuals or task.differentiable):
+        flag = "residuals" if task.residuals else "differentiable"
+        raise JemtoError(f"{label}: {flag}=True needs a single objective, not objectives={task.objectives}")
+    constrained = len(functions.by_role) > 1
+    return Group(
+        functions=functions,
+        dim=dim,
+        space=space,
+        host=task.host,
+        noisy=task.noisy,
+        constrained=constrained,
+        equalities=task.equality is not None,
+        residuals=task.residuals,
+        differentiable=task.differentiable,
+        slots=_HOST_SLOTS * (constrained and task.host),
+    )
+
+
+def _directions(blocks: Sequence[np.ndarray]) -> np.ndarray:
+    """The column "maximize", from blocks of its rows with or without an axis of objectives."""
+    flags = [block.reshape(len(block), -1) for block in blocks]
+    width = max(own.shape[1] for own in flags)
+    joined = np.concatenate([np.broadcast_to(own, (len(own), width)) for own in flags])
+    return joined[:, 0].copy() if (joined == joined[:, :1]).all() else joined
 
 
 def of_problems(contents: Sequence[Contents]) -> Contents:
@@ -112,18 +188,21 @@ def of_problems(contents: Sequence[Contents]) -> Contents:
         for own, offset in zip(contents, offsets, strict=True)
         for part in own.parts
     ]
-    columns = {name: np.concatenate([own.columns[name] for own in contents]) for name in COLUMNS}
+    columns = {name: np.concatenate([own.columns[name] for own in contents]) for name in COLUMNS if name != "maximize"}
+    columns["maximize"] = _directions([own.columns["maximize"] for own in contents])
     joined = Contents(_joined([own.axes for own in contents]), columns, parts, contents[0].objectives)
     return _lined_up(joined, settled=len(contents[0].parts))
 
 
-def _variables(label: str, task: Task, count: int | None = None) -> tuple[structure.Space | None, Axes]:
+def _variables(
+    label: str, task: Task, count: int | None = None, labels: Any = None
+) -> tuple[structure.Space | None, Axes]:
     """A task's space, and its axes: (D,), or (count, D) for a family."""
     checks.bounds_or_space(label, task.lower, task.upper, task.space)
-    if task.space is None:
-        return None, Axes(*checks.box(label, task.lower, task.upper, count), None, None, None)
-    found, own = structure.read(label, task.space)
-    return found, own if count is None else jax.tree.map(lambda values: np.tile(values, (count, 1)), own)
+    if task.space is not None:
+        return structure.read(label, task.space, count, labels)
+    lower, upper = checks.box(label, task.lower, task.upper, count, labels)
+    return None, Axes(lower, upper, None, None, None) if np.isfinite(upper - lower).all() else axes.of_box(lower, upper)
 
 
 def _joined(blocks: Sequence[Axes]) -> Axes:
@@ -164,10 +243,10 @@ def _lined_up(contents: Contents, settled: int) -> Contents:
 def _forms(label: str, task: Task) -> list[Any]:
     """The forms in which a task's function may expect its parameters."""
     if task.host:
-        return [parameters.for_host(label, task.params)]
+        return [originals.for_host(label, task.params)]
     forms: list[Any] = []
     try:
-        forms.extend(parameters.readings(label, task.params, family=False))
+        forms.extend(readings(label, task.params, family=False, fit=task.residuals))
     except JemtoError:
         if not forms:
             raise
@@ -175,19 +254,25 @@ def _forms(label: str, task: Task) -> list[Any]:
 
 
 def _layout(params: Any) -> Any:
-    if isinstance(params, parameters.Objects):
-        return parameters.Objects
+    if isinstance(params, Objects):
+        return Objects
     leaves, structure = jax.tree.flatten(params)
     return structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
 
 
 def _stack(params: Sequence[Any]) -> Any:
-    if isinstance(params[0], parameters.Objects):
-        return parameters.Objects([item for own in params for item in own.items])
+    if isinstance(params[0], Objects):
+        return Objects([item for own in params for item in own.items])
     return jax.tree.map(lambda *leaves: np.stack(leaves), *params)
 
 
-def _part(group: Group, members: np.ndarray, params: Any) -> Part:
-    if isinstance(params, parameters.Objects):
+def _is_itself(form: Any, params: Any) -> bool:
+    return isinstance(form, Objects) and form.items[0] is params
+
+
+def _part(group: Group, members: np.ndarray, params: Any, kept: dict[int, Any]) -> Part:
+    # Groups compare without their originals, so a host's need a stamp of their own.
+    group = replace(group, originals=kept, stamp=uuid.uuid4().hex if kept and group.host else group.stamp)
+    if isinstance(params, Objects):
         return Part(replace(group, objects=params), members, None)
     return Part(group, members, params)

@@ -1,18 +1,23 @@
 """Checks on what users give to `Problem`. Each returns its input in the form that a problem stores."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 
 from jemto.data.arrays import floats
-from jemto.errors import MAX_COUNT, JemtoError, whole
+from jemto.data.labels import PerTask, aligned, by_columns
+from jemto.data.tables import is_named
+from jemto.errors import MAX_COUNT, JemtoError, truth, whole
+from jemto.space.variables import bound
 
-_NO_BOUNDS = "; to search without bounds, pass space=jemto.around(guess, scale)"
 
-
-def box(label: str, lower: Any, upper: Any, tasks: int | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """Bounds of shape (D,), or (tasks, D) if `tasks` is given."""
-    low, high = floats(f"{label}: lower", lower), floats(f"{label}: upper", upper)
+def box(
+    label: str, lower: Any, upper: Any, tasks: int | None = None, labels: Any = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Bounds of shape (D,), or (tasks, D) if `tasks` is given, whose `labels` a table of bounds is matched with."""
+    upper = by_columns(upper, variable_names(lower))
+    low, high = _side(f"{label}: lower", lower, -np.inf, labels), _side(f"{label}: upper", upper, np.inf, labels)
     rows = () if tasks is None else (tasks,)
     widths = {bound.shape[-1] for bound in (low, high) if bound.ndim} or {1}
     if len(widths) > 1 or 0 in widths or any(bound.shape[:-1] not in ((), rows) for bound in (low, high)):
@@ -22,10 +27,10 @@ def box(label: str, lower: Any, upper: Any, tasks: int | None = None) -> tuple[n
     low, high = np.broadcast_to(low, shape).copy(), np.broadcast_to(high, shape).copy()
     with np.errstate(all="ignore"):
         faults = [
-            (~np.isfinite(low), "lower[{i}] = {low} is not finite" + _NO_BOUNDS),
-            (~np.isfinite(high), "upper[{i}] = {high} is not finite" + _NO_BOUNDS),
+            (~(low < np.inf), "lower[{i}] = {low} is no lower bound; for none, write -np.inf"),
+            (~(high > -np.inf), "upper[{i}] = {high} is no upper bound; for none, write np.inf"),
             (low > high, "lower[{i}] = {low} is above upper[{i}] = {high}"),
-            (~np.isfinite(high - low), "upper[{i}] - lower[{i}] overflows"),
+            (np.isinf(high - low) & np.isfinite(low) & np.isfinite(high), "upper[{i}] - lower[{i}] overflows"),
         ]
     for fault, message in faults:
         if fault.any():
@@ -35,17 +40,63 @@ def box(label: str, lower: Any, upper: Any, tasks: int | None = None) -> tuple[n
     return low, high
 
 
-def per_task(label: str, values: Any, tasks: int) -> np.ndarray:
+def _side(label: str, values: Any, absent: float, labels: Any) -> np.ndarray:
+    by_task = isinstance(values, PerTask) or getattr(values, "ndim", 0) == 2
+    side = bound(label, aligned(label, values, labels) if by_task else values, absent)
+    return side[:, None] if by_task and side.ndim == 1 else side
+
+
+def variable_names(bounds: Any) -> tuple[str, ...] | None:
+    """The names that a Series or a table of bounds gives the variables."""
+    return tuple(bounds.axes[-1]) if is_named(bounds) else None
+
+
+def names(given: Any, tasks: int, labels: Any) -> tuple[str, ...] | None:
+    """One for each task."""
+    if given is None:
+        return None
+    listed = [given] if isinstance(given, str) and len(given) != tasks else list(aligned("names", given, labels))
+    if len(listed) != tasks:
+        raise JemtoError(f"{len(listed)} names were given for {tasks} tasks")
+    return tuple(map(str, listed))
+
+
+def directions(label: str, maximize: Any, objectives: int, tasks: int, labels: Any = None) -> np.ndarray:
+    """(tasks, objectives) which are maximised, from one flag, one for each objective, or one for each task."""
+    label, marked = f"{label}: maximize", isinstance(maximize, PerTask)
+    given = np.asarray(aligned(label, maximize, labels), object)
+    flags = np.array([truth(label, own) for own in given.ravel()], bool).reshape(given.shape)
+    if flags.ndim == 1 and len(flags) == tasks and (marked or len(flags) != objectives):
+        flags = flags[:, None]
+    elif flags.ndim == 1 and len(flags) == tasks == objectives and flags.any() != flags.all():
+        warnings.warn(
+            f"{label} is read as a flag for each of the {objectives} objectives. For each task, wrap it in "
+            "jemto.per_task; a row for each task silences this",
+            stacklevel=5,
+        )
+    try:
+        if marked and len(flags) != tasks:
+            raise ValueError
+        return np.broadcast_to(flags, (tasks, objectives))
+    except ValueError:
+        for_tasks = f", or for each of the {tasks} tasks" * (tasks > 1)
+        raise JemtoError(
+            f"{label} has shape {given.shape}; give one flag, "
+            f"or one for each of the {objectives} objective(s){for_tasks}"
+        ) from None
+
+
+def per_task(label: str, values: Any, tasks: int, labels: Any = None) -> np.ndarray:
     """(tasks,) floats from one value or one for each task."""
-    array = floats(label, values)
+    array = floats(label, aligned(label, values, labels))
     if array.shape not in ((), (tasks,)):
         raise JemtoError(f"{label} has shape {array.shape}; give one value, or one for each of the {tasks} tasks")
     return np.broadcast_to(array, (tasks,)).copy()
 
 
-def counts(label: str, values: Any, tasks: int, low: int) -> np.ndarray:
+def counts(label: str, values: Any, tasks: int, low: int, labels: Any = None) -> np.ndarray:
     """(tasks,) int32 values of at least `low`."""
-    array = per_task(label, values, tasks)
+    array = per_task(label, values, tasks, labels)
     for task in np.flatnonzero((array != np.floor(array)) | (array < low) | (array > MAX_COUNT))[:1]:
         whole(f"task {task}: {label}", float(array[task]), low)
     return array.astype(np.int32)
@@ -59,9 +110,9 @@ def bounds_or_space(label: str, lower: Any, upper: Any, space: Any) -> None:
         raise JemtoError(f"{label}: give both lower and upper, or a space")
 
 
-def tolerances(label: str, values: Any, tasks: int) -> np.ndarray:
+def tolerances(label: str, values: Any, tasks: int, labels: Any = None) -> np.ndarray:
     """(tasks,) tolerances of equalities."""
-    array = per_task(label, values, tasks)
+    array = per_task(label, values, tasks, labels)
     for value in array[~(np.isfinite(array) & (array > 0))][:1]:
         raise JemtoError(f"{label} must be above zero, not {value:g}; rounding keeps an equality from holding exactly")
     return array

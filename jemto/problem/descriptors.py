@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jemto.data.arrays import floats
+from jemto.data.labels import aligned
+from jemto.data.tables import as_pandas, is_named
 from jemto.errors import JemtoError
 
 NEIGHBOURS = 16
@@ -42,14 +44,20 @@ class Neighbourhood(NamedTuple):
     rings: Any
 
 
-def checked_descriptors(values: Any, tasks: int) -> np.ndarray | None:
-    """(tasks, F) finite descriptors."""
+def checked_descriptors(values: Any, tasks: int, labels: Any = None) -> np.ndarray | None:
+    """(tasks, F) finite descriptors, in the order of the tasks' `labels` if they have those."""
     if values is None:
         return None
-    points = floats("descriptors", values)
+    points = floats("descriptors", aligned("descriptors", as_pandas(values), labels))
     if points.shape[:1] != (tasks,) or points.size == 0 or not np.isfinite(points).all():
         raise JemtoError(f"descriptors must be finite, with shape ({tasks}, F); they have shape {points.shape}")
     return points.reshape(tasks, -1)
+
+
+def column_names(descriptors: Any) -> tuple[str, ...] | None:
+    """Those of a table of descriptors."""
+    table = as_pandas(descriptors)
+    return tuple(table.columns) if is_named(table) and table.ndim == 2 else None
 
 
 def neighbourhood_of(descriptors: np.ndarray | None) -> Neighbourhood | None:

@@ -2,6 +2,8 @@
 
 import copy
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -16,9 +18,10 @@ from jemto.evaluation.groups import Group, Measured
 from jemto.operators.control import settled
 from jemto.operators.ordering import ranks
 from jemto.problem import building, checks
-from jemto.problem.descriptors import checked_descriptors, neighbourhood_of
+from jemto.problem.descriptors import checked_descriptors, column_names, neighbourhood_of
 from jemto.problem.task import TOLERANCE, Task
 from jemto.space import axes
+from jemto.space.around import as_released
 from jemto.space.axes import Axes, Kind
 from jemto.space.structure import Space
 
@@ -44,29 +47,28 @@ class Problem:
 
     Attributes:
         lower, upper: (K, D) bounds, zero for the genes that a task does not read.
+        guess: (K, D) where variables have been given one, and NaN elsewhere; None if none has.
         dims: (K,) genes of each task, up to the last that it reads.
         optimum: (K,) best possible values, NaN where unknown.
         objectives: values that every task returns.
         default_budget: evaluations a task when a run names no budget; None for a user's problem.
     """
 
-    _DATA = (
-        "lower",
-        "upper",
-        "dims",
-        *building.COLUMNS,
-        "neighbourhood",
-        "_coding",
-        "_members",
-        "_params",
-        "_captured",
-    )
+    _BY_TASK = ("lower", "upper", "dims", *building.COLUMNS, "guess", "_coding")
+    _DATA = (*_BY_TASK, "neighbourhood", "_members", "_params", "_captured")
     _STATIC = ("objectives", "kinds", "_groups")
     name = "problem"
     default_budget: int | None = None
     descriptors: np.ndarray | None = None
+    descriptor_names: tuple[str, ...] | None = None
+    labels: Any = None  # The index of a family's data, with which other labelled values are matched.
+    variable_names: tuple[str, ...] | None = None  # Those of labelled bounds.
+    as_released: "Callable[[], Problem] | None" = (
+        None  # Builds it with `around` as release 0.2 read that, if it differs.
+    )
     _names: tuple[str, ...] | None = None
     _origin: str | None = None  # The name under which `get_problem` has made it.
+    guess: Any
     optimum: Any
     maximize: Any
     start: Any
@@ -79,10 +81,17 @@ class Problem:
         self.name = name
         self._names = tuple(f"T{k + 1}" if task.name is None else str(task.name) for k, task in enumerate(tasks))
         self._fill(building.of_tasks(tasks), descriptors)
+        names = {checks.variable_names(task.lower) for task in tasks}
+        self.variable_names = names.pop() if len(names) == 1 else None
+        if any(earlier := [as_released(task.space) for task in tasks]):
+            tasks = [replace(task, space=own or task.space) for task, own in zip(tasks, earlier, strict=True)]
+            self.as_released = partial(Problem, tasks, name=name, descriptors=descriptors)
 
     def _fill(self, contents: building.Contents, descriptors: ArrayLike | None) -> None:
-        self.lower, self.upper, kind, origin, span = contents.axes
+        self.lower, self.upper, kind, origin, span, guess = contents.axes
         self._coding = None if kind is None else (kind, origin, span)
+        guess = np.nan if kind is None else np.where(kind == Kind.UNREAD, np.nan, guess)
+        self.guess, self.labels = None if np.isnan(guess).all() else guess, contents.labels
         self.kinds = frozenset([Kind.LINEAR] if kind is None else map(Kind, np.unique(kind)))
         self.objectives = contents.objectives
         vars(self).update(contents.columns)
@@ -91,7 +100,8 @@ class Problem:
         self._params = [part.params for part in contents.parts]
         self._captured: list[Any] = [None] * len(contents.parts)
         self.dims = self.by_task(lambda group: group.dim).astype(np.int32)
-        self.descriptors = checked_descriptors(descriptors, self.num_tasks)
+        self.descriptors = checked_descriptors(descriptors, self.num_tasks, self.labels)
+        self.descriptor_names = column_names(descriptors)
         self.neighbourhood = neighbourhood_of(self.descriptors)
 
     @classmethod
@@ -105,7 +115,7 @@ class Problem:
         space: Any = None,
         name: str = "family",
         names: Sequence[str] | None = None,
-        maximize: bool = False,
+        maximize: Any = False,
         constraint: Callable[..., Any] | None = None,
         equality: Callable[..., Any] | None = None,
         tolerance: Any = TOLERANCE,
@@ -127,6 +137,7 @@ class Problem:
                 `padded` series. On the host, also a list of any objects.
             lower, upper: (D,) for all tasks, or (K, D).
             names: one for each task.
+            maximize: as in `Task`, or a flag for each task. With as many tasks as objectives, mark that `per_task`.
             tolerance, optimum, start, budget: as in `Task`; one value for all, or (K,).
 
         The other arguments are those of `Task` and `Problem`.
@@ -148,11 +159,16 @@ class Problem:
             vectorized=vectorized,
             objectives=objectives,
         )
+        return cls._family(shared, name, names, descriptors, optimum, start, budget)
+
+    @classmethod
+    def _family(cls, shared: Task, name: str, names: Any, descriptors: Any, *columns: Any) -> Self:
         self = object.__new__(cls)
-        self._fill(building.of_family(name, shared, optimum, start, budget), descriptors)
-        if names is not None and len(names) != self.num_tasks:
-            raise JemtoError(f"{len(names)} names were given for {self.num_tasks} tasks")
-        self.name, self._names = name, None if names is None else tuple(map(str, names))
+        self._fill(building.of_family(name, shared, *columns), descriptors)
+        self.name, self._names = name, checks.names(names, self.num_tasks, self.labels)
+        self.variable_names = checks.variable_names(shared.lower)
+        if (earlier := as_released(shared.space)) is not None:
+            self.as_released = partial(cls._family, replace(shared, space=earlier), name, names, descriptors, *columns)
         return self
 
     @classmethod
@@ -160,13 +176,17 @@ class Problem:
         """The tasks of all `problems`, in order. Their descriptors are not carried over, as they may differ in kind."""
         self = object.__new__(cls)
         self._fill(building.of_problems([problem._contents() for problem in problems]), descriptors)
+        if any(problem.as_released for problem in problems):
+            self.as_released = partial(_concatenated_as_released, problems, descriptors)
         if any(problem._names for problem in problems):
             old = [(k, name) for problem in problems for k, name in enumerate(problem.names)]
             self._names = tuple(f"T{new + 1}" if name == f"T{k + 1}" else name for new, (k, name) in enumerate(old))
         return self
 
     def _contents(self) -> building.Contents:
-        own_axes = Axes(self.lower, self.upper, *(self._coding or (None, None, None)))
+        own_axes = Axes(self.lower, self.upper, None, None, None)
+        if self._coding is not None:
+            own_axes = self.axes._replace(guess=np.full(self.lower.shape, np.nan) if self.guess is None else self.guess)
         columns = {name: getattr(self, name) for name in building.COLUMNS}
         return building.Contents(own_axes, columns, self.parts, self.objectives)
 
@@ -174,9 +194,31 @@ class Problem:
         """The same tasks with other starts or budgets, each one value for all or (K,). See `Task`."""
         other = copy.copy(self)
         if start is not None:
-            other.start = checks.counts("start", start, self.num_tasks, 0)
+            other.start = checks.counts("start", start, self.num_tasks, 0, self.labels)
         if budget is not None:
-            other.budget = checks.counts("budget", budget, self.num_tasks, 1)
+            other.budget = checks.counts("budget", budget, self.num_tasks, 1, self.labels)
+        return other
+
+    def centred(self, start: np.ndarray) -> Self:
+        """The same tasks, whose variables with an infinite bound are searched around the (K, D) `start`."""
+        other, moved = copy.copy(self), axes.centred(self.axes, start)
+        other._coding = moved.kind, moved.origin, moved.span
+        return other
+
+    def _take(self, tasks: np.ndarray) -> Self:
+        """Some of the tasks, in ascending order, without their names. It serves a frozen problem too."""
+        other = copy.copy(self)
+        vars(other).update({name: jax.tree.map(lambda own: own[tasks], getattr(self, name)) for name in self._BY_TASK})
+        other._groups, other._members, other._params, other._captured = (), [], [], []
+        for part, captured in zip(self.parts, self._captured, strict=True):
+            places = np.searchsorted(part.members, tasks).clip(max=len(part.members) - 1)
+            members = np.flatnonzero(part.members[places] == tasks).astype(np.int32)
+            if len(members):
+                other._groups += (replace(part.group, originals={}),)
+                other._members.append(members)
+                other._params.append(jax.tree.map(lambda own, at=places[members]: own[at], part.params))
+                other._captured.append(captured)
+        other._names = other._origin = other.as_released = other.labels = other.descriptors = other.neighbourhood = None
         return other
 
     def frozen(self, dtype: Any) -> Self:
@@ -227,8 +269,10 @@ class Problem:
     @property
     def spaces(self) -> tuple[Space | None, ...]:
         """Each task's space, None for a box; empty if all have boxes."""
-        if self._coding is None:
+        if self._coding is None or not any(group.space for group in self._groups):
             return ()
+        if len(self._groups) == 1:
+            return (self._groups[0].space,) * self.num_tasks
         index = self.by_task({group: index for index, group in enumerate(self._groups)}.get)
         return tuple(self._groups[own].space for own in index)
 
@@ -260,7 +304,7 @@ class Problem:
         """Whether any task runs as plain Python."""
         return self.declares("host")
 
-    def _axes_as(self, dtype: Any) -> Axes:
+    def axes_as(self, dtype: Any) -> Axes:
         """(K, 1, D), to broadcast against points."""
         lower, upper = (jnp.asarray(bound, dtype)[:, None] for bound in (self.lower, self.upper))
         if self._coding is None:
@@ -271,12 +315,12 @@ class Problem:
     def decode(self, u: ArrayLike) -> Array:
         """Points (K, P, D) of the unit cube in the tasks' own units. A choice is its option's index."""
         u = jnp.asarray(u)
-        return axes.decode(u, self._axes_as(u.dtype), self.kinds)
+        return axes.decode(u, self.axes_as(u.dtype), self.kinds)
 
     def encode(self, x: ArrayLike) -> Array:
         """The inverse of `decode`; not finite for a gene that has only one value."""
         x = jnp.asarray(x)
-        return axes.encode(x, self._axes_as(x.dtype), self.kinds)
+        return axes.encode(x, self.axes_as(x.dtype), self.kinds)
 
     def solution(self, task: int, x: ArrayLike) -> Any:
         """(..., D) decoded points of one task in the structure of its space, or else without their padding."""
@@ -333,7 +377,7 @@ class Problem:
     ) -> Measured:
         """The traced tasks at (K, P, D) `points`, of the cube unless `decoded`. Those on the host get NaN."""
         gradient = gradient and any(group.differentiable and not group.host for group in self._groups)
-        own_axes, tolerance = self._axes_as(points.dtype), jnp.asarray(self.tolerance, points.dtype)
+        own_axes, tolerance = self.axes_as(points.dtype), jnp.asarray(self.tolerance, points.dtype)
 
         def run(part: building.Part, captured: Any) -> Measured:
             def own(values: Any) -> Array:
@@ -384,6 +428,12 @@ class Problem:
         self = object.__new__(cls)
         vars(self).update(zip(cls._DATA + cls._STATIC, (*data, *static), strict=True))
         return self
+
+
+def _concatenated_as_released(problems: Sequence[Problem], descriptors: Any) -> Problem:
+    return Problem.concatenate(
+        [own.as_released() if own.as_released else own for own in problems], descriptors=descriptors
+    )
 
 
 def as_problem(given: Any) -> Problem:

@@ -19,12 +19,13 @@ class Task:
     Args:
         fn: returns a number, or a vector of two or more objectives.
         lower, upper: the box. Their length is the dimension; a scalar is repeated to match the other.
+            A bound may be infinite, or None.
         space: in place of the box, a pytree of `Real`, `Integer` and `Choice`, or `around(guess, scale)`.
             x then has that structure.
         name: shown in tables, plots and errors.
         params: a pytree of arrays, or on the host any object. Tasks that share `fn` and differ in
             `params` are evaluated together.
-        maximize: seek the largest value (of every objective).
+        maximize: seek the largest value. With several objectives, one flag for all or one for each.
         constraint: returns a scalar or a vector; x is feasible where all of it is at most 0.
         equality: returns a scalar or a vector; x is feasible where all of it is within `tolerance` of 0.
         residuals: `fn` returns an array of residuals, and their sum of squares is minimised.
@@ -45,7 +46,7 @@ class Task:
     space: Any = None
     name: str | None = None
     params: Any = None
-    maximize: bool = False
+    maximize: Any = False
     constraint: Callable[..., Any] | None = None
     equality: Callable[..., Any] | None = None
     tolerance: float = TOLERANCE

@@ -5,13 +5,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jemto.core.plain_check import PlainCheck
 from jemto.core.probes import excess_at_probes
 from jemto.core.request import Request
-from jemto.core.starting_points import gene_name
+from jemto.core.x0 import gene_name
 from jemto.evaluation.host import Caller
 from jemto.results.result import Result
 from jemto.space import axes
-from jemto.space.axes import Axes, Kind
+from jemto.space.axes import Axes
 
 _NAMED = 5
 # A grid of values is too coarse if its step is above this share of the answer, or of 1.
@@ -26,7 +27,7 @@ def warn_before(request: Request) -> None:
         warnings.warn(message, stacklevel=3)
 
 
-def warn_after(request: Request, result: Result, caller: Caller, seeds: int) -> None:
+def warn_after(request: Request, result: Result, caller: Caller, seeds: int, check: PlainCheck | None) -> None:
     """Of all that the user should know before trusting `result`, for which `seeds` runs were asked."""
     tasks = request.problem.num_tasks
     best_x = np.moveaxis(result.best_x, result.seeds.ndim, 0).reshape(tasks, -1, request.problem.dim).astype(float)
@@ -36,6 +37,7 @@ def warn_after(request: Request, result: Result, caller: Caller, seeds: int) -> 
         *_opposite_constraints(request, caller),
         *_failures(result, caller),
         *_lucky(request, result),
+        *(check.after(best_x[:, 0]) if check else ()),
     ]
     if result.seeds.size < seeds:
         messages.append(f"the run ended when only {result.seeds.size} of its {seeds} seeds had begun")
@@ -67,13 +69,13 @@ def _unsolved(result: Result) -> Iterator[str]:
 def _unresolved(request: Request, x: np.ndarray, name: str) -> Iterator[str]:
     """`x` is (K, n, D)."""
     problem, dtype = request.problem, request.dtype
-    own = Axes(*(values[:, None] for values in problem.axes))
+    own = Axes(*(values[:, None] for values in problem.axes[:5]))
     with np.errstate(all="ignore"):
         step, size = axes.resolution(x, own, dtype), np.abs(x)
         coarse = step > np.where(axes.is_discrete(own.kind), 0.5, _COARSE[dtype.name] * np.maximum(size, 1))
         if name == "x0":
             coarse |= (size > 0) & (step > _COARSE_FOR_X0 * size)
-        far = (own.kind == Kind.UNBOUNDED) & (np.abs(x - own.origin) > _NEAR_EDGE * axes.REACH * own.span)
+        far = axes.is_endless(own.kind) & (np.abs(x - own.origin) > _NEAR_EDGE * axes.REACH * own.span)
     for task, row, gene in np.argwhere(coarse & ~far)[:1]:
         remedy = "Narrow the bounds" + ", use dtype float64" * (dtype == np.float32)
         yield (

@@ -1,13 +1,15 @@
 """From descriptors to solutions: predicting the optimum of a task that was not solved."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from jemto.data.arrays import floats
+from jemto.data.tables import as_pandas, is_named
 from jemto.errors import JemtoError
 from jemto.problem.descriptors import NEIGHBOURS, Scaling
-from jemto.space.axes import Kind
+from jemto.space.axes import Kind, is_discrete, is_logarithmic
 
 _CHUNK = 2**22  # Numbers held at a time.
 _RIDGE = 1e-3
@@ -17,31 +19,46 @@ _ANCHORS = 5  # The fit starts from the most central of this many nearest tasks.
 
 
 class Predictor(NamedTuple):
-    """The tasks' (K, F) descriptors; and (D,) the outermost bounds of each variable, and its `Kind`."""
+    """The tasks' (K, F) descriptors; and (D,) the outermost bounds of each variable, and its `Kind`.
+
+    The descriptors have (F,) `names` if they came as a table.
+    """
 
     descriptors: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
     kind: np.ndarray
+    names: np.ndarray | None = None
 
     @classmethod
     def of(cls, problem: Any) -> Self | None:
         """A problem's, if it has descriptors."""
         if problem.descriptors is None:
             return None
-        return cls(problem.descriptors, problem.lower.min(0), problem.upper.max(0), problem.axes.kind[0])
+        names = None if problem.descriptor_names is None else np.array(problem.descriptor_names)
+        return cls(problem.descriptors, problem.lower.min(0), problem.upper.max(0), problem.axes.kind[0], names)
+
+    def _by_name(self, descriptors: Any) -> Any:
+        """A table, a Series or a dict as columns in the order of the `names`. Other columns are left out."""
+        given = as_pandas(descriptors)
+        named = isinstance(given, Mapping) or (is_named(given) and (given.ndim == 2 or len(self.descriptors.T) > 1))
+        if self.names is None or not named:
+            return given
+        if lacking := [name for name in self.names.tolist() if name not in given]:
+            raise JemtoError(f"predict: the descriptors were {self.names.tolist()}, and these lack {lacking}")
+        return np.stack(np.broadcast_arrays(*(floats(name, given[name]) for name in self.names.tolist())), -1)
 
     def predict(self, descriptors: Any, best_x: np.ndarray, solved: np.ndarray) -> np.ndarray:
         """(n, D) or (D,) points, from the (K, D) `best_x` of the tasks that are `solved`."""
         from scipy.spatial import KDTree
 
-        asked, width = floats("descriptors", descriptors), self.descriptors.shape[1]
+        asked, width = floats("descriptors", self._by_name(descriptors)), self.descriptors.shape[1]
         single = asked.ndim == 0 or (asked.ndim == 1 and width > 1)
         if not asked.size or asked.size != width * (1 if single else len(asked)) or not np.isfinite(asked).all():
             raise JemtoError(f"descriptors must be finite, with shape (n, {width}); they have shape {asked.shape}")
         if not solved.any():
             raise JemtoError("predict needs solved tasks, and none has found a feasible point")
-        scaling, logs = Scaling.of(self.descriptors), self.kind == Kind.LOG
+        scaling, logs = Scaling.of(self.descriptors), is_logarithmic(self.kind)
         known, features = scaling(self.descriptors[solved]), scaling(asked.reshape(-1, width))
         points = np.nan_to_num(best_x[solved].astype(float))
         points[:, logs] = np.log(points[:, logs])
@@ -53,7 +70,7 @@ class Predictor(NamedTuple):
         for part in np.array_split(np.arange(len(x)), -(-near.size * points.shape[1] * _ANCHORS // _CHUNK)):
             x[part] = unit * _robust_fit(known[near[part]] - features[part, None], points[near[part]] / unit)
         x[:, logs] = np.exp(x[:, logs])
-        x = np.where(self.kind == Kind.INTEGER, np.round(x), np.where(self.kind == Kind.CHOICE, points[near[:, 0]], x))
+        x = np.where(self.kind == Kind.CHOICE, points[near[:, 0]], np.where(is_discrete(self.kind), np.round(x), x))
         x = np.where(self.kind == Kind.UNREAD, np.nan, np.clip(x, self.lower, self.upper))
         return x[0] if single else x
 

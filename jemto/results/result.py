@@ -3,7 +3,6 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +12,7 @@ from jemto.results.prediction import Predictor
 from jemto.space import stored
 from jemto.space.structure import Space
 from jemto.system import archive
+from jemto.system.files import as_path
 
 _UNPAIRED = ("source", "mean", "variance", "objectives")
 
@@ -67,7 +67,7 @@ class Result:
         front_f, front_x: (K, N, M) and (K, N, D), the non-dominated feasible points padded with NaN;
             None with one objective.
         seeds: the seed of each run.
-        names, dims, optimum, maximize, budget: (K,) of the tasks.
+        names, dims, optimum, maximize, budget: (K,) of the tasks. `maximize` is (K, M) if objectives differ in it.
         problem, algorithm, settings, dtype, versions: how the run was made.
         seconds, compile_seconds: wall time spent running, and compiling.
         complete: false if the run was stopped before it had spent its budget.
@@ -206,18 +206,20 @@ class Result:
         arrays = self._run_arrays() | {name: getattr(self, name) for name in _TASK_ARRAYS}
         header = {name: getattr(self, name) for name in _HEADER}
         header["spaces"], layout = stored.to_stored(self.spaces)
-        layout |= {f"atlas.{name}": values for name, values in (self.atlas._asdict() if self.atlas else {}).items()}
-        archive.write(Path(path), "result", header, arrays | layout | {"learned_at": self.history.learned_at})
+        predictor = self.atlas._asdict() if self.atlas else {}
+        layout |= {f"atlas.{name}": values for name, values in predictor.items() if values is not None}
+        archive.write(
+            as_path("path", path), "result", header, arrays | layout | {"learned_at": self.history.learned_at}
+        )
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read what `save` wrote, in this release or an earlier one."""
-        header, arrays = archive.read(Path(path), "result")
+        header, arrays = archive.read(as_path("path", path), "result")
         try:
             header = {"revisions": [1]} | header | {"spaces": stored.from_stored(header.get("spaces", []), arrays)}
-            atlas = (
-                Predictor(*(arrays[f"atlas.{name}"] for name in Predictor._fields)) if "atlas.kind" in arrays else None
-            )
+            parts = {name.removeprefix("atlas."): own for name, own in arrays.items() if name.startswith("atlas.")}
+            atlas = Predictor(**parts) if parts else None
             return cls._build(header | {"atlas": atlas}, arrays)
         except (KeyError, TypeError) as error:
             raise archive.DamagedFile(f"{path} is damaged: it lacks {error}") from None

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jemto.data.arrays import numbers_of
 from jemto.space.structure import Leaf, Space, plain_key
 from jemto.system.archive import as_text
 
@@ -27,10 +28,16 @@ def from_stored(described: list[Any], arrays: dict[str, np.ndarray]) -> tuple[Sp
 
 def _describe(space: Space) -> dict[str, Any]:
     leaves = [
-        {"path": _plain(leaf.path), "kind": leaf.kind, "shape": leaf.shape, "options": _plain(leaf.options)}
+        {"path": _plain(leaf.path), "kind": leaf.kind, "shape": leaf.shape, "options": _options(leaf)}
         for leaf in space.leaves
     ]
     return {"tree": _tree(space.structure.unflatten(range(len(leaves)))), "leaves": leaves}
+
+
+def _options(leaf: Leaf) -> Any:
+    first = leaf.options[0] if leaf.kind == "fixed" else None
+    statistics = isinstance(first, jax.Array) and jax.dtypes.issubdtype(first.dtype, np.number)
+    return _plain((numbers_of(first),) if statistics else leaf.options)
 
 
 def _restore(described: dict[str, Any], genes: np.ndarray) -> Space:

@@ -12,10 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jemto.data import tables
 from jemto.data.arrays import floats, is_number_list
+from jemto.data.labels import PerTask, aligned, order_for
 from jemto.errors import JemtoError
 from jemto.space import axes
-from jemto.space.variables import Around, Choice, Fixed, Integer, Real, Unbounded
+from jemto.space.around import Around, Fixed, Unbounded
+from jemto.space.variables import Choice, Integer, Real, given_per_task
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +53,11 @@ class Leaf:
             return [self.name] * self.size
         return [f"{self.name}[{','.join(map(str, index))}]" for index in np.ndindex(self.shape)]
 
+    @property
+    def by_index(self) -> bool:
+        """Whether it is a choice of which a traced function gets the index."""
+        return self.kind == "choice" and not all(isinstance(option, numbers.Real) for option in self.options)
+
     def traced(self, values: Array) -> Any:
         """What a traced function gets for this variable's flat `values`."""
         if self.kind == "fixed":
@@ -59,7 +67,7 @@ class Leaf:
             return values
         if self.kind == "integer":
             return values.astype(int)
-        if not all(isinstance(option, numbers.Real) for option in self.options):
+        if self.by_index:
             return values.astype(int)
         table = np.array(self.options)
         return jnp.asarray(table, values.dtype if table.dtype.kind == "f" else None)[values.astype(jnp.int32)]
@@ -84,6 +92,8 @@ class Leaf:
 
     def numbers(self, value: Any) -> np.ndarray:
         """The flat values that stand for `value`."""
+        if isinstance(value, PerTask):
+            raise JemtoError(f"{self.name} is given per task, where one task's value is wanted")
         if self.kind == "choice":
             return np.array([float(self._index(value))])
         values = floats(self.name, value)
@@ -92,6 +102,24 @@ class Leaf:
         if self.kind == "integer" and (values > np.floor(values)).any():
             raise JemtoError(f"{self.name} must be whole, not {value}")
         return values.ravel()
+
+    def numbers_by_task(self, value: Any, tasks: int, labels: Any) -> np.ndarray:
+        """(tasks, size) from one value for all tasks, or one for each."""
+        try:
+            if not isinstance(value, PerTask):
+                return np.broadcast_to(self.numbers(value), (tasks, self.size))
+        except JemtoError:
+            if isinstance(value, str) or not hasattr(value, "__len__") or getattr(value, "ndim", 1) == 0:
+                raise
+            if len(value) != tasks:
+                raise
+        value = aligned(f"x0's {self.name}", value, labels)
+        entries = value.values if isinstance(value, PerTask) else value
+        if len(entries) != tasks:
+            raise JemtoError(f"{self.name} is given for {len(entries)} tasks, not {tasks}")
+        if self.kind == "choice":
+            return np.array([self.numbers(entry) for entry in entries])
+        return replace(self, shape=(tasks, *self.shape)).numbers(entries).reshape(tasks, self.size)
 
     def _index(self, value: Any) -> int:
         value = value.item() if getattr(value, "shape", None) == () else value
@@ -175,17 +203,27 @@ class Space:
 
     def flatten(self, point: Any) -> np.ndarray:
         """(dim,) values of a structured point, NaN in the genes that are not read."""
+        x = np.full(self.dim, np.nan)
+        x[self.genes] = np.concatenate([leaf.numbers(value) for leaf, value in self._values(point)])
+        return x
+
+    def flatten_by_task(self, point: Any, tasks: int, labels: Any) -> np.ndarray:
+        """(tasks, dim) as `flatten`, where each variable has one value for all tasks, or one for each."""
+        x = np.full((tasks, self.dim), np.nan)
+        x[:, self.genes] = np.hstack([leaf.numbers_by_task(own, tasks, labels) for leaf, own in self._values(point)])
+        return x
+
+    def _values(self, point: Any) -> list[tuple[Leaf, Any]]:
+        """Each variable that is searched, with its part of a point. A table or a Series stands for a dict."""
+        point = tables.as_pandas(point)
+        point = dict(point.items()) if tables.is_named(point) and self.structure.num_nodes > 1 else point
         try:
             values = self.structure.flatten_up_to(point)
         except (ValueError, TypeError):
             names = [leaf.name for leaf in self.leaves if leaf.size]
             listed = ", ".join(names[:8]) + ", ..." * (len(names) > 8)
             raise JemtoError(f"it must have the structure of the space, which holds {listed}") from None
-        x = np.full(self.dim, np.nan)
-        x[self.genes] = np.concatenate(
-            [leaf.numbers(v) for leaf, v in zip(self.leaves, values, strict=True) if leaf.size]
-        )
-        return x
+        return [(leaf, value) for leaf, value in zip(self.leaves, values, strict=True) if leaf.size]
 
 
 def _comparable(option: Any) -> Any:
@@ -196,8 +234,8 @@ def _comparable(option: Any) -> Any:
     return type(option), option
 
 
-def read(label: str, tree: Any) -> tuple[Space, axes.Axes]:
-    """A user's `space`, and the flat axes of its variables."""
+def read(label: str, tree: Any, tasks: int | None = None, labels: Any = None) -> tuple[Space, axes.Axes]:
+    """A user's `space`, and the axes of its variables: (D,), or (tasks, D) for a family, which may have `labels`."""
     structure: Any
     outer, structure = jax.tree.flatten(tree)
     # Unflattening with placeholders runs no check of a network's own.
@@ -207,8 +245,20 @@ def read(label: str, tree: Any) -> tuple[Space, axes.Axes]:
     size = sum(leaf.size for leaf in leaves)
     if not size:
         raise JemtoError(f"{label}: the space holds no variables")
-    parts = [axes.of_variable(variable) for _, variable in found if not isinstance(variable, Fixed)]
-    return Space(structure, leaves, np.arange(size)), axes.Axes(*map(np.concatenate, zip(*parts, strict=True)))
+    searched = [(leaf, variable) for leaf, (_, variable) in zip(leaves, found, strict=True) if leaf.kind != "fixed"]
+    parts = [_axes_by_task(f"{label}: {leaf.name}", variable, tasks, labels) for leaf, variable in searched]
+    joined = (np.concatenate(own, 1) for own in zip(*parts, strict=True))
+    return Space(structure, leaves, np.arange(size)), axes.Axes(*(own[0] if tasks is None else own for own in joined))
+
+
+def _axes_by_task(label: str, variable: Any, tasks: int | None, labels: Any) -> axes.Axes:
+    own, given = axes.of_variable(variable), given_per_task(variable)
+    if given is not None and len(given.values) != (tasks or 1):
+        where = "only Problem.family takes per_task" if tasks is None else f"the family has {tasks}"
+        raise JemtoError(f"{label} is given for {len(given.values)} tasks, and {where}")
+    order = None if given is None else order_for(label, given.labels, labels)
+    rows = slice(None) if order is None else order
+    return axes.Axes(*(np.broadcast_to(values[rows], (tasks or 1, values.shape[1])) for values in own))
 
 
 def plain_key(key: Any) -> Any:

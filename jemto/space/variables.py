@@ -2,34 +2,84 @@
 
 from collections.abc import Iterable, Mapping, Set
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from jemto.data.arrays import floats, is_number_list, is_pandas
+from jemto.data.arrays import floats, unmasked
+from jemto.data.labels import PerTask, aligned
 from jemto.errors import MAX_COUNT, JemtoError, flag, whole
 
 
-def _bounds(kind: str, low: Any, high: Any, shape: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Finite, ordered bounds of the variable's shape."""
-    low, high = floats(f"{kind}: low", low), floats(f"{kind}: high", high)
+class _Fields(NamedTuple):
+    """A variable's arrays. They have its `shape`, after an axis of `tasks` if any was given `per_task`."""
+
+    low: np.ndarray
+    high: np.ndarray
+    guess: np.ndarray
+    shape: tuple[int, ...]
+    tasks: PerTask | None
+
+
+def bound(label: str, values: Any, absent: float) -> np.ndarray:
+    """Bounds as floats, where None stands for none."""
+
+    def filled(own: Any) -> Any:
+        return [filled(item) for item in own] if isinstance(own, list | tuple) else absent if own is None else own
+
+    return floats(label, filled(values))
+
+
+def _fields(kind: str, low: Any, high: Any, guess: Any, shape: Any) -> _Fields:
+    """Ordered bounds, and a guess within them or NaN."""
+    given = {"low": (low, -np.inf), "high": (high, np.inf), "guess": (guess, np.nan)}
+    tasks = next((own for own, _ in given.values() if isinstance(own, PerTask)), None)
+    arrays = {}
+    for name, (own, absent) in given.items():
+        if isinstance(own, PerTask) and tasks is not None:
+            arrays[name] = floats(f"{kind}: {name}", aligned(f"{kind}: {name}", own, tasks.labels))
+        else:
+            arrays[name] = bound(f"{kind}: {name}", own, absent)[None]
+    if len({len(own) for name, own in arrays.items() if isinstance(given[name][0], PerTask)}) > 1:
+        raise JemtoError(f"{kind}: the values given per_task differ in their number")
     sizes = shape if isinstance(shape, Iterable) else [shape]
     wanted = None if shape is None else tuple(whole(f"{kind}: shape", size, 1) for size in sizes)
     try:
-        full = np.broadcast_shapes(low.shape, high.shape) if wanted is None else wanted
-        low, high = np.broadcast_to(low, full), np.broadcast_to(high, full)
+        full = np.broadcast_shapes(*(own.shape[1:] for own in arrays.values())) if wanted is None else wanted
+        low, high, guess = (_spread(own, full, tasks) for own in arrays.values())
     except ValueError:
         fit = "each other" if wanted is None else f"shape={wanted}"
-        raise JemtoError(f"{kind}: low has shape {low.shape} and high {high.shape}, which do not fit {fit}") from None
+        shapes = f"low has shape {arrays['low'].shape[1:]} and high {arrays['high'].shape[1:]}"
+        shapes += f" and guess {arrays['guess'].shape[1:]}" * (guess is not None)
+        raise JemtoError(f"{kind}: {shapes}, which do not fit {fit}") from None
+    _check_order(kind, low, high, guess)
+    return _Fields(low, high, guess, full, tasks)
+
+
+def _spread(values: np.ndarray, shape: tuple[int, ...], tasks: PerTask | None) -> np.ndarray:
+    """`values`, which have a leading axis of tasks or of one, in a variable's shape."""
+    by_task = np.broadcast_to(np.moveaxis(values, 0, -1), (*shape, 1 if tasks is None else len(tasks.values)))
+    return by_task[..., 0] if tasks is None else np.moveaxis(by_task, -1, 0)
+
+
+def _check_order(kind: str, low: np.ndarray, high: np.ndarray, guess: np.ndarray) -> None:
     if not low.size:
         raise JemtoError(f"{kind}: the bounds are empty")
-    with np.errstate(all="ignore"):
-        if not np.isfinite(high - low).all():
-            raise JemtoError(f"{kind}: the bounds must be finite; for a variable without any, use jemto.around")
     for at in np.flatnonzero(low > high)[:1]:
         raise JemtoError(f"{kind}: low = {low.flat[at]:g} is above high = {high.flat[at]:g}")
-    return low, high
+    with np.errstate(all="ignore"):
+        overflow = np.isinf(high - low) & np.isfinite(low) & np.isfinite(high)
+        for at in np.flatnonzero(np.isnan(high - low) | overflow)[:1]:
+            raise JemtoError(f"{kind}: {low.flat[at]:g} to {high.flat[at]:g} is no range; for no bound, write ±np.inf")
+    for at in np.flatnonzero((guess < low) | (guess > high) | np.isinf(guess))[:1]:
+        raise JemtoError(f"{kind}: guess = {guess.flat[at]:g} is outside [{low.flat[at]:g}, {high.flat[at]:g}]")
+
+
+def _logarithmic(kind: str, log: Any, low: np.ndarray) -> bool:
+    log = flag(f"{kind}: log", log)
+    if log and low.min() <= 0:
+        raise JemtoError(f"{kind}: log=True needs a range above zero, and this one starts at {low.min():g}")
+    return log
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +87,10 @@ class Real:
     """A real number from `low` to `high`, or an array of them.
 
     Args:
+        low, high: either may be infinite. In a family they may be given `per_task`.
         log: search the logarithm, for a range that spans orders of magnitude.
         shape: of the array; by default that of the bounds.
+        guess: where to start if there is no `x0`. Beside an infinite bound it also sets the scale of the search.
     """
 
     low: Any
@@ -46,30 +98,37 @@ class Real:
     _: KW_ONLY
     log: bool = False
     shape: Any = None
+    guess: Any = None
 
     def __post_init__(self) -> None:
-        low, high = _bounds("Real", self.low, self.high, self.shape)
-        log = flag("Real: log", self.log)
-        if log and low.min() <= 0:
-            raise JemtoError(f"Real: log=True needs a range above zero, and this one starts at {low.min():g}")
-        vars(self).update(low=low[()], high=high[()], log=log, shape=low.shape)
+        own = _fields("Real", self.low, self.high, self.guess, self.shape)
+        log = _logarithmic("Real", self.log, own.low)
+        guess = None if self.guess is None else own.guess[()]
+        vars(self).update(low=own.low[()], high=own.high[()], guess=guess, log=log, shape=own.shape, _tasks=own.tasks)
 
 
 @dataclass(frozen=True, eq=False)
 class Integer:
-    """A whole number from `low` to `high`, both included, or an array of them with this `shape`."""
+    """A whole number from `low` to `high`, both included, or an array of them. The arguments are as for `Real`."""
 
     low: Any
     high: Any
     _: KW_ONLY
+    log: bool = False
     shape: Any = None
+    guess: Any = None
 
     def __post_init__(self) -> None:
-        low, high = _bounds("Integer", self.low, self.high, self.shape)
-        for name, bound in (("low", low), ("high", high)):
-            for value in bound[(bound != np.floor(bound)) | (np.abs(bound) > MAX_COUNT)][:1]:
+        own = _fields("Integer", self.low, self.high, self.guess, self.shape)
+        if not np.isfinite(own.high - own.low).all():
+            raise JemtoError("Integer: the bounds must be finite; for a wide range, give a large one with log=True")
+        for name, values in (("low", own.low), ("high", own.high), ("guess", np.nan_to_num(own.guess))):
+            for value in values[(values != np.floor(values)) | (np.abs(values) > MAX_COUNT)][:1]:
                 whole(f"Integer: {name}", float(value), -MAX_COUNT)
-        vars(self).update(low=low.astype(int)[()], high=high.astype(int)[()], shape=low.shape)
+        low, high = own.low.astype(int)[()], own.high.astype(int)[()]
+        log = _logarithmic("Integer", self.log, own.low)
+        guess = None if self.guess is None else own.guess[()]
+        vars(self).update(low=low, high=high, guess=guess, log=log, shape=own.shape, _tasks=own.tasks)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,80 +145,20 @@ class Choice:
         if isinstance(self.options, str | bytes | Set | Mapping) or not isinstance(self.options, Iterable):
             # A set's order changes between processes, and stored results hold indices.
             raise JemtoError(f"Choice takes a list of options, not a {type(self.options).__name__}")
-        options = tuple(option.item() if isinstance(option, np.generic) else option for option in self.options)
+        options = tuple(map(_option, self.options))
         if not options:
             raise JemtoError("Choice needs at least one option, and this one is empty")
         vars(self).update(options=options)
 
 
-@dataclass(frozen=True, eq=False)
-class Unbounded:
-    """An array of real numbers near a `guess`, each with a `scale`. `around` makes them."""
-
-    guess: np.ndarray
-    scale: np.ndarray
-
-
-@dataclass(frozen=True, eq=False)
-class Fixed:
-    """A part of a guess that is no number, such as a network's activation function."""
-
-    value: Any
+def _option(option: Any) -> Any:
+    """A single number of any array library as Python's own."""
+    if hasattr(option, "as_py"):  # From Arrow.
+        return option.as_py()
+    single = getattr(option, "ndim", None) == 0 and hasattr(option, "item")
+    return np.asarray(unmasked(option)).item() if single and str(option.dtype)[:3] != "key" else option
 
 
-@dataclass(frozen=True, eq=False)
-class Around:
-    """What `around` returns: the guess's structure, and an `Unbounded` or a `Fixed` for each of its leaves."""
-
-    structure: Any
-    leaves: tuple[Unbounded | Fixed, ...]
-
-
-def around(guess: Any, scale: Any = 1.0) -> Around:
-    """A space without bounds, searched from a guess.
-
-    Args:
-        guess: any pytree, such as an array or a flax or equinox network. Its numbers are the variables.
-        scale: how far the first steps go: one number, or a pytree like the guess with a number or an
-            array for each leaf. The search can end up to 10**8 scales away.
-    """
-    structure: Any
-    paths, structure = jax.tree_util.tree_flatten_with_path(guess, is_leaf=is_number_list)
-    if np.isscalar(scale) or getattr(scale, "ndim", None) == 0:
-        scales = [scale] * len(paths)
-    else:
-        try:
-            scales = structure.flatten_up_to(scale)
-        except (ValueError, TypeError) as error:
-            cause = str(error).splitlines()[0][:200]
-            raise JemtoError(f"around: scale must be one number, or have the guess's structure ({cause})") from None
-    leaves = tuple(
-        _unbounded(f"around: guess{jax.tree_util.keystr(path)}", leaf, own) if _is_variable(leaf) else Fixed(leaf)
-        for (path, leaf), own in zip(paths, scales, strict=True)
-    )
-    if not any(isinstance(leaf, Unbounded) and leaf.guess.size for leaf in leaves):
-        raise JemtoError("around: the guess holds no real numbers to search")
-    return Around(structure, leaves)
-
-
-def _is_variable(leaf: Any) -> bool:
-    if isinstance(leaf, Real | Integer | Choice | Around):
-        raise JemtoError("around takes numbers; put it beside the other variables, as in {'w': around(w), 'n': ...}")
-    if is_number_list(leaf) or is_pandas(leaf) or (isinstance(leaf, int | float) and not isinstance(leaf, bool)):
-        return True
-    dtype = getattr(leaf, "dtype", None) if hasattr(leaf, "shape") and not isinstance(leaf, type) else None
-    if dtype is not None and jax.dtypes.issubdtype(dtype, np.complexfloating):
-        raise JemtoError("around: the guess holds complex numbers; give their real and imaginary parts")
-    return dtype is not None and jax.dtypes.issubdtype(dtype, np.number)
-
-
-def _unbounded(label: str, leaf: Any, scale: Any) -> Unbounded:
-    guess, scale = floats(label, leaf), floats(f"{label}: scale", scale)
-    if not np.isfinite(guess).all():
-        raise JemtoError(f"{label} is not finite")
-    if not (np.isfinite(scale) & (scale > 0)).all():
-        raise JemtoError(f"{label}: scale must be finite and above zero, not {scale.min():g}")
-    try:
-        return Unbounded(guess, np.broadcast_to(scale, guess.shape))
-    except ValueError:
-        raise JemtoError(f"{label} has shape {guess.shape}, and its scale {scale.shape}") from None
+def given_per_task(variable: Any) -> PerTask | None:
+    """One of the variable's arguments that has an entry for each task, if any has."""
+    return getattr(variable, "_tasks", None)

@@ -9,7 +9,9 @@ import numpy as np
 
 from jemto.core.probes import as_keys, on_host, probes, traced_at
 from jemto.core.request import Request
-from jemto.evaluation.host import Caller, Round
+from jemto.errors import JemtoError
+from jemto.evaluation.host import Caller
+from jemto.evaluation.rounds import Round
 from jemto.problem import Measured, Problem
 from jemto.space.axes import is_discrete
 
@@ -88,7 +90,7 @@ class Examiner:
         """How the problem departs from the evidence, if it does."""
         known = evidence.known.copy()
         known[self._host, 1:] = False
-        now = self._evaluate(evidence.x, evidence.keys, np.asarray(known.any(-1)))
+        now = self._evaluate(evidence.x, evidence.keys, np.asarray(known.any(-1)), must_answer=True)
         with np.errstate(all="ignore"):
             gap = np.where(np.isfinite(now) | np.isfinite(evidence.seen), np.abs(now - evidence.seen), 0)
             allowed = self._floor + self._agreement * np.abs(np.nan_to_num(evidence.seen, posinf=0, neginf=0))
@@ -128,11 +130,17 @@ class Examiner:
             )
         return spread * np.where(noisy, _NOISE_MARGIN, _ROUNDING_MARGIN)[:, None, None]
 
-    def _evaluate(self, x: np.ndarray, keys: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    def _evaluate(self, x: np.ndarray, keys: np.ndarray, chosen: np.ndarray, must_answer: bool = False) -> np.ndarray:
         measured = traced_at(self.request, x, keys)
         if self.problem.on_host:
             round_ = Round(self.problem, x, as_keys(keys), chosen, measured)
             self._caller.work(round_)
+            if must_answer and (round_.failed | round_.waiting).any():
+                error = self._caller.last_failure or TimeoutError("it did not return")
+                raise JemtoError(
+                    f"the stored work cannot be checked, as a call failed at a point where it had worked "
+                    f"({type(error).__name__}: {error}). Try again later, or pass verify=False"
+                )
             measured = round_.measured
         return _signature(measured)
 

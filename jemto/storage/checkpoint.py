@@ -7,6 +7,7 @@ step-N/             runs under way; see `steps`
 
 import warnings
 from collections.abc import Callable, Collection, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -15,8 +16,11 @@ from typing import Any
 import numpy as np
 
 from jemto.core.request import Request
+from jemto.core.start import float_type_for
 from jemto.errors import JemtoError
-from jemto.evaluation.host import Caller, Round
+from jemto.evaluation.host import Caller
+from jemto.evaluation.rounds import Round
+from jemto.problem import Problem
 from jemto.results.prediction import Predictor
 from jemto.results.result import Result
 from jemto.storage import identity, migrations, source
@@ -26,6 +30,20 @@ from jemto.system import archive
 
 _FILES = ("run.npz", "run-copy.npz")
 _WITNESSES = 8  # Runs whose best points are evaluated again, if that is cheap.
+
+
+def as_begun(folder: Path, problem: Problem, dtype: np.dtype, dtype_given: bool) -> tuple[Problem, np.dtype]:
+    """The problem and the float type as release 0.2 read the same call, if the folder's run began with those."""
+    if problem.as_released is None and (dtype_given or dtype == np.float64):
+        return problem, dtype
+    for name in _FILES if any(folder.glob("seed-*.npz")) or any(folder.glob("step-*/wave.npz")) else ():
+        with suppress(JemtoError, KeyError):  # `Checkpoint` reports what is damaged.
+            stored = archive.read(folder / name, "checkpoint")[0]["job"]
+            if problem.as_released and stored["problem"] == identity.outline(earlier := problem.as_released()):
+                warnings.warn(f"{folder} goes on with the variables and scales of `around` as it began", stacklevel=3)
+                problem = earlier
+            return problem, dtype if dtype_given else float_type_for(problem, stored["dtype"])
+    return problem, dtype
 
 
 class Checkpoint:
@@ -148,7 +166,10 @@ class Checkpoint:
         problem = self.request.problem
         best = {name: own[run, : problem.num_tasks] for name, own in saved.states.items() if name.startswith("best-")}
         cost = best["best-cost"] if problem.objectives == 1 else np.diagonal(best["best-cost"], axis1=1, axis2=2)
-        values, violation = np.where(problem.maximize[:, None], -cost, cost), best.get("best-violation")
+        values, violation = (
+            np.where(problem.maximize.reshape(problem.num_tasks, -1), -cost, cost),
+            best.get("best-violation"),
+        )
         with self.request.context():
             x = np.asarray(problem.decode(best["best-u"]))
         return Evidence.of_best(problem, x, values, None if violation is None else violation[:, 0])

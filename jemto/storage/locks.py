@@ -1,6 +1,7 @@
 """One run at a time in a folder."""
 
 import errno
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,11 +12,16 @@ import filelock
 from jemto.errors import JemtoError
 
 _LEASE_SECONDS = 20.0
+_NO_WRITING = (errno.EACCES, errno.EPERM, errno.EROFS)
 _NO_FLOCK = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 
 
 class Busy(JemtoError):
     """Another live run holds the folder."""
+
+
+class ReadOnly(JemtoError):
+    """The folder can be read, but not written."""
 
 
 @contextmanager
@@ -27,7 +33,8 @@ def held(folder: Path) -> Iterator[None]:
     except filelock.Timeout:
         raise Busy(f"another run is using the checkpoint folder {folder}") from None
     except OSError as error:
-        raise JemtoError(f"cannot use {folder} for checkpoints: {error.strerror}") from None
+        kind = ReadOnly if error.errno in _NO_WRITING and os.access(folder, os.R_OK | os.X_OK) else JemtoError
+        raise kind(f"cannot use {folder} for checkpoints: {error.strerror}") from None
     with lock:
         yield
 

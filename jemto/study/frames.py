@@ -39,7 +39,7 @@ def reference_front(results: Mapping[str, Result], task: int) -> np.ndarray:
     first = next(iter(results.values()))
     if first.problem == "zdt4-mt":
         return zdt4_front()
-    sign = -1 if first.maximize[task] else 1
+    sign = np.where(first.maximize[task], -1, 1)
     points = np.concatenate([r.front(task, run)[0] for r in results.values() for run in range(len(r.seeds))])
     return sign * _undominated(sign * points)
 
@@ -63,7 +63,7 @@ def igd_over_time(result: Result, task: int, reference: ArrayLike | None = None)
     if "objectives" not in result.history.learned:
         raise JemtoError("this result has no fronts over time: it has one objective, or an earlier release stored it")
     reference = reference_front(labelled, task) if reference is None else np.asarray(reference)
-    sign = -1 if result.maximize[task] else 1
+    sign = np.where(result.maximize[task], -1, 1)
 
     def distance(values: np.ndarray) -> float:
         front = sign * _undominated(sign * values[np.isfinite(values).all(1)])

@@ -4,7 +4,6 @@ import os
 import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -14,6 +13,7 @@ from jemto.results.result import Result
 from jemto.study import manifest
 from jemto.study.frames import COLUMNS, to_frame
 from jemto.system.archive import DamagedFile
+from jemto.system.files import as_path
 
 
 @dataclass
@@ -54,7 +54,7 @@ class StudyResults:
 
 def load_study(folder: str | os.PathLike[str]) -> StudyResults:
     """Read a study's folder, finished or not. A damaged result is named in a warning and counted as missing."""
-    folder = Path(folder)
+    folder = as_path("folder", folder)
     plan = manifest.read(folder)
     try:
         study = StudyResults(*(plan[name] for name in ("name", "control", "resolution", "published")))

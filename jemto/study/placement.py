@@ -12,10 +12,11 @@ import jax
 import numpy as np
 
 from jemto.core.request import Request
+from jemto.core.start import float_type_for
 from jemto.evaluation import tracing
 from jemto.evaluation.host import Caller
 from jemto.storage import identity, source
-from jemto.storage.checkpoint import Checkpoint
+from jemto.storage.checkpoint import Checkpoint, as_begun
 from jemto.study import manifest
 from jemto.study.plan import Cell, folder_name
 from jemto.system.archive import DamagedFile
@@ -43,13 +44,18 @@ class Finder:
 
     def find(self, cell: Cell, caller: Caller) -> Place:
         """The stored work that the cell can keep, or else a free folder."""
-        with jax.enable_x64(self._dtype == np.float64), tracing.full_precision():
+        dtype = float_type_for(cell.problem, self._dtype)
+        with jax.enable_x64(dtype == np.float64), tracing.full_precision():
             request = None
             for name in self._candidates(cell):
-                request = request or Request(cell.problem, cell.algorithm, cell.budget, None, None, self._dtype)
-                store = Checkpoint(manifest.cell_folder(self._out, name), request)
+                folder = manifest.cell_folder(self._out, name)
+                request = request or Request(cell.problem, cell.algorithm, cell.budget, None, None, dtype)
+                with warnings.catch_warnings(action="ignore"):  # The run itself says so.
+                    begun = as_begun(folder, cell.problem, dtype, True)[0]
+                store = Checkpoint(folder, request if begun is cell.problem else request.with_problem(begun))
+                own_caller = caller if begun is cell.problem else Caller(begun, caller.skip, caller.limits)
                 try:
-                    fits = not store.empty and store.objection(self._verify, caller, cell.explicit) is None
+                    fits = not store.empty and store.objection(self._verify, own_caller, cell.explicit) is None
                 except DamagedFile as error:
                     warnings.warn(f"{error}; that cell runs again", stacklevel=2)
                     continue

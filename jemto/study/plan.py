@@ -19,7 +19,7 @@ from jemto.problem import Problem, Task
 from jemto.storage import identity, source
 from jemto.study import claims, references
 from jemto.study.labels import as_list, select
-from jemto.system.files import read_text
+from jemto.system.files import as_path, read_text
 
 SHIPPED = Path(__file__).parent / "papers"
 _KEYS = ("name", "problems", "methods", "seeds", "budget", "dtype", "control", "resolution", "published")
@@ -89,7 +89,7 @@ class Study:
         method_entries = list(_entries("methods", methods, ("seeds", "budget", "problems")))
         problem_entries = list(_entries("problems", problems, ("seeds", "budget", "start")))
         _check_size("cells", len(method_entries) * len(problem_entries))
-        files = references.Files(Path(folder))
+        files = references.Files(as_path("folder", folder))
         chosen = _by_label("method", (_method(entry, files) for entry in method_entries))
         posed = _by_label("problem", (own for entry in problem_entries for own in _problems(entry, files)))
 
@@ -119,7 +119,7 @@ class Study:
     @classmethod
     def from_file(cls, path: str | os.PathLike[str], **changes: Any) -> Self:
         """Read a TOML file, or a shipped study by its name. `changes` replace top-level keys."""
-        path = Path(path)
+        path = as_path("path", path)
         if not path.exists() and not path.suffix and len(path.parts) == 1:
             path = SHIPPED / f"{lookup('shipped study', path, shipped())}.toml"
         try:

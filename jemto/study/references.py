@@ -45,7 +45,7 @@ class Files:
 
     def members(self, file: str) -> dict[str, Any]:
         """A file's globals."""
-        path = (self._folder / file).resolve()
+        path = (self._folder / Path(file).expanduser()).resolve()
         if path not in self._modules:
             self._modules[path] = _module(path)
         return vars(self._modules[path])

@@ -3,14 +3,13 @@
 import base64
 import io
 import os
-from pathlib import Path
 
 import jinja2
 from matplotlib.figure import Figure
 
 from jemto.study import formats, plots, tables
 from jemto.study.outcomes import StudyResults
-from jemto.system.files import write_atomically
+from jemto.system.files import as_path, write_atomically
 
 _MAX_PROBLEMS = 40
 
@@ -50,4 +49,4 @@ def write_report(study: StudyResults, path: str | os.PathLike[str]) -> None:
         figures={problem: _figures(study, problem) for problem in study.problems[:_MAX_PROBLEMS]},
         methods=methods,
     )
-    write_atomically(Path(path), page.encode())
+    write_atomically(as_path("path", path), page.encode())

@@ -21,6 +21,7 @@ from jemto.study import manifest
 from jemto.study.outcomes import StudyResults, load_study
 from jemto.study.placement import Finder, Place
 from jemto.study.plan import Cell, Study
+from jemto.system.files import as_path
 
 
 def run_study(
@@ -33,6 +34,7 @@ def run_study(
     verify: bool = True,
     workers: int | Executor | None = None,
     on_error: str = "raise",
+    call_timeout: Any = None,
     time_limit: Any = None,
     callback: Callable[[Result], Any] | None = None,
 ) -> StudyResults:
@@ -43,12 +45,16 @@ def run_study(
 
     Args:
         study: a plan, or the path or shipped name of a study file.
-        devices, checkpoint_every, verify, workers, on_error: as in `minimize`.
+        devices, checkpoint_every, verify, workers, on_error, call_timeout: as in `minimize`.
         time_limit, callback: as in `minimize`, but they end the whole study. The same call continues it.
     """
     limits = Limits(time_limit, callback)
-    study, out = study if isinstance(study, Study) else Study.from_file(study), Path(out)
-    on_host = {"workers": worker_pools.check(workers), "on_error": lookup("on_error", on_error, worker_pools.ON_ERROR)}
+    study, out = study if isinstance(study, Study) else Study.from_file(study), as_path("out", out)
+    on_host: dict[str, Any] = {
+        "workers": worker_pools.check(workers),
+        "on_error": lookup("on_error", on_error, worker_pools.ON_ERROR),
+    }
+    on_host["call_timeout"] = worker_pools.timeout(call_timeout)
     runner = _Runner(study, out, flag("verify", verify), limits, on_host)
     places = [runner.place(cell) for cell in study.cells]
     manifest.write(out, study, [place.folder for place in places])
@@ -83,7 +89,7 @@ class _Runner:
         self.failures: dict[tuple[str, str], str] = {}
 
     def _host_options(self, cell: Cell) -> dict[str, Any]:
-        return self._on_host if cell.problem.on_host else {}
+        return self._on_host if cell.problem.on_host else {"on_error": self._on_host["on_error"]}
 
     def _fail(self, cell: Cell, place: Place, error: Exception) -> None:
         self.failures[cell.problem_label, cell.method_label] = message = f"{type(error).__name__}: {error}"

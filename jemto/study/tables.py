@@ -1,7 +1,6 @@
 """The tables of a study, laid out as in a paper."""
 
 import os
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ import pandas as pd
 from jemto.study import published, statistics
 from jemto.study.formats import to_csv, to_latex, to_markdown
 from jemto.study.outcomes import StudyResults
-from jemto.system.files import write_atomically
+from jemto.system.files import as_path, write_atomically
 
 __all__ = ["study_tables", "to_csv", "to_latex", "to_markdown", "write_tables"]
 
@@ -99,7 +98,7 @@ def _marked(table: pd.DataFrame, study: StudyResults) -> pd.DataFrame:
 
 def write_tables(study: StudyResults, folder: str | os.PathLike[str], **test: Any) -> dict[str, pd.DataFrame]:
     """Write every table as .md, .tex and .csv, and all runs as runs.csv. Returns the tables."""
-    tables, folder = study_tables(study, **test), Path(folder)
+    tables, folder = study_tables(study, **test), as_path("folder", folder)
     texts = {"runs.csv": to_csv(study.frame)}
     for name, table in tables.items():
         numbers = _marked(statistics.summarise(study.frame), study) if name == "summary" else table

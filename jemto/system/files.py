@@ -4,11 +4,19 @@ import codecs
 import os
 import secrets
 from pathlib import Path
+from typing import Any
 
 from jemto.errors import JemtoError
 
 USER_MODULE_PREFIX = "_jemto_user_"
 """Begins the name of each module that is made from a user's Python file."""
+
+
+def as_path(name: str, path: Any) -> Path:
+    """A user's path, in which a leading ~ is the home folder."""
+    if not isinstance(path, str | bytes | os.PathLike):
+        raise JemtoError(f"{name} must be a path, not {path!r}")
+    return Path(os.path.expanduser(os.fsdecode(path)))
 
 
 def write_atomically(path: Path, content: bytes) -> None:

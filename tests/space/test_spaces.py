@@ -16,6 +16,7 @@ import jemto
 from jemto import Choice, Integer, Problem, Real, Result, Task, around, minimize
 from jemto.algorithms import DE
 from jemto.core import starting_points
+from jemto.core.x0 import read_x0
 from jemto.study import Study, load_study, run_study, to_frame
 
 SMALL = DE(population=20)
@@ -90,9 +91,7 @@ def test_decoded_points_lie_in_the_space_and_survive_the_round_trip(leaves, gene
         x = np.asarray(problem.decode(np.array(genes[: problem.dim])[None, None]))
         point = problem.solution(0, x[0, 0])
         again = problem.decode(
-            starting_points.first_points(
-                jnp.uint32([0, 1]), problem, starting_points.points(problem, point, 4), 4, float
-            )[0]
+            starting_points.first_points(jnp.uint32([0, 1]), problem, read_x0(problem, point, 4), 4, float)[0]
         )
     for variable, value in zip(leaves, [point["a"], *point["b"]], strict=True):
         if isinstance(variable, Choice):

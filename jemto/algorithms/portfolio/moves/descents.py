@@ -192,7 +192,7 @@ def _fresh_points(key: Array, state: State, chain: Chain, rows: int) -> tuple[Ar
     if (guide := state.tasks.guide) is None:
         return anywhere, any_scale
     near = guide.home[:, None] + (starting_points.anywhere(far_key, state) - guide.home)[:, None] * 2 * (anywhere - 0.5)
-    unbounded = guide.scale[:, None] > 0
+    near, unbounded = jnp.clip(near, 0, 1), guide.scale[:, None] > 0
     return jnp.where(unbounded, near, anywhere), jnp.where(unbounded, near, any_scale)
 
 

@@ -1,0 +1,117 @@
+"""What can be read off a function's traced operations."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+# By name, the operations that a CPU hands to LAPACK, and how many axes of the first operand belong to one problem.
+# fmt: off
+LAPACK = dict.fromkeys([
+    "cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu", "ormqr", "qr", "schur",
+    "svd", "triangular_solve", "tridiagonal",
+], 2) | {"tridiagonal_solve": 1}
+# fmt: on
+
+
+def is_jaxpr(value: Any) -> bool:
+    """Whether `value` is one, closed or not."""
+    return isinstance(value, core.ClosedJaxpr | core.Jaxpr)
+
+
+def opened(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
+    """A jaxpr, closed or not, and its constants."""
+    return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
+
+
+def inner_jaxprs(eqn: Any) -> Iterator[Any]:
+    """The bodies and branches of an equation."""
+    for value in eqn.params.values():
+        yield from filter(is_jaxpr, value if isinstance(value, tuple | list) else [value])
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """All of them, at any depth."""
+    for eqn in opened(jaxpr)[0].eqns:
+        yield eqn
+        for inner in inner_jaxprs(eqn):
+            yield from equations(inner)
+
+
+def calls_back(jaxpr: Any) -> bool:
+    """Whether it calls Python while it runs."""
+    return any("callback" in eqn.primitive.name for eqn in equations(jaxpr))
+
+
+def draws_wide(jaxpr: Any) -> bool:
+    """Whether it draws 64 random bits at a time, which gives other numbers than 32 would."""
+    return any(eqn.primitive.name == "random_bits" and eqn.params["bit_width"] == 64 for eqn in equations(jaxpr))
+
+
+def rounding(jaxpr: Any) -> float:
+    """The precision of the coarsest float type that it reads or computes in."""
+    types = {getattr(var.aval, "dtype", None) for eqn in equations(jaxpr) for var in (*eqn.invars, *eqn.outvars)}
+    inexact = [kind for kind in types if kind is not None and jnp.issubdtype(kind, np.inexact)]
+    return max((float(jnp.finfo(kind).eps) for kind in inexact), default=0.0)
+
+
+def work(jaxpr: Any) -> float:
+    """Roughly how many operations on single numbers it takes; inf if that depends on the data."""
+
+    def of(eqn: Any) -> float:
+        if eqn.primitive.name == "while":
+            return math.inf
+        if inner := [work(own) for own in inner_jaxprs(eqn)]:
+            return sum(inner) * max(eqn.params.get("length", 1), 1)
+        return max((getattr(var.aval, "size", 0) for var in (*eqn.invars, *eqn.outvars)), default=0)
+
+    return sum(map(of, opened(jaxpr)[0].eqns))
+
+
+def peak_bytes(jaxpr: Any, varying: Sequence[Any] | None = None) -> int:
+    """The most that it holds at once of values that depend on the `varying` inputs; by default on any."""
+    jaxpr = opened(jaxpr)[0]
+    last_use = {id(atom): place for place, eqn in enumerate(jaxpr.eqns) for atom in eqn.invars}
+    last_use |= {id(atom): len(jaxpr.eqns) for atom in jaxpr.outvars}
+    live = dict.fromkeys(map(id, jaxpr.invars if varying is None else varying), 0)
+    held = peak = 0
+    for place, eqn in enumerate(jaxpr.eqns):
+        if not any(id(atom) in live for atom in eqn.invars):
+            continue
+        made = {id(var): _bytes(var.aval) for var in eqn.outvars}
+        inside = max(map(peak_bytes, inner_jaxprs(eqn)), default=0)
+        peak = max(peak, held + max(inside, sum(made.values())))
+        live |= made
+        held += sum(made.values())
+        for done in {id(atom) for atom in (*eqn.invars, *eqn.outvars) if last_use.get(id(atom), place) == place}:
+            held -= live.pop(done, 0)
+    return peak
+
+
+def _bytes(aval: Any) -> int:
+    return getattr(aval, "size", 0) * getattr(getattr(aval, "dtype", None), "itemsize", 8)
+
+
+class Needs(NamedTuple):
+    """What evaluating a function takes.
+
+    Attributes:
+        point_bytes: working memory for each point.
+        rewriting: whether it has operations that `evaluation.rewriting` must replace.
+    """
+
+    point_bytes: int = 0
+    rewriting: bool = False
+
+    @classmethod
+    def of(cls, jaxpr: Any, varying: Sequence[Any]) -> "Needs":
+        """For a jaxpr whose `varying` inputs differ between points."""
+        lapack = any(eqn.primitive.name in LAPACK for eqn in equations(jaxpr))
+        return cls(peak_bytes(jaxpr, varying), lapack or calls_back(jaxpr))
+
+    def joined(self, other: "Needs") -> "Needs":
+        """Those of two functions, one after the other."""
+        return Needs(max(self.point_bytes, other.point_bytes), self.rewriting or other.rewriting)
