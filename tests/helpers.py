@@ -6,6 +6,11 @@ import numpy as np
 import jemto
 
 
+def solve(problem, budget=1_200, **options):
+    """With a small method, which compiles quickly."""
+    return jemto.minimize(problem, jemto.get_algorithm("de", population=20), budget=budget, **options)
+
+
 def bowl(x, centre):
     return jnp.sum((x - centre) ** 2)
 

@@ -29,7 +29,6 @@ from jemto.space.structure import Leaf
 
 _FEWEST_POINTS, _MOST_POINTS = 2, 6
 _SECONDS = 0.1  # Beyond the fewest, points are tried while their calls have taken less than this.
-_QUICK_SECONDS = 0.005  # A function that is this quick is checked at its best points after every run.
 _MOST_OPTIONS = 12  # Of each choice.
 _NUDGES = (0, 0, 4, -4, 64, -64, 512, -512)  # Units in the last place. They show how far rounding moves a value.
 _ROUNDINGS, _NUDGE_MARGIN = 1e3, 8
@@ -43,14 +42,7 @@ _CHOICE_ADVICE = (
 _WAY_OUT = "If the difference is meant, verify=False skips this check"
 
 
-class _Passed(NamedTuple):
-    """Of a function that has passed: the usual size of its values by role, and whether it is quick to call."""
-
-    sizes: dict[str, float]
-    quick: bool
-
-
-_passed: OrderedDict[Any, _Passed] = OrderedDict()
+_passed: OrderedDict[Any, None] = OrderedDict()
 
 
 class PlainCheck:
@@ -72,17 +64,16 @@ class PlainCheck:
         """Raise if a function that has not passed before differs from its plain call."""
         for subject in self._subjects:
             if subject.key not in _passed:
-                _passed[subject.key] = subject.examine()
+                subject.examine()
+                _passed[subject.key] = None
                 self._new.append(subject)
                 if len(_passed) > _REMEMBERED:
                     _passed.popitem(last=False)
 
     def after(self, best_x: np.ndarray) -> Iterator[str]:
-        """Where the two differ at the tasks' (K, D) best points."""
-        for subject in self._subjects:
-            passed = _passed.get(subject.key)
-            if passed is not None and (passed.quick or any(subject is own for own in self._new)):
-                yield from subject.at_best(best_x, passed)
+        """Where the functions that have just been examined differ at the tasks' (K, D) best points."""
+        for subject in self._new:
+            yield from subject.at_best(best_x)
 
 
 class _Probe(NamedTuple):
@@ -119,7 +110,7 @@ class _Subject:
         self._sizes: dict[str, float] = {}
         self._seconds: list[float] = []
 
-    def examine(self) -> _Passed:
+    def examine(self) -> None:
         """Raise at the first difference."""
         probes = self._probes()
         expected = list(map(self._traced, probes))
@@ -133,12 +124,10 @@ class _Subject:
         for leaf in self.group.space.leaves if self.group.space else ():
             if leaf.by_index:
                 self._check_choice(leaf, probes[0])
-        return _Passed(self._sizes, min(self._seconds, default=np.inf) < _QUICK_SECONDS)
 
-    def at_best(self, best_x: np.ndarray, passed: _Passed) -> Iterator[str]:
+    def at_best(self, best_x: np.ndarray) -> Iterator[str]:
         """The first difference at a few tasks' best points."""
-        self._sizes = passed.sizes
-        for place in plain_call.sampled(len(self.members))[: None if passed.quick else 1]:
+        for place in plain_call.sampled(len(self.members))[: None if sum(self._seconds[1:]) < _SECONDS else 1]:
             x = best_x[self.members[place], : self.group.dim]
             if np.isfinite(x).any():
                 probe = _Probe(place, np.nan_to_num(x).astype(self.dtype))
@@ -238,7 +227,8 @@ class _Subject:
                 agree = (
                     (np.abs(theirs - ours) <= allowed) | np.isinf(allowed) | ~(np.isfinite(theirs) | np.isfinite(ours))
                 )
-            agree |= np.isnan(theirs) & (ours == 0) & holds_gaps(self.params)
+            if holds_gaps(self.params):  # A gap is NaN among arrays, and NumPy masks what it cannot compute.
+                agree |= (np.isnan(theirs) & (ours == 0)) | (~np.isfinite(ours) & (theirs == 0))
             for at in np.flatnonzero(~agree)[:1]:
                 which = f"the {role}" if ours.size == 1 else f"entry {at} of the {role}"
                 return f"{which} is {theirs[at]:.9g} when it is called plainly, and {ours[at]:.9g} when JAX traces it"

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jemto.core import isolation
 from jemto.core.request import Request
 from jemto.problem import Measured, Problem
 from jemto.space.axes import probe_points
@@ -45,16 +46,12 @@ def as_keys(words: Any) -> jax.Array:
 _decode = jax.jit(Problem.decode)
 
 
-@jax.jit
-def _measure(problem: Problem, x: jax.Array, keys: jax.Array) -> Measured:
-    measured = problem.measure_traced(x, as_keys(keys), decoded=True)
-    return measured._replace(residuals=None)
-
-
 def traced_at(request: Request, x: np.ndarray, keys: np.ndarray) -> Measured:
     """The traced tasks at (K, P) points. These are padded to one count, so that one program serves."""
     count = x.shape[1]
     padding = [(0, 0), (0, max(_columns(request.problem) - count, 0)), (0, 0)]
+    x, active = np.pad(x, padding).astype(request.dtype), np.pad(np.ones(x.shape[:2], bool), padding[:2])
     with request.context():
-        found = _measure(request.inputs.problem, np.pad(x, padding).astype(request.dtype), np.pad(keys, padding))
-    return jax.tree.map(lambda values: np.asarray(values)[:, :count], found)
+        typed = as_keys(np.pad(keys, padding)) if request.problem.declares("noisy") else None
+        found = isolation.measure(request.inputs.problem, x, typed, active, decoded=True)[0]
+    return jax.tree.map(lambda values: values[:, :count], found)

@@ -1,5 +1,6 @@
 """Checks and arrays for the start of a run."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -33,9 +34,15 @@ def float_type_for(problem: Problem, dtype: Any) -> np.dtype:
     precision = max(part.group.precision for part in problem.parts)
     if dtype is not None:
         return np.dtype(np.float32) if precision == Precision.SINGLE else float_type(dtype)
-    # In the user's own 32-bit mode, a fixed key gives other numbers than in a float64 run.
-    draws_differ = precision == Precision.DRAWS_DIFFER and not jax.config.jax_enable_x64  # type: ignore[attr-defined]
-    return np.dtype(np.float32 if precision == Precision.SINGLE or draws_differ else np.float64)
+    users_mode_is_single = not jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    if precision == Precision.DRAWS_DIFFER and users_mode_is_single:
+        warnings.warn(
+            "a function draws from a fixed key, and gets other numbers in this float64 run than in your own 32-bit "
+            'calls. Pass dtype="float32" for those; dtype="float64" silences this',
+            stacklevel=4,
+        )
+    single = precision == Precision.SINGLE or (precision == Precision.DRAWS_IN_SINGLE and users_mode_is_single)
+    return np.dtype(np.float32 if single else np.float64)
 
 
 def budgets(problem: Problem, budget: Any, population: int) -> Any:

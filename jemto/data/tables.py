@@ -70,9 +70,9 @@ def is_dataset(value: Any) -> bool:
 
 
 def task_dimension(dataset: Any) -> Any:
-    """The dimension that most of a dataset's variables begin with; among equals, that of the first."""
-    leading = [own.dims[0] for own in dataset.data_vars.values() if own.dims] or [None]
-    return max(leading, key=leading.count)
+    """The dimension that is named "task", or else the first of the variable that has the most."""
+    dims = max((own.dims for own in dataset.data_vars.values()), key=len, default=())
+    return "task" if "task" in dataset.sizes else next(iter(dims), None)
 
 
 def variables(dataset: Any, family: bool) -> Row:

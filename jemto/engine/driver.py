@@ -5,8 +5,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-import jax
-
+from jemto.core.isolation import comes_from_callback
 from jemto.engine.chunks import BlockWave, LoopWave
 from jemto.engine.host_wave import HostWave
 from jemto.engine.programs import Programs
@@ -146,7 +145,7 @@ class Driver:
         self._saved_at = time.monotonic()
 
     def _rescue(self, wave: Wave, error: BaseException) -> None:
-        if isinstance(error, jax.errors.JaxRuntimeError) and self.programs.job.calls_back and not self.caller.skip:
+        if comes_from_callback(error) and not self.caller.skip:
             annotate(error, 'with on_error="skip", the points at which the function raises get the worst cost')
         # Other processes would never join a save.
         usable = wave.intact and not self.programs.layout.spans_processes

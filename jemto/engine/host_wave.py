@@ -9,12 +9,13 @@ import jax
 import numpy as np
 from jax import Array
 
+from jemto.core import isolation
 from jemto.core.request import Inputs
 from jemto.core.state import Batch, State
-from jemto.engine import isolation, kernels
+from jemto.engine import kernels
 from jemto.engine.programs import Programs
 from jemto.engine.wave import Wave
-from jemto.evaluation.host import Caller
+from jemto.evaluation.host import Call, Caller
 from jemto.evaluation.rounds import Round
 from jemto.problem import Measured
 from jemto.storage.steps import Arrays, Saved
@@ -100,15 +101,16 @@ class HostWave(Wave):
 
     def _next_round(self) -> Round:
         batch, state, x, keys, measured = self._own(_ask, self.lanes[0], self.job.isolating)
-        self._asked, frozen = (state, batch), self.job.inputs.problem
+        self._asked = state, batch
         if not self.job.isolating:
             return Round(self.job.problem, x, keys, batch.active, measured)
         with self.job.request.context(), self.programs.running():
-            found = isolation.attempt(self.programs.inputs.problem, batch.u, keys)
-            if not isinstance(found, Exception):
-                return Round(self.job.problem, x, keys, batch.active, found)
-            round_ = Round(self.job.problem, x, keys, batch.active, isolation.blank(frozen, batch.u, keys))
-            isolation.fill_in(round_, frozen, np.asarray(batch.u), keys, self._caller)
+            measured, failures = isolation.measure(self.job.inputs.problem, batch.u, keys, batch.active)
+        round_ = Round(self.job.problem, x, keys, batch.active, measured)
+        round_.called |= round_.active
+        for (task, row), error in failures.items():
+            point = self.job.problem.solution(task, round_.x[task, row])
+            self._caller.fail(round_, Call(task, row), error, f"task {task} at x = {point}")
         return round_
 
     def _has_succeeded(self) -> bool:

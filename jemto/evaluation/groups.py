@@ -42,7 +42,8 @@ class Precision(IntEnum):
 
     ANY = 0
     DRAWS_DIFFER = 1  # It draws from a fixed key, and would get other numbers.
-    SINGLE = 2  # It cannot be traced in that mode, as a float32 model or state does not go with float64.
+    DRAWS_IN_SINGLE = 2  # The same, and it computes with float32 numbers.
+    SINGLE = 3  # It cannot be traced in that mode, as a float32 model or state does not go with float64.
 
 
 @dataclass(frozen=True)

@@ -100,7 +100,8 @@ def _examine(label: str, group: Group, params: Any, dtype: Any) -> tuple[Group, 
             stamps.append(program.digest(captured))
             group = replace(group, needs=group.needs.joined(program.needs))
         if not group.noisy and jaxprs.draws_wide(program.jaxpr):
-            group = replace(group, precision=Precision.DRAWS_DIFFER)
+            in_single = jaxprs.rounding(program.jaxpr) > np.finfo(np.float64).eps
+            group = replace(group, precision=Precision.DRAWS_IN_SINGLE if in_single else Precision.DRAWS_DIFFER)
     if unread and not any(_masks(params) - unread):
         raise JemtoError(f"{label}: {MASK_UNREAD}")
 

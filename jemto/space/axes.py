@@ -19,6 +19,7 @@ from jemto.space.variables import Choice, Integer, Real
 _LINEAR_SCALES = 4.0
 REACH = 1e8  # Scales from the guess to either end of the gene.
 _STRETCH = 2 * float(np.arcsinh(REACH / _LINEAR_SCALES))
+_OVERSHOOT = 64  # Roundings by which a gene reaches beyond its lone bound, so that none can keep a point off that.
 _NEAR_GUESS = 0.02  # The side of the cube's part from which endless genes are probed: a few scales.
 
 
@@ -133,11 +134,10 @@ def _ends(axes: Axes, kinds: Collection[int], xp: Any) -> tuple[Any, Any]:
     """For an endless gene, the argument of its sinh at u = 0, and how far that rises up to u = 1."""
     if Kind.OPEN not in kinds:
         return -_STRETCH / 2, _STRETCH
-    # A little beyond a bound, so that rounding cannot keep a point off it.
-    unit = xp.where(axes.kind == Kind.OPEN, axes.span, 1) * _LINEAR_SCALES / (1 + 16 * xp.finfo(axes.span.dtype).eps)
-    first, last = (
-        xp.clip(xp.arcsinh((end - axes.origin) / unit), -_STRETCH / 2, _STRETCH / 2) for end in (axes.lower, axes.upper)
-    )
+    unit = xp.where(axes.kind == Kind.OPEN, axes.span, 1) * _LINEAR_SCALES
+    beyond = _OVERSHOOT * xp.finfo(axes.span.dtype).eps
+    first = xp.maximum(xp.arcsinh((axes.lower - axes.origin) / unit) - beyond, -_STRETCH / 2)
+    last = xp.minimum(xp.arcsinh((axes.upper - axes.origin) / unit) + beyond, _STRETCH / 2)
     return first, xp.where(is_endless(axes.kind), last - first, _STRETCH)
 
 

@@ -4,10 +4,13 @@ step-N/state/       their states, through Orbax, each process writing its own sh
 step-N/wave.npz     their history so far; written last, so it marks the step as whole
 """
 
+import glob
 import shutil
+import tempfile
 import warnings
 from collections import Counter
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -105,7 +108,8 @@ class Steps:
         step = self.folder / f"step-{number}"
         arrays = {name: leaf for name, leaf in named_leaves(lanes).items() if leaf.size}  # Orbax refuses empty ones.
         try:
-            ocp.Checkpointer(ocp.StandardCheckpointHandler()).save(step / "state", arrays)
+            with _plainly_named(self.folder) as folder:
+                ocp.Checkpointer(ocp.StandardCheckpointHandler()).save(folder / step.name / "state", arrays)
         except (OSError, ValueError) as error:
             shutil.rmtree(step, ignore_errors=True)
             cause = getattr(error, "strerror", None) or str(error).split(" [")[0]
@@ -148,14 +152,38 @@ def _saved(header: dict[str, Any], arrays: Arrays, states: Arrays) -> Saved:
     return Saved(**{name: header[name] for name in _HEADER}, records=records, host=host, states=states)
 
 
+@contextmanager
+def _plainly_named(folder: Path) -> Iterator[Path]:
+    """A way to `folder` without brackets or wildcards. Orbax takes paths for patterns, and would miss its own files."""
+    if glob.escape(str(folder)) == str(folder):
+        yield folder
+        return
+    with tempfile.TemporaryDirectory() as scratch:
+        link = Path(scratch, "folder")
+        link.symlink_to(folder, target_is_directory=True)
+        yield link
+
+
+@contextmanager
+def _merged(state: Path) -> Iterator[Path]:
+    """`state`, or a mended copy if release 0.2 has written it under such a path, and so left it in its parts."""
+    if (state / "manifest.ocdbt").exists() or glob.escape(str(state)) == str(state):
+        yield state
+        return
+    with tempfile.TemporaryDirectory() as scratch:
+        copy = shutil.copytree(state, Path(scratch, "state"))
+        yield shutil.copytree(state / "ocdbt.process_0", copy, dirs_exist_ok=True)
+
+
 def _read_states(path: Path) -> Arrays:
     """All lanes' leaves, joined along their leading axis."""
     import orbax.checkpoint as ocp
 
     try:
         reader = ocp.Checkpointer(ocp.PyTreeCheckpointHandler())
-        forms = dict.fromkeys(reader.metadata(path).item_metadata.tree, ocp.RestoreArgs(restore_type=np.ndarray))
-        stored = reader.restore(path, args=ocp.args.PyTreeRestore(restore_args=forms))
+        with _merged(path) as whole, _plainly_named(whole) as plain:
+            forms = dict.fromkeys(reader.metadata(plain).item_metadata.tree, ocp.RestoreArgs(restore_type=np.ndarray))
+            stored = reader.restore(plain, args=ocp.args.PyTreeRestore(restore_args=forms))
     except Exception as error:  # Orbax and TensorStore raise many types for one cause.
         raise archive.DamagedFile(f"{path} is damaged ({type(error).__name__})") from error
     lanes: dict[str, list[np.ndarray]] = {}

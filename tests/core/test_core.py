@@ -146,7 +146,7 @@ BAD = {
     r'task 1 \("module"\): lower\[1\] = 5.0 is above upper\[1\] = 2.0': lambda: Problem(
         [Task(jnp.sum, 0, 1), Task(jnp.sum, [0, 5], [1, 2], name="module")]
     ),
-    r"upper\[0\] = inf is not finite": lambda: Problem([Task(jnp.sum, [0], [np.inf])]),
+    r"upper\[0\] = nan is no upper bound": lambda: Problem([Task(jnp.sum, [0], [np.nan])]),
     r"task 1: lower\[0\] = nan": lambda: Problem.family(bowl, [1, 2], [[0], [np.nan]], 1),
     r"lower has shape \(2,\) and upper \(3,\)": lambda: Problem([Task(jnp.sum, [0, 0], [1, 1, 1])]),
     r"returns shape \(2, 2\)": lambda: Problem([Task(lambda x: jnp.outer(x, x), [0, 0], 1)]),

@@ -16,6 +16,7 @@ from jemto import get_algorithm, minimize
 from jemto.algorithms import DE
 from jemto.engine import bench, cache, kernels, programs
 from jemto.engine.job import Job
+from jemto.evaluation import tracing
 
 METHOD = get_algorithm("de", population=8)
 
@@ -35,7 +36,7 @@ def anew(monkeypatch, tmp_path):
     def run(problem, method=METHOD, **options):
         traced.clear()
         monkeypatch.setattr(programs, "_cache", type(programs._cache)())
-        with jemto.problem.tracing.afresh():
+        with tracing.afresh():
             return minimize(problem, method, **{"budget": 400} | options), any(traced)
 
     return run

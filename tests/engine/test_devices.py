@@ -13,9 +13,8 @@ import jemto
 @pytest.mark.slow
 def test_four_virtual_devices_agree_with_one(environment, tmp_path):
     line = [sys.executable, Path(__file__).with_name("on_four_devices.py"), tmp_path]
-    done = subprocess.run(
-        line, env=environment | {"JAX_NUM_CPU_DEVICES": "4"}, capture_output=True, text=True, timeout=600
-    )
+    settings = {"JAX_NUM_CPU_DEVICES": "4", "PYTHONPATH": str(Path(__file__).parents[1])}
+    done = subprocess.run(line, env=environment | settings, capture_output=True, text=True, timeout=600)
     assert done.stdout == "agreed\n", done.stderr
 
 

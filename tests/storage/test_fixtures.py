@@ -111,7 +111,7 @@ def test_a_folder_of_format_2_with_every_optional_part_continues(tmp_path):
     assert (result.best_f[0] == stored.best_f).all() and (result.evaluations == 120).all()
 
 
-@pytest.mark.filterwarnings("ignore:this result holds stored work", "ignore:.*as it began")
+@pytest.mark.filterwarnings("ignore:this result holds stored work", "ignore:.*as it began", "ignore:.*fixed key")
 @pytest.mark.parametrize("name", ["fit", "tiny", "network", "drawn", "host", "fronts", "smooth", "amtde"])
 def test_a_users_run_of_format_2_continues_under_the_same_call(name, tmp_path):
     folder = shutil.copytree(HERE / "fixtures/fe36b0e/own", tmp_path / "own")
