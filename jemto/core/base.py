@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jemto.core import epsilon_level, noise, start, starting_points
+from jemto.core import convergence, epsilon_level, noise, start, starting_points
 from jemto.core.plain_check import PlainCheck
 from jemto.core.settings import Settings, setting
 from jemto.core.state import Batch, Informed, Outcome, Proposal, State
 from jemto.core.x0 import read_x0
-from jemto.errors import JemtoError, flag
+from jemto.errors import MAX_COUNT, JemtoError, flag
 from jemto.operators import random
 from jemto.operators.control import in_order
 from jemto.operators.population import Population, choose, discard, head, join, leader, take, where
@@ -179,7 +179,7 @@ class Algorithm(Settings):
         population, memory = self._as(told.u.dtype).update(
             random.split(state.key, 3)[1], epsilon_level.relaxed(seen), outcome
         )
-        return state._replace(
+        state = state._replace(
             key=random.advance(state.key, state.generation),
             generation=state.generation + 1,
             evaluations=evaluations,
@@ -189,6 +189,7 @@ class Algorithm(Settings):
             slack=seen.slack,
             trial=trial,
         )
+        return convergence.observe(state)
 
     def step(self, state: State, problem: Problem) -> State:
         """One ask, evaluation and tell."""
@@ -240,12 +241,17 @@ class Algorithm(Settings):
         return jax.tree.map(lambda value: jnp.asarray(value, dtype), self)
 
 
-def prepare(algorithm: Algorithm, problem: Problem, budget: Any, x0: Any, target: Any) -> tuple[Any, Any, Any, Any]:
-    """Check the arguments of `init`. Returns the method sized for the budget, and the others as arrays."""
+def prepare(
+    algorithm: Algorithm, problem: Problem, budget: Any, x0: Any, target: Any, expected: int = MAX_COUNT
+) -> tuple[Any, Any, Any, Any]:
+    """Check the arguments of `init`. Returns the method sized for the budget, and the others as arrays.
+
+    A run that is `expected` to spend less than its budget is sized for that.
+    """
     algorithm.check(problem)
     x0 = read_x0(problem, x0, algorithm.population)
     smallest = start.smallest_budget(problem, budget)
-    sized = algorithm._sized(problem, smallest, x0.shape[1])
+    sized = algorithm._sized(problem, smallest and min(smallest, expected), x0.shape[1])
     return sized, start.budgets(problem, budget, sized.population), x0, start.targets(problem, target)
 
 

@@ -36,6 +36,11 @@ def _level(state: State) -> Array:
     return (state.slack * jnp.maximum(1 - state.progress / _END, 0) ** _POWER)[:, None]
 
 
+def forgiving(state: State) -> Array:
+    """(K,) whether some violation still counts as none."""
+    return jnp.zeros_like(state.started) if state.slack is None else _level(state)[:, 0] > 0
+
+
 def forgive(state: State, population: Population) -> Population:
     """The population as the method sees it."""
     if state.slack is None or population.violation is None:

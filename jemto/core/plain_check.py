@@ -22,7 +22,7 @@ from jemto.errors import JemtoError
 from jemto.evaluation import conversions, jaxprs, plain_call, tracing
 from jemto.evaluation.groups import Group, cast, holds_gaps, with_gaps
 from jemto.evaluation.plain_call import Form
-from jemto.evaluation.rewriting import quiet_callbacks, rewritten
+from jemto.evaluation.rewriting import at_each, quiet_callbacks
 from jemto.problem import Problem
 from jemto.space import axes
 from jemto.space.structure import Leaf
@@ -321,5 +321,4 @@ def _about_data(params: Any) -> str:
 @partial(jax.jit, static_argnums=0)
 def _evaluate(program: tracing.Program, captured: Any, x: jax.Array, params: Any, key: Any) -> Any:
     """At each row of x, for one task."""
-    every = jax.vmap(partial(program, captured), (0, None, None))
-    return (rewritten(every) if program.needs.rewriting else every)(x, cast(params, x.dtype), key)
+    return at_each(program, captured, (0, None, None))(x, cast(params, x.dtype), key)

@@ -9,11 +9,14 @@ import jax
 import numpy as np
 
 from jemto.core.base import Algorithm, begin, prepare
-from jemto.errors import JemtoError
+from jemto.errors import MAX_COUNT, JemtoError
 from jemto.evaluation import tracing
 from jemto.operators.pareto import FEW_OBJECTIVES
 from jemto.problem import Problem
 from jemto.space.axes import Kind
+
+# Without a budget, a task gets so many evaluations at most, and its method is sized for so many a variable.
+_CAP, _CAP_PER_DIM, _EXPECTED_PER_DIM = 50_000, 20_000, 2_000
 
 
 class Inputs(NamedTuple):
@@ -24,6 +27,7 @@ class Inputs(NamedTuple):
     budget: Any
     x0: Any
     target: Any
+    early_stop: Any = None  # An array if tasks stop once they have converged.
 
 
 class Request:
@@ -32,14 +36,30 @@ class Request:
     Attributes:
         problem, algorithm: as the user gave them.
         inputs: for compiled programs; the problem is frozen, and the method sized for the budget.
+        early_stop: whether tasks stop once they have converged; by default, if there is no budget.
     """
 
     def __init__(
-        self, problem: Problem, algorithm: Algorithm, budget: Any, x0: Any, target: Any, dtype: np.dtype
+        self,
+        problem: Problem,
+        algorithm: Algorithm,
+        budget: Any,
+        x0: Any,
+        target: Any,
+        dtype: np.dtype,
+        early_stop: bool | None = None,
     ) -> None:
         self.problem, self.algorithm, self.dtype = problem, algorithm, dtype
-        self._arguments = budget, x0, target
-        sized, *arrays = prepare(algorithm, problem, budget, x0, target)
+        self._arguments = budget, x0, target, dtype, early_stop
+        unlimited = budget is None and problem.default_budget is None and not np.all(problem.budget)
+        self.early_stop = unlimited if early_stop is None else early_stop
+        if unlimited and self.early_stop:
+            cap = min(_CAP + _CAP_PER_DIM * problem.dim, MAX_COUNT // 2)
+            expected = max(_EXPECTED_PER_DIM * problem.dim, algorithm.population)
+            sized, *arrays = prepare(algorithm, problem, max(cap, algorithm.population), x0, target, expected)
+        else:
+            sized, *arrays = prepare(algorithm, problem, budget, x0, target)
+        arrays.append(np.True_ if self.early_stop else None)
         if Kind.OPEN in problem.kinds and arrays[1].shape[1]:
             problem = self.problem = problem.centred(arrays[1][:, 0])
         _check_range(problem, dtype)
@@ -47,11 +67,11 @@ class Request:
 
     def with_problem(self, problem: Problem) -> "Request":
         """The same request for another problem."""
-        return Request(problem, self.algorithm, *self._arguments, self.dtype)
+        return Request(problem, self.algorithm, *self._arguments)
 
     def with_settings(self, settings: dict[str, Any]) -> "Request":
         """The same request, with some of the method's settings changed."""
-        return Request(self.problem, self.algorithm.replace(**settings), *self._arguments, self.dtype)
+        return Request(self.problem, self.algorithm.replace(**settings), *self._arguments)
 
     @property
     def revision(self) -> int:
@@ -78,7 +98,7 @@ class Request:
             return state, batch.u, algorithm.report(state)
 
         with tracing.afresh(), _usual_promotion():
-            program, captured = tracing.trace(life, *self.inputs)
+            program, captured = tracing.trace(life, *self.inputs[:5])
         return program.digest(captured, unread_inputs=False)
 
     @contextmanager

@@ -71,6 +71,21 @@ class Trial(NamedTuple):
     error: Array
 
 
+class Convergence(NamedTuple):
+    """What tells when a task has stood still for long enough; see `core.convergence`. Fields are (K,) unless said.
+
+    Attributes:
+        records: (K, n) its scores at their last improvements, of which the `first` finite one shows their size.
+        improved_at, longest: its evaluations at the last improvement, and the most that one has taken.
+    """
+
+    records: Array
+    first: Array
+    improved_at: Array
+    longest: Array
+    stopped: Array
+
+
 class State(NamedTuple):
     """A run between two generations.
 
@@ -80,6 +95,7 @@ class State(NamedTuple):
         memory: the method's own pytree.
         slack: (K,) the violation that is first forgiven, if there are equalities; see `core.epsilon_level`.
         trial: None unless a task is noisy. Such a task's `best` is its latest trial's verdict.
+        convergence: None unless tasks stop once they have converged.
     """
 
     key: Array
@@ -91,6 +107,7 @@ class State(NamedTuple):
     memory: Any
     slack: Array | None = None
     trial: Trial | None = None
+    convergence: Convergence | None = None
 
     @property
     def best_f(self) -> Array:
@@ -111,8 +128,10 @@ class State(NamedTuple):
 
     @property
     def finished(self) -> Array:
-        """(K,) which tasks have spent their budget or reached their target."""
+        """(K,) which tasks have spent their budget, converged or reached their target."""
         spent = self.evaluations >= self.tasks.budget
+        if self.convergence is not None:
+            spent |= self.convergence.stopped
         if self.best.cost.ndim == 3:
             return spent
         reached = self.best.cost[:, 0] <= self.tasks.target

@@ -21,8 +21,8 @@ from jemto.core.request import Request
 from jemto.errors import JemtoError
 from jemto.evaluation.groups import Group
 from jemto.problem import Problem
-from jemto.storage.identity import VERSIONS
 from jemto.system import files
+from jemto.system.versions import VERSIONS
 
 _FORMAT = b"jemto-trace 1\n"
 _MOST_ENTRIES = 2000

@@ -9,13 +9,22 @@ import jax
 import numpy as np
 
 from jemto.engine import blocks
+from jemto.engine.job import Job
 from jemto.engine.programs import Programs
 from jemto.engine.wave import Wave
 from jemto.errors import MAX_COUNT
 from jemto.storage.steps import Saved
 
 _CHUNK_SECONDS = 4.0
+# How long a chunk runs on past milestones. Each takes its working memory fresh from the system, so a large run
+# gets a second for so many bytes. That keeps the cost to about a twentieth.
+_UNWATCHED_SECONDS, _MOST_UNWATCHED_SECONDS, _BYTES_PER_SECOND = 2.0, 8.0, 2e8
 _GROWTH = 16  # The most that a chunk has more generations than the longest so far.
+
+
+def unwatched_seconds(job: Job) -> float:
+    """How long a chunk may run on past milestones."""
+    return min(max(_UNWATCHED_SECONDS, job.bytes_needed() / _BYTES_PER_SECOND), _MOST_UNWATCHED_SECONDS)
 
 
 class _TracedWave(Wave):

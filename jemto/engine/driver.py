@@ -6,21 +6,17 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from jemto.core.isolation import comes_from_callback
-from jemto.engine.chunks import BlockWave, LoopWave
-from jemto.engine.host_wave import HostWave
-from jemto.engine.programs import Programs
+from jemto.engine.devices import Layout
+from jemto.engine.fit_wave import FitWave
+from jemto.engine.progress import Bar
 from jemto.engine.stopping import Limits, deferred_stop
 from jemto.engine.wave import Wave
 from jemto.errors import JemtoError
 from jemto.evaluation.calls import annotate
-from jemto.evaluation.host import Caller
 from jemto.results.result import Result
 from jemto.storage.checkpoint import Checkpoint
 
 _PROGRESS_SECONDS = 1.0  # A long generation on the host reports this often.
-# How long a chunk runs on past milestones. Each takes its working memory fresh from the system, so a large run
-# gets a second for so many bytes. That keeps the cost to about a twentieth.
-_UNWATCHED_SECONDS, _MOST_UNWATCHED_SECONDS, _BYTES_PER_SECOND = 2.0, 8.0, 2e8
 
 
 @dataclass
@@ -51,19 +47,19 @@ class Driver:
         capacity: the most seeds in a wave.
         every: seconds between saves.
         show: is told the share done.
-        watched: whether a user's function is to hear of every milestone.
+        counted: the tasks of a run, if a bar is to count those that have converged; else 0.
     """
 
-    programs: Programs
+    new_wave: Callable[[list[int]], Wave | FitWave]
+    layout: Layout
     seeds: Seeds
     capacity: int
     store: Checkpoint | None
     every: float
-    caller: Caller
     limits: Limits
     show: Callable[[float], None]
     compile_seconds: float
-    watched: bool
+    counted: int
 
     def run(self) -> int:
         """Returns the signal that stopped it, or 0. An exception leaves with the best so far as its `result`."""
@@ -85,29 +81,19 @@ class Driver:
                     warnings.warn(wave.halted, stacklevel=3)
                 if not wave.done:
                     break
-        return self.programs.layout.agree(max(self._signals, default=0))[0]
+        return self.layout.agree(max(self._signals, default=0))[0]
 
-    def _next_wave(self) -> Wave:
+    def _next_wave(self) -> Wave | FitWave:
         saved = self.store.steps.newest(set(self.seeds.left)) if self.store else None
         seeds = (saved.seeds if saved else self.seeds.left)[: self.capacity]
-        wave: Wave
-        if self.programs.job.stepwise:
-            wave = HostWave(self.programs, seeds, self.caller, self.store.note if self.store else lambda _: None)
-        elif self.programs.layout.in_blocks:
-            wave = BlockWave(self.programs, seeds)
-        else:
-            wave = LoopWave(self.programs, seeds, self._unwatched_seconds())
+        wave = self.new_wave(seeds)
         if saved is None:
             wave.start()
         else:
             wave.resume(saved.only(seeds))
         return wave
 
-    def _unwatched_seconds(self) -> float:
-        for_memory = min(self.programs.job.bytes_needed() / _BYTES_PER_SECOND, _MOST_UNWATCHED_SECONDS)
-        return 0 if self.watched else min(max(_UNWATCHED_SECONDS, for_memory), self.every)
-
-    def _advance(self, wave: Wave) -> None:
+    def _advance(self, wave: Wave | FitWave) -> None:
         """To the wave's end, or to a stop. One that arrives with the last chunk waits for the next wave's first."""
         wanted, finished = len(self.seeds.wanted), len(self.seeds.results)
 
@@ -124,31 +110,36 @@ class Driver:
             began = time.monotonic()
             moved = wave.advance(self.limits.seconds_left, pause)
             self.show(min((finished + wave.progress * len(wave.seeds)) / wanted, 1))
+            if self.counted and isinstance(self.show, Bar):
+                earlier = sum(int(result.converged.sum()) for result in self.seeds.results.values())
+                self.show.note(f"{earlier + wave.converged:,} of {wanted * self.counted:,} converged")
             if moved:
                 self.limits.consult(lambda: self.seeds.result(wave.result(self.compile_seconds)))
             if wave.done:
                 return
-            stop, save = self.programs.layout.agree(stopping(), due())
+            stop, save = self.layout.agree(stopping(), due())
             if stop or save:
                 self._save(wave)
             if stop:
                 return
 
-    def _save(self, wave: Wave) -> None:
+    def _save(self, wave: Wave | FitWave) -> None:
         try:
             if self.store:
                 self.store.save(wave.saved(), wave.lanes)
         except JemtoError as error:
-            if self.programs.layout.spans_processes:
+            if self.layout.spans_processes:
                 raise
             warnings.warn(f"{error}. The run goes on", stacklevel=2)
         self._saved_at = time.monotonic()
 
-    def _rescue(self, wave: Wave, error: BaseException) -> None:
-        if comes_from_callback(error) and not self.caller.skip:
-            annotate(error, 'with on_error="skip", the points at which the function raises get the worst cost')
+    def _rescue(self, wave: Wave | FitWave, error: BaseException) -> None:
+        if comes_from_callback(error):
+            annotate(
+                error, 'with on_error="skip" on one device, the points at which the function raises get the worst cost'
+            )
         # Other processes would never join a save.
-        usable = wave.intact and not self.programs.layout.spans_processes
+        usable = wave.intact and not self.layout.spans_processes
         if not (usable or self.seeds.results):
             return
         name = "jemto_result" if hasattr(error, "result") and not isinstance(error.result, Result) else "result"

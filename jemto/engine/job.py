@@ -16,9 +16,8 @@ from jemto.errors import JemtoError, lookup, whole
 from jemto.evaluation import pieces
 from jemto.operators.pareto import FEW_OBJECTIVES
 from jemto.problem import Problem
-from jemto.results.prediction import Predictor
-from jemto.results.result import Result, repeats
-from jemto.storage.identity import VERSIONS
+from jemto.results.assembly import result_of
+from jemto.results.result import Result
 from jemto.system import machine
 
 _RECORDS = 100
@@ -73,6 +72,13 @@ class Job:
     ) -> None:
         self.take(Request(problem, method_for(problem, algorithm, budget), budget, x0, target, dtype))
 
+    @classmethod
+    def of(cls, request: Request) -> "Job":
+        """For a request that has been made already."""
+        job = object.__new__(cls)
+        job.take(request)
+        return job
+
     def take(self, request: Request) -> None:
         """Work everything out for this request."""
         self.request, self.inputs = request, request.inputs
@@ -81,7 +87,7 @@ class Job:
             self.run = jax.eval_shape(partial(kernels.start, self.dtype), self.inputs, SEED)[0]
             readings = jax.eval_shape(partial(kernels.observe), self.inputs, self.run)
         self._readings_bytes = memory.size_of(readings)
-        self.readings = {name: shape for name, shape in readings.items() if name != "clock"}
+        self.readings = {name: shape for name, shape in readings.items() if name not in ("clock", "converged")}
         room = max(_CHUNK_BYTES, memory.size_of(self.run.population) // _POPULATION_PER_CHUNK)
         self.stride = min(max(room // self._readings_bytes, 1), _LONGEST_STRIDE)
         self.plan_history()
@@ -98,6 +104,8 @@ class Job:
         if records is None:
             records = max(min(_RECORDS, _CURVE_BYTES // curve_size, max(generations // 5, min(generations, 10))), 2)
         self.milestones = [1, *(-(-horizon * i // (records - 1)) for i in range(1, records))]
+        if self.request.early_stop:  # It may end at any share of its budget.
+            self.milestones = [1, *np.geomspace(sized.population, horizon, records).round().astype(int).tolist()[1:]]
         passed = (np.clip((clock - starts) / budgets, 0, 1).min() for clock in [0, *self.milestones[:-1]])
         self.rows = [sized.capacity(float(share)) for share in passed]
         every = max(-(-records * learned_size // _LEARNED_BYTES), 1)
@@ -201,26 +209,4 @@ class Job:
 
     def result(self, seeds: Sequence[int], arrays: dict[str, np.ndarray], **facts: Any) -> Result:
         """Wrap the history and final readings of some runs."""
-        problem = self.problem
-        arrays = {name: values[: len(seeds)] for name, values in arrays.items()}
-        arrays |= {name.removeprefix("history."): a[:, -1] for name, a in arrays.items() if name.startswith("history.")}
-        for name in {"best_x", "front_x"} & set(arrays):
-            # A bound may not be a float32 number.
-            shape = (problem.num_tasks, *[1] * (arrays[name].ndim - 3), problem.dim)
-            arrays[name] = np.clip(arrays[name], problem.lower.reshape(shape), problem.upper.reshape(shape))
-        if "front_x" in arrays:
-            again = repeats(arrays["front_x"])[..., None]
-            arrays |= {name: np.where(again, np.nan, arrays[name]) for name in ("front_f", "front_x")}
-        arrays |= {name: getattr(problem, name) for name in ("dims", "optimum", "maximize")}
-        arrays |= {"seeds": np.array(seeds), "budget": self.inputs.budget, "learned_at": np.array(self.learned_at)}
-        header = {
-            "names": problem.names,
-            "problem": problem.name,
-            "algorithm": self.algorithm.name,
-            "settings": self.algorithm.settings,
-            "dtype": self.dtype.name,
-            "versions": VERSIONS,
-            "spaces": problem.spaces,
-            "atlas": Predictor.of(problem),
-        }
-        return Result._build(header | facts, arrays)
+        return result_of(self.request, seeds, arrays, self.learned_at, **facts)

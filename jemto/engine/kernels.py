@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jemto.core import convergence
 from jemto.core.base import begin
 from jemto.core.request import Inputs
 from jemto.core.state import State
@@ -18,7 +19,8 @@ Readings = dict[str, Array]
 
 def start(dtype: Any, inputs: Inputs, seed: Array) -> tuple[State, Readings]:
     """The state that `init` gives for jax.random.key(seed)."""
-    return begin(inputs.algorithm, jax.random.key(seed), *inputs[1:], dtype), {}
+    state = begin(inputs.algorithm, jax.random.key(seed), *inputs[1:5], dtype)
+    return state if inputs.early_stop is None else convergence.watched(state), {}
 
 
 def advance(shared: tuple[Inputs, Array], state: State) -> tuple[State, Readings]:
@@ -44,6 +46,10 @@ def observe(inputs: Inputs, state: State) -> Readings:
     readings = {"clock": state.clock, "history.evaluations": state.evaluations, "history.best_f": state.best_f}
     if state.best.violation is not None:
         readings["history.violation"] = state.best.violation[:, 0]
+    if state.convergence is not None:
+        readings["converged"] = state.convergence.stopped & jnp.isfinite(state.best.cost).reshape(
+            len(state.best.u), -1
+        ).all(1)
     if inputs.problem.objectives > 1:
         values = _objectives(state)
         dropped = max(inputs.algorithm.population - values.shape[1], 0)

@@ -14,11 +14,12 @@ import numpy as np
 
 from jemto.core.base import Algorithm
 from jemto.core.plain_check import PlainCheck
+from jemto.core.request import Request
 from jemto.core.start import float_type, float_type_for
-from jemto.engine.devices import Layout, select
+from jemto.engine.devices import Layout
 from jemto.engine.driver import Driver, Seeds
-from jemto.engine.job import Job
-from jemto.engine.programs import Programs
+from jemto.engine.job import method_for
+from jemto.engine.plans import Placement, plan_for
 from jemto.engine.progress import Bar, progress_bar
 from jemto.engine.seeds import one_seed, seed_list
 from jemto.engine.stopping import Limits
@@ -45,6 +46,7 @@ def minimize(
     seeds: int | Iterable[int] | None = None,
     x0: Any = None,
     target: Any = None,
+    early_stop: bool | None = None,
     dtype: Any = None,
     devices: int | str | Sequence[Any] | None = None,
     shard: str = "auto",
@@ -64,9 +66,11 @@ def minimize(
     Args:
         algorithm: a name or a method; "portfolio" by default, or "matde" with several objectives.
         budget: evaluations a task, the first population included. Built-in problems have a default.
+            Without any, each task stops when it has converged.
         seed: of a single run, as a number or a JAX key; 0 by default.
         seeds: a number of runs, with seeds from 0, or a list of seeds. The result gains a leading axis.
         x0, target: points to start from and values to stop at; see `Algorithm.init`.
+        early_stop: stop each task when it has converged, also under a budget.
         dtype: "float64" or "float32". By default the first, unless the functions are written for 32 bits.
             JAX's global precision is left alone.
         devices: how many devices to spread over, "all", or a list of them.
@@ -96,31 +100,35 @@ def minimize(
     folder = None if checkpoint is None else as_path("checkpoint", checkpoint)
     problem, dtype = _posed(as_problem(problem), dtype, folder)
     every, verify = real("checkpoint_every", checkpoint_every, 0), flag("verify", verify)
+    early_stop = None if early_stop is None else truth("early_stop", early_stop)
     progress = progress if callable(progress) else truth("progress", progress)
     with jax.enable_x64(dtype == np.float64), tracing.full_precision(), ExitStack() as stack:
-        job = Job(problem, algorithm, budget, x0, target, dtype)
+        request = Request(problem, method_for(problem, algorithm, budget), budget, x0, target, dtype, early_stop)
         caller = stack.enter_context(closing(caller_for(problem, workers, on_error, call_timeout, limits.deadline)))
-        job.isolating = caller.skip and job.calls_back and len(select(devices)) == 1
-        layout, lanes = job.lay_out(len(runs.wanted), devices, shard, batch_size)
-        cautions.warn_before(job.request)
-        store = None if folder is None else _open(stack, folder, job, layout, verify, caller, runs)
-        check = PlainCheck(job.problem, job.inputs.problem, dtype) if verify and runs.left else None
+        placement = Placement.checked(devices, shard, batch_size, problem.num_tasks)
+        cautions.warn_before(request)
+        store = None if folder is None else _open(stack, folder, request, placement.layout, verify, caller, runs)
+        request = store.request if store else request
+        check = PlainCheck(request.problem, request.inputs.problem, dtype) if verify and runs.left else None
         if runs.left:
-            show = progress if callable(progress) else stack.enter_context(progress_bar(job.algorithm.name, progress))
+            plan = plan_for(request, len(runs.wanted), placement, caller, store)
+            show = (
+                progress if callable(progress) else stack.enter_context(progress_bar(request.algorithm.name, progress))
+            )
             began = time.perf_counter()
             caller.start()
             if store:
-                _adopt_history(job, store)
                 store.begin()
-            pool = stack.enter_context(ThreadPoolExecutor(max(lanes, machine.cores())))
-            programs = Programs(job, layout, pool, check.before if check else lambda: None)
+            pool = stack.enter_context(ThreadPoolExecutor(max(plan.threads, machine.cores())))
+            watched = callback is not None or not isinstance(show, Bar)
+            new_wave = plan.compile(pool, check.before if check else lambda: None, 0 if watched else every)
+            counted = problem.num_tasks if request.early_stop and progress else 0
             compiling = time.perf_counter() - began
-            capacity, watched = lanes * layout.width, callback is not None or not isinstance(show, Bar)
-            driver = Driver(programs, runs, capacity, store, every, caller, limits, show, compiling, watched)
+            driver = Driver(new_wave, plan.layout, runs, plan.capacity, store, every, limits, show, compiling, counted)
             if signal := driver.run():
                 raise Interrupted(runs.result(), signal)
         result = runs.result()
-        cautions.warn_after(job.request, result, caller, len(runs.wanted), check)
+        cautions.warn_after(request, result, caller, len(runs.wanted), check)
     return result
 
 
@@ -133,28 +141,18 @@ def _posed(problem: Problem, asked: Any, folder: Path | None) -> tuple[Problem, 
 
 
 def _open(
-    stack: ExitStack, folder: Path, job: Job, layout: Layout, verify: bool, caller: Caller, runs: Seeds
+    stack: ExitStack, folder: Path, request: Request, layout: Layout, verify: bool, caller: Caller, runs: Seeds
 ) -> Checkpoint:
-    """Hold a folder that is new or has this job's work. The job takes its settings, and `runs` its results."""
+    """Hold a folder that is new or has this request's work, and give `runs` its results."""
     leader, read_only = not layout.spans_processes or jax.process_index() == 0, None
     try:
         if leader:
             stack.enter_context(locks.held(folder))
     except locks.ReadOnly as error:
         leader, read_only = False, error
-    store = Checkpoint(folder, job.request, leader, layout.agree)
-    if (request := store.accept(verify, caller)) is not job.request:
-        job.take(request)
+    store = Checkpoint(folder, request, leader, layout.agree)
+    store.accept(verify, caller)
     runs.results |= store.finished(runs.wanted)
     if read_only and runs.left:
         raise read_only
     return store
-
-
-def _adopt_history(job: Job, store: Checkpoint) -> None:
-    """Record when the stored runs did, which an earlier revision of the method may have chosen otherwise."""
-    if (result := store.first_result()) is not None:
-        job.plan_history(len(result.history.evaluations), result.history.learned_at.tolist())
-    elif (header := store.steps.header()) is not None:
-        # Format 1 does not give their number. It follows from the rows, which only the portfolio chose itself.
-        job.plan_history(header.get("milestones"), rows=header["rows"] if job.algorithm.name == "portfolio" else None)

@@ -5,7 +5,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from functools import cache, partial
 from typing import Any
 
@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from jemto.core.request import Request
 from jemto.engine import compiler, kernels
 from jemto.engine.cache import Traces
 from jemto.engine.devices import Layout, Order
@@ -28,18 +29,49 @@ _contexts = itertools.count()
 _context_number = jax.jit(lambda: jnp.zeros((0, next(_contexts))))
 
 
-class Programs:
-    """The kernels for each size that a job's population passes through.
+class Compiler:
+    """Traces in the caller's thread, and so in all of its JAX context, and compiles side by side in a pool."""
 
-    They are traced in the caller's thread, and so in all of its JAX context, and compiled side by side.
-    `meanwhile` is called while they compile.
-    """
+    def __init__(self, request: Request, pool: ThreadPoolExecutor) -> None:
+        self._request, self._pool, self._settings = request, pool, jax.config.values
+
+    def submit(self, key: Any, lower: Callable[[], Any], options: dict[str, Any]) -> Future:
+        """The program that `lower` gives, unless one has been compiled under this key in the same context."""
+        with self._request.context():
+            key = key, _context_number.eval_shape().shape, tuple(options.items())
+            with _cache_lock:
+                future = _cache.pop(key, None)
+            if future is None or (future.done() and (future.cancelled() or future.exception())):
+                future = self._pool.submit(self._as_caller, compiler.build, lower(), options)
+        with _cache_lock:
+            _cache[key] = future
+            if len(_cache) > _CACHE_SIZE:
+                _cache.popitem(last=False)
+        return future
+
+    def _as_caller(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Call `function` in another thread, with the JAX options that the caller's has."""
+        with ExitStack() as stack:
+            for name, value in jax.config.values.items():
+                if self._settings.get(name, value) != value:
+                    stack.enter_context(private_jax.option_in_thread(name, self._settings[name]))
+            return function(*arguments)
+
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        """Apply `function` in parallel threads."""
+        if len(items) == 1:
+            return [function(items[0])]
+        return list(self._pool.map(partial(self._as_caller, function), items))
+
+
+class Programs(Compiler):
+    """The kernels for each size that a job's population passes through. `meanwhile` is called while they compile."""
 
     def __init__(
         self, job: Job, layout: Layout, pool: ThreadPoolExecutor, meanwhile: Callable[[], None] = lambda: None
     ) -> None:
-        self.job, self.layout, self._pool = job, layout, pool
-        self._settings = jax.config.values
+        super().__init__(job.request, pool)
+        self.job, self.layout = job, layout
         self.inputs = layout.put(job.inputs)
         self.shapes = {job.rows[0]: job.run}
         self._traces = Traces(job.request, job.rows[0])
@@ -66,34 +98,9 @@ class Programs:
 
     def _compile(self, order: Order) -> Future:
         leaves, structure = jax.tree.flatten((order.shared, order.before))
-        shapes, options = tuple((leaf.shape, leaf.dtype) for leaf in leaves), self._options
-        with self.job.request.context():
-            context = _context_number.eval_shape().shape
-            key = self.layout, order.kernel, order.static, structure, shapes, context, tuple(options.items())
-            with _cache_lock:
-                future = _cache.pop(key, None)
-            if future is None or (future.done() and (future.cancelled() or future.exception())):
-                lowered = self.layout.lower(order, self._traces.stand_in if self._traces.kept else None)
-                future = self._pool.submit(self._as_caller, compiler.build, lowered, options)
-        with _cache_lock:
-            _cache[key] = future
-            if len(_cache) > _CACHE_SIZE:
-                _cache.popitem(last=False)
-        return future
-
-    def _as_caller(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """Call `function` in another thread, with the JAX options that the caller's has."""
-        with ExitStack() as stack:
-            for name, value in jax.config.values.items():
-                if self._settings.get(name, value) != value:
-                    stack.enter_context(private_jax.option_in_thread(name, self._settings[name]))
-            return function(*arguments)
-
-    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-        """Apply `function` in parallel threads."""
-        if len(items) == 1:
-            return [function(items[0])]
-        return list(self._pool.map(partial(self._as_caller, function), items))
+        key = self.layout, order.kernel, order.static, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        lower = partial(self.layout.lower, order, self._traces.stand_in if self._traces.kept else None)
+        return self.submit(key, lower, self._options)
 
     def __getitem__(self, name: Any) -> Callable[..., Any]:
         if name not in self._compiled:  # A run that has not come to its end is asked for its result.
@@ -101,13 +108,14 @@ class Programs:
             self._compiled[name] = self._compile(order).result()
         return self._compiled[name]
 
-    @contextmanager
-    def running(self) -> Iterator[None]:
-        """For jemto's own computing, whose factorisations are too small for BLAS threads, which would spin."""
-        with ExitStack() as stack:
-            if self.layout.devices[0].platform == "cpu" and not self.job.calls_back:
-                stack.enter_context(_libraries().limit(limits=1, user_api="blas"))
-            yield
+    def running(self) -> AbstractContextManager[Any]:
+        """For jemto's own computing."""
+        return one_blas_thread(self.layout.devices[0].platform == "cpu" and not self.job.calls_back)
+
+
+def one_blas_thread(wanted: bool) -> AbstractContextManager[Any]:
+    """For factorisations that are too small for BLAS threads, which would spin."""
+    return _libraries().limit(limits=1, user_api="blas") if wanted else nullcontext()
 
 
 @cache

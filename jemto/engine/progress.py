@@ -10,6 +10,7 @@ class Bar:
     """Is called with the share done. Unlike a user's function, it need not hear of every milestone."""
 
     draw: Callable[[float], None]
+    note: Callable[[str], None] = lambda text: None  # Shown after the bar.
 
     def __call__(self, share: float) -> None:
         self.draw(share)
@@ -34,10 +35,13 @@ def progress_bar(label: str, shown: bool = True, waiting: str = "compiling") -> 
         progress.TaskProgressColumn(),
         progress.TimeElapsedColumn(),
         progress.TimeRemainingColumn(),
-        progress.TextColumn("left"),
+        progress.TextColumn("left {task.fields[note]}", markup=False),
     )
     with progress.Progress(
         *columns, console=Console(stderr=True), redirect_stdout=False, speed_estimate_period=600
     ) as bar:
-        task = bar.add_task(f"{label} ({waiting})", total=None)
-        yield Bar(lambda share: bar.update(task, description=label, total=1, completed=share))
+        task = bar.add_task(f"{label} ({waiting})", total=None, note="")
+        yield Bar(
+            lambda share: bar.update(task, description=label, total=1, completed=share),
+            lambda text: bar.update(task, note=text),
+        )

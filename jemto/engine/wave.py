@@ -105,6 +105,11 @@ class Wave:
         """The share of the way that the slowest run has come."""
         return min(self._clock / self.job.milestones[-1], 1)
 
+    @property
+    def converged(self) -> int:
+        """How many tasks have stopped as converged, over all runs."""
+        return int(self._read(self._readings, "converged").get("converged", np.zeros(0)).sum()) if self._readings else 0
+
     def _call(self, kernel: Callable[..., Any], shared: Any) -> None:
         """Apply a kernel to every lane. Its readings stay on the devices until they are read."""
 
@@ -157,6 +162,7 @@ class Wave:
         """The results so far. An unfinished wave repeats its present readings to fill the history."""
         lanes, readings, arrays = self._present()
         records = {name: list(values) for name, values in self.records.items()}
+        arrays |= self._read(readings, "converged")
         if not self.done:
             readings = [self._read(readings)]
         for milestone in range(self.milestone, len(self.job.milestones)):

@@ -16,6 +16,7 @@ from jemto.data.series import Gapped
 from jemto.evaluation import conversions, pieces, rewriting, tracing
 from jemto.evaluation.calls import Functions
 from jemto.evaluation.jaxprs import Needs
+from jemto.evaluation.losses import Loss
 from jemto.space.structure import Space
 
 
@@ -72,6 +73,7 @@ class Group:
     differentiable: bool
     slots: int = 0
     length: int = 0
+    loss: Loss | None = None
     objects: Objects | None = None
     originals: Mapping[int, Any] = field(default_factory=dict, compare=False)
     stamp: str | None = None
@@ -107,10 +109,16 @@ class Group:
         left_out = jnp.isnan(values) & jnp.isfinite(jnp.asarray(self.call(role, x, with_gaps(params, False), key)))
         return jnp.where(left_out & ~left_out.all(), 0, values)
 
+    def real(self, role: str, values: Any, dtype: Any, xp: Any) -> Any:
+        """A function's values in this float type, after any loss, in jax.numpy or NumPy."""
+        return as_real(self.loss.applied(values, xp) if self.loss and role == "objective" else values, dtype, xp)
+
     def returns(self, x: Array, params: Any, key: Array | None) -> dict[str, Array]:
         """The real `values` of each function at a flat point, by role."""
         assert self.functions is not None
-        return {role: as_real(self.values(role, x, params, key), x.dtype, jnp) for role in self.functions.by_role}
+        return {
+            role: self.real(role, self.values(role, x, params, key), x.dtype, jnp) for role in self.functions.by_role
+        }
 
     def shapes(self, params: Any, dtype: Any) -> tuple[Any, ...]:
         """The arguments of `returns` in a run of this float type, from stacked `params`."""
@@ -124,18 +132,18 @@ class Group:
     def frozen(self, params: Any, dtype: Any) -> tuple[Self, Any]:
         """The group with a program in place of a user's functions, and the data that these read now."""
         if self.host:
-            return replace(self, functions=None, space=None, objects=None, originals={}, stamp=None), None
+            return replace(self, functions=None, space=None, objects=None, originals={}, stamp=None, loss=None), None
         if self.built_in:
             return self, None
         shapes = self.shapes(params, dtype)
         program, captured = tracing.trace(lambda *point: self.returns(*point), *shapes)
         second, more = tracing.trace(jax.grad(self.objective), *shapes) if self.differentiable else (None, None)
-        frozen = replace(self, functions=None, space=None, stamp=None, originals={}, needs=program.needs)
+        frozen = replace(self, functions=None, space=None, stamp=None, loss=None, originals={}, needs=program.needs)
         return replace(frozen, program=program, gradient_program=second), (captured, more)
 
     def objective(self, x: Array, params: Any, key: Array | None) -> Array:
         """The single objective's value at a flat point."""
-        value = as_real(self.values("objective", x, params, key), x.dtype, jnp)
+        value = self.real("objective", self.values("objective", x, params, key), x.dtype, jnp)
         return jnp.sum(value**2 if self.residuals else value)
 
     def compiled(self, captured: Any) -> Callable[[Array, Any, Array | None], dict[str, Array]]:
@@ -196,9 +204,9 @@ def _type_in_run(own: Any, dtype: Any) -> Any:
     return dtype if jnp.issubdtype(own, jnp.floating) else jax.dtypes.canonicalize_dtype(own)
 
 
-def cast(params: Any, dtype: Any) -> Any:
+def cast(params: Any, dtype: Any, xp: Any = jnp) -> Any:
     """Parameters in the precision of a run of this float type."""
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, _type_in_run(leaf.dtype, dtype)), params)
+    return jax.tree.map(lambda leaf: xp.asarray(leaf, _type_in_run(leaf.dtype, dtype)), params)
 
 
 def _is_gapped(node: Any) -> bool:

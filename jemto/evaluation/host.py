@@ -17,7 +17,7 @@ from jemto.data.arrays import NUMERIC
 from jemto.data.series import Padded, Reads, Watched
 from jemto.errors import JemtoError
 from jemto.evaluation import calls, deadlines, rewriting, tracing
-from jemto.evaluation.groups import Group, Measured, as_real
+from jemto.evaluation.groups import Group, Measured
 from jemto.evaluation.rounds import Round
 
 # After the run's deadline, a call is awaited for so many seconds, or so many times the longest one so far.
@@ -236,7 +236,7 @@ class Caller:
             if masked is not None and not masked.all():
                 returned = returned | {"objective": np.where(masked, 0, returned["objective"])}
         with np.errstate(all="ignore"):
-            real = {role: as_real(values, float, np) for role, values in returned.items()}
+            real = {role: group.real(role, values, float, np) for role, values in returned.items()}
             found = group.measure(real, self._tolerance[task], np)
             round_.measured.values[task, row] = found.values
             if found.violation is not None:

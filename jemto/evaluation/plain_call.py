@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jemto.evaluation import calls
-from jemto.evaluation.groups import Group, as_real
+from jemto.evaluation.groups import Group
 from jemto.space.structure import Leaf
 
 _SAMPLED = 3
@@ -59,7 +59,7 @@ def call(
         found, masked = calls.numbers(returned), calls.mask_of(returned)
         if group.residuals and role == "objective" and masked is not None and not masked.all():
             found = np.where(masked, 0, found)
-        values[role] = as_real(found[0] if group.functions.vectorized else found, float, np).ravel()
+        values[role] = group.real(role, found[0] if group.functions.vectorized else found, float, np).ravel()
     return values
 
 

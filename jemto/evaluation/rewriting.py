@@ -28,14 +28,21 @@ _WIDE = ("float64", "int64", "uint64", "complex128")
 
 def rewritten(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, with those operations replaced at any depth. Apply it after any vmap."""
+    return partial(transformed, _jaxpr, function)
 
-    def call(*arguments: Any) -> Any:
-        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        jaxpr, constants = jaxprs.opened(closed)
-        outputs = jax.core.eval_jaxpr(_jaxpr(jaxpr), constants, *jax.tree.leaves(arguments))
-        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
-    return call
+def transformed(change: Callable[[Any], Any], function: Callable[..., Any], *arguments: Any) -> Any:
+    """What `function` returns once its jaxpr has had a `change`."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    jaxpr, constants = jaxprs.opened(closed)
+    outputs = jax.core.eval_jaxpr(change(jaxpr), constants, *jax.tree.leaves(arguments))
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def at_each(program: Any, captured: Any, in_axes: Any = 0) -> Callable[..., Any]:
+    """A program, vmapped, in the form that is safe to run."""
+    every = jax.vmap(partial(program, captured), in_axes)
+    return rewritten(every) if program.needs.rewriting else every
 
 
 @contextmanager

@@ -17,6 +17,7 @@ from jemto.errors import JemtoError, real, truth, whole
 from jemto.evaluation import inspection, tracing
 from jemto.evaluation.calls import Functions
 from jemto.evaluation.groups import Group
+from jemto.evaluation.losses import checked_loss
 from jemto.evaluation.plain_call import sampled
 from jemto.problem import checks
 from jemto.problem.task import Task
@@ -165,6 +166,7 @@ def _group_of(label: str, task: Task, dim: int, space: structure.Space | None) -
         constrained=constrained,
         equalities=task.equality is not None,
         residuals=task.residuals,
+        loss=checked_loss(label, task.loss, task.loss_scale, task.residuals),
         differentiable=task.differentiable,
         slots=_HOST_SLOTS * (constrained and task.host),
     )

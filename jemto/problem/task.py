@@ -29,6 +29,8 @@ class Task:
         constraint: returns a scalar or a vector; x is feasible where all of it is at most 0.
         equality: returns a scalar or a vector; x is feasible where all of it is within `tolerance` of 0.
         residuals: `fn` returns an array of residuals, and their sum of squares is minimised.
+        loss, loss_scale: for residuals with outliers, as `loss` and `f_scale` in SciPy's `least_squares`:
+            "linear", "huber", "soft_l1", "cauchy" or "arctan", and the size from which a residual counts less.
         differentiable: JAX's gradient of `fn` is meaningful, and may be used.
         noisy: pass a key, from which the function draws its noise.
         host: call `fn` from Python with NumPy values instead of tracing it.
@@ -51,6 +53,8 @@ class Task:
     equality: Callable[..., Any] | None = None
     tolerance: float = TOLERANCE
     residuals: bool = False
+    loss: str = "linear"
+    loss_scale: float = 1.0
     differentiable: bool = False
     noisy: bool = False
     host: bool = False

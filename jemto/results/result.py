@@ -55,7 +55,7 @@ class History:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """One run, or with `seeds=` several: then the first seven attributes, `failures` and `standard_error` gain an axis.
+    """One run, or with `seeds=` several: then the attributes that differ between runs gain an axis.
 
     Attributes:
         best_f: (K,) best values; NaN for a task that never returned a finite one. With M objectives,
@@ -70,11 +70,12 @@ class Result:
         names, dims, optimum, maximize, budget: (K,) of the tasks. `maximize` is (K, M) if objectives differ in it.
         problem, algorithm, settings, dtype, versions: how the run was made.
         seconds, compile_seconds: wall time spent running, and compiling.
-        complete: false if the run was stopped before it had spent its budget.
+        complete: false if the run was stopped before every task had finished.
         revisions: of the method. There are several if runs were begun in one release and ended in another.
         failures: (K,) calls that raised and were skipped.
         spaces: each task's structure, for `solution`; empty if all have plain bounds.
         standard_error: (K,) of `best_f`, if a task is noisy. It is NaN where `best_f` is a single lucky value.
+        converged: (K,) whether each task has converged, which only a fit or a run with `early_stop` looks at.
         atlas: the descriptors and bounds that `predict` needs; None for a problem without descriptors.
     """
 
@@ -104,10 +105,13 @@ class Result:
     spaces: tuple[Space | None, ...] = ()
     standard_error: np.ndarray | None = None
     atlas: Predictor | None = None
+    converged: np.ndarray = None  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
         if self.failures is None:
             vars(self)["failures"] = np.zeros_like(self.evaluations)
+        if self.converged is None:
+            vars(self)["converged"] = np.zeros(self.evaluations.shape, bool)
 
     @property
     def found(self) -> np.ndarray:
@@ -256,7 +260,7 @@ def repeats(points: np.ndarray) -> np.ndarray:
     return found
 
 
-_OPTIONAL = ("violation", "front_f", "front_x", "failures", "standard_error")
+_OPTIONAL = ("violation", "front_f", "front_x", "failures", "standard_error", "converged")
 _RUN_ARRAYS = ("best_f", "best_x", "evaluations", "seeds", *_OPTIONAL)
 _TASK_ARRAYS = ("dims", "optimum", "maximize", "budget")
 _HEADER = tuple(f.name for f in fields(Result) if f.name not in (*_RUN_ARRAYS, *_TASK_ARRAYS, "history", "atlas"))

@@ -182,7 +182,7 @@ class Checkpoint:
                 continue
 
     def accept(self, verify: bool, caller: Caller | None) -> Request:
-        """The request to go on with, which has the stored settings. Raises if the work is not this request's."""
+        """Give the request the stored settings, and return it. Raises if the work is not this request's."""
         if objection := self.objection(verify, caller):
             raise JemtoError(f"{self.folder} holds a run with {objection}; use a new checkpoint folder")
         if settings := self._stored and identity.retuned(self._stored, self._now):

@@ -3,7 +3,6 @@
 import hashlib
 import json
 from collections.abc import Collection
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -16,8 +15,7 @@ from jemto.problem import Problem
 from jemto.space.stored import to_stored
 from jemto.storage import source
 from jemto.system.archive import as_text
-
-VERSIONS = {"jemto": jemto.__version__} | {name: version(name) for name in ("jax", "jaxlib", "numpy", "optax")}
+from jemto.system.versions import VERSIONS
 
 
 def describe(request: Request) -> dict[str, Any]:
@@ -25,6 +23,7 @@ def describe(request: Request) -> dict[str, Any]:
     algorithm = request.algorithm
     described = {name: source.digest(getattr(request.inputs, name)) for name in ("budget", "x0", "target")} | {
         "dtype": request.dtype.name,
+        "early_stop": request.early_stop,
         "problem": outline(request.problem),
         "certificate": certificate(request),
         "algorithm": names(algorithm),
@@ -94,6 +93,7 @@ def differences(stored: dict[str, Any], now: dict[str, Any], explicit: Collectio
     since. `explicit` names those that are known to have been given now.
     """
     found = [name for name in ("budget", "x0", "target", "dtype") if stored[name] != now[name]]
+    found += ["early_stop"] * (stored.get("early_stop", False) != now["early_stop"])
     if not _same_method(stored, now):
         return [*found, "algorithm"]
     then, present = stored["settings"], now["settings"]

@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jemto.algorithms.portfolio.move import Move
 from jemto.algorithms.portfolio.moves.adam import Adam
@@ -22,10 +21,8 @@ from jemto.algorithms.portfolio.moves.quasi_newton import QuasiNewton
 from jemto.algorithms.portfolio.moves.scout import MANY_ROWS, Scout
 from jemto.algorithms.portfolio.moves.steady import Steady
 from jemto.algorithms.portfolio.moves.surrogate import Surrogate
-from jemto.core.state import State
 from jemto.errors import MAX_COUNT
 from jemto.problem import Problem
-from jemto.transfer import partners
 
 _GAUSSIAN_ROWS = 12  # The fewest in which a Gaussian and its helpers fit.
 _RUNGS = (1, 2, 5, _GAUSSIAN_ROWS, 24, *(MANY_ROWS * 2**n for n in range(11)))
@@ -126,9 +123,9 @@ def _local_searches(settings: Any, problem: Problem) -> list[Move]:
     return moves
 
 
-def released_history(state: State, transfer: bool) -> dict[str, Array]:
+def released_history(tasks: int, dtype: Any, transfer: bool, xp: Any = jnp) -> dict[str, Any]:
     """The names that a history always has, with what they say when their move is absent."""
-    zero = jnp.zeros(len(state.evaluations), state.best.u.dtype)
+    zero = xp.zeros(tasks, dtype)
     shares = {f"share_{name}": zero for name in ("gaussian", "scout", "coordinate", "de", "sbx", "borrow")}
-    sources = {"source": partners.own_task(len(zero)), "credit": zero[:, None]} if transfer else {}
-    return shares | sources | {"restarts": zero.astype(jnp.int32), "step": zero}
+    sources = {"source": xp.arange(tasks, dtype=np.int32)[:, None], "credit": zero[:, None]} if transfer else {}
+    return shares | sources | {"restarts": zero.astype(np.int32), "step": zero}

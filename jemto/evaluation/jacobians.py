@@ -1,0 +1,105 @@
+"""Exact Jacobians of traced residuals, where JAX has them and they are true."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jemto.evaluation import jaxprs, tracing
+from jemto.evaluation.groups import Group, as_real, cast
+from jemto.evaluation.rewriting import at_each
+
+# Operations through which a value can depend on x in a way that JAX's derivative does not show.
+_BLIND = {
+    "floor",
+    "ceil",
+    "round",
+    "sign",
+    "stop_gradient",
+    "custom_jvp_call",
+    "lt",
+    "le",
+    "gt",
+    "ge",
+    "argmin",
+    "argmax",
+}
+_STEPS = 48  # Along a path.
+_UNEXPLAINED = 0.25  # A derivative is false if it misses this share of the change along a path,
+_FALSE_PATHS = 2  # on this many paths.
+
+
+def linearised(group: Group, params: Any, dtype: Any, raw: bool = False) -> tuple[tracing.Program, Any] | None:
+    """A program from (x, params) to (D + 1, R): the derivatives along each gene, and then the residuals.
+
+    With its captured data; None if JAX cannot differentiate forwards. `raw` residuals have had no loss applied.
+    """
+
+    def residuals(x: Array, params: Any) -> Array:
+        values = group.values("objective", x, params, None)
+        return (as_real(values, x.dtype, jnp) if raw else group.real("objective", values, x.dtype, jnp)).ravel()
+
+    def both(x: Array, params: Any) -> Array:
+        along = partial(jax.jvp, lambda x: residuals(x, params), (x,))
+        values, slopes = jax.vmap(lambda way: along((way,)), out_axes=(None, 0))(np.eye(group.dim, dtype=x.dtype))
+        # A power of zero, as of the time 0, has no derivative for JAX, but is flat in all that it does not depend on.
+        return jnp.concatenate([jnp.where(jnp.isfinite(slopes), slopes, 0), values[None]])
+
+    try:
+        with tracing.afresh():
+            program, captured = tracing.trace(both, *group.shapes(params, dtype)[:2])
+        jax.eval_shape(jax.vmap(partial(program, captured)), *_one_row(group.shapes(params, dtype)[:2]))
+    except Exception:  # Each kind of operation without a derivative raises its own.
+        return None
+    return (
+        None
+        if any("custom_lin" in eqn.primitive.name for eqn in jaxprs.equations(program.jaxpr))
+        else (program, captured)
+    )
+
+
+def _one_row(shapes: Any) -> Any:
+    return jax.tree.map(lambda own: jax.ShapeDtypeStruct((1, *own.shape), own.dtype), shapes)
+
+
+def may_mislead(program: tracing.Program) -> bool:
+    """Whether a program of residuals has an operation that can give a false derivative, as a lookup table does."""
+
+    def blind(eqn: Any) -> bool:
+        kinds = [getattr(atom.aval, "dtype", np.dtype(bool)).kind for atom in (*eqn.invars[:1], *eqn.outvars[:1])]
+        to_whole = eqn.primitive.name == "convert_element_type" and kinds[-1] in "iu"
+        return kinds[0] == "f" and (eqn.primitive.name in _BLIND or to_whole)
+
+    return any(map(blind, jaxprs.equations(program.jaxpr)))
+
+
+def paths(points: np.ndarray, length: float) -> np.ndarray:
+    """(n, D, steps, D) short straight paths in the cube, from each of some (n, D) points along each gene."""
+    along = np.linspace(0, length, _STEPS + 1)[:, None] * np.eye(points.shape[1])[:, None]
+    return points[:, None, None] * (1 - length) + along
+
+
+def is_true(program: tracing.Program, captured: Any, x: np.ndarray, params: Any) -> bool:
+    """Whether the derivatives add up to the residuals' change along the `paths` x, of n tasks with these params."""
+    change, missed, size = map(np.asarray, _along_paths(program, captured, x, params))
+    noticeable = change > 100 * np.finfo(x.dtype).eps * size
+    return bool(((noticeable & (missed > _UNEXPLAINED * change)).sum(0) < _FALSE_PATHS).all())
+
+
+@partial(jax.jit, static_argnums=0)
+def _along_paths(program: tracing.Program, captured: Any, x: Array, params: Any) -> tuple[Array, ...]:
+    """(n, D) lengths: of the residuals' change along each path, of what the derivatives miss, and of the residuals."""
+
+    def path(own: Any, gene: Array, points: Array) -> tuple[Array, ...]:
+        rows = at_each(program, captured, (0, None))(points, own)
+        values, slopes, steps = rows[:, -1], rows[:, gene], jnp.diff(points[:, gene])[:, None]
+        missed = values[-1] - values[0] - (steps * (slopes[1:] + slopes[:-1]) / 2).sum(0)
+        return tuple(map(jnp.linalg.norm, (jnp.abs(jnp.diff(values, axis=0)).sum(0), missed, values[0])))
+
+    def task(own: tuple[Any, Array]) -> Any:
+        return jax.lax.map(lambda one: path(own[0], *one), (jnp.arange(x.shape[1]), own[1]))
+
+    return jax.lax.map(task, (cast(params, x.dtype), x))
