@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from jemto.errors import Interrupted, JemtoError
     from jemto.problem import Choice, Integer, Problem, Real, Task, around, padded, per_task
     from jemto.results.result import Result
+    from jemto.results.uncertainty import uncertainty
     from jemto.suites import get_problem
 
 __all__ = [
@@ -35,6 +36,7 @@ __all__ = [
     "minimize",
     "padded",
     "per_task",
+    "uncertainty",
     "use_cache",
 ]
 
@@ -46,6 +48,7 @@ _HOMES = {
     "get_algorithm": "algorithms",
     "get_problem": "suites",
     "minimize": "engine.minimize",
+    "uncertainty": "results.uncertainty",
     "use_cache": "engine.cache",
 } | dict.fromkeys(("Choice", "Integer", "Problem", "Real", "Task", "around", "padded", "per_task"), "problem")
 

@@ -12,6 +12,7 @@ _MAX_VARIABLES = 12
 # fmt: off
 _FIELDS = (
     "problem", "algorithm", "settings", "revisions", "dtype", "seeds", "names", "budget", "best_f", "error", "found",
+    "converged",
     "feasible", "best_x", "evaluations", "failures", "violation", "front_f", "seconds", "compile_seconds", "complete",
     "standard_error", "versions",
 )

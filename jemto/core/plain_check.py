@@ -215,6 +215,13 @@ class _Subject:
         """The first value that differs beyond rounding, in words."""
         for role, ours in expected.values.items() if plain is not None else ():
             theirs = plain[role]
+            if theirs.size < ours.size and holds_gaps(
+                self.params
+            ):  # Padded with gaps, of which the cost knows nothing.
+                theirs, ours, spread = (
+                    np.linalg.norm(own, 2, 0, True) for own in (theirs, ours, expected.spread[role])
+                )
+                expected = _Expected(expected.values, expected.spread | {role: spread})
             if theirs.shape != ours.shape:
                 if not np.isfinite(ours).all():  # Python's power of a negative number is complex.
                     continue

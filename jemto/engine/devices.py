@@ -1,5 +1,6 @@
 """How runs are laid out over devices, and compiling for that layout."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -35,6 +36,15 @@ def select(devices: int | str | Sequence[Any] | None) -> tuple[Any, ...]:
             f"on a CPU, set JAX_NUM_CPU_DEVICES={count} before starting"
         )
     return tuple(jax.devices()[:count])
+
+
+def warn_of_float64(device: Any, dtype: np.dtype) -> None:
+    """If the device has none."""
+    if device.platform == "tpu" and dtype == np.float64:
+        warnings.warn(
+            'a TPU has no float64: XLA emulates some of it, slowly, and refuses the rest. Pass dtype="float32"',
+            stacklevel=5,
+        )
 
 
 def _are_distinct_and_alike(devices: Sequence[Any]) -> bool:

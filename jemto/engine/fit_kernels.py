@@ -15,7 +15,7 @@ from jemto.algorithms.portfolio.fits import descent
 from jemto.algorithms.portfolio.fits.descent import Orders, Reached
 from jemto.core.request import Request
 from jemto.engine import compiler
-from jemto.engine.programs import Compiler, one_blas_thread
+from jemto.engine.programs import Compiler, load_lapack
 from jemto.evaluation import jacobians, pieces, tracing
 from jemto.evaluation.groups import cast
 from jemto.evaluation.reuse import reusing
@@ -26,14 +26,13 @@ from jemto.space import axes
 from jemto.space.axes import Axes
 from jemto.system import machine
 
-SIGNATURE = 24  # More residuals are added up into this many, with random signs (Clarkson and Woodruff 2013).
-_CACHED_BYTES = 2**17  # Of the Jacobians in a CPU's lanes.
-_CPU_LANES, _ACCELERATOR_LANES = 64, 2**16
+# A signature has so many numbers, or fewer, down to the second, where all tasks' would be more than the third.
+_LONGEST_SIGNATURE, _SHORTEST_SIGNATURE, _SIGNATURE_NUMBERS = 128, 16, 2**21
+_CACHED_BYTES = 2**18  # Of the Jacobians in a CPU's lanes.
+_CPU_LANES, _ACCELERATOR_LANES = 128, 2**16
 _CPU_QUEUE, _ACCELERATOR_QUEUE = 2**12, 2**18  # The most descents in a call.
-_POINTS_A_DESCENT = 4  # A call for costs takes so many more points.
-_WORTH_A_THREAD = 2**14  # Numbers in the Jacobians of a thread's share.
+_WORTH_A_THREAD, _DESCENT_WORK = 2**15, 10  # Residuals in a thread's share, and how many Jacobians a descent takes.
 _SHORT_SUM = 2e3
-_PATHS, _PATH_LENGTH = 8, 0.03
 
 
 class _Data(NamedTuple):
@@ -53,8 +52,10 @@ class _Shape:
     slopes: tracing.Program
     kinds: frozenset[int]
     dim: int
+    length: int
     lanes: int
     capacity: int
+    signature: int
 
     def _own(self, data: _Data, place: Array) -> tuple[Any, Axes]:
         def rows(values: Array) -> Array:
@@ -70,11 +71,11 @@ class _Shape:
             params, own = self._own(data, place)
             every = reusing(at_each(self.costs, data.of_costs, (0, 0, None)))
             residuals = every(axes.decode(u, own, self.kinds), params, None)["objective"].reshape(len(u), -1)
-            return (residuals**2).sum(1), _signature(residuals)
+            return (residuals**2).sum(1), _signature(residuals, self.signature)
 
         if target.value != "cpu":
             return tile(place, u)
-        width = _POINTS_A_DESCENT * self.lanes
+        width = self.lanes
 
         def turn(index: Array, found: Any) -> Any:
             own = tile(*(jax.lax.dynamic_slice_in_dim(values, index * width, width) for values in (place, u)))
@@ -99,13 +100,13 @@ class _Shape:
         return descent.advance(linearise, orders, count, progress)
 
 
-def _signature(residuals: Array) -> Array:
-    """(T, at most SIGNATURE) numbers whose distances are about those of the (T, R) residuals."""
+def _signature(residuals: Array, width: int) -> Array:
+    """(T, width) sums of (T, R) residuals with random signs, which keep distances (Clarkson and Woodruff 2013)."""
     length = residuals.shape[1]
-    if length <= SIGNATURE:
+    if length <= width:
         return residuals
     signed = residuals * np.random.default_rng(0).choice([-1, 1], length).astype(residuals.dtype)
-    return jnp.pad(signed, [(0, 0), (0, -length % SIGNATURE)]).reshape(len(residuals), -1, SIGNATURE).sum(1)
+    return jnp.pad(signed, [(0, 0), (0, -length % width)]).reshape(len(residuals), -1, width).sum(1)
 
 
 class Model(NamedTuple):
@@ -130,28 +131,19 @@ def models(request: Request) -> list[Model] | None:
         if all((values == values[:1]).all() for values in own_axes):
             own_axes = [values[:1] for values in own_axes]
         data = _Data(captured[0], traced[1], own.params, Axes(*own_axes))
-        if jacobians.may_mislead(costs) and not _is_true(traced[0], data, problem.kinds, len(part.members), dtype):
+        if not jacobians.holds(costs, traced, data.axes, problem.kinds, data.params, dtype):
             return None
         found.append(Model(part, costs, traced[0], data))
     return found
 
 
-def _is_true(slopes: tracing.Program, data: _Data, kinds: frozenset[int], tasks: int, dtype: np.dtype) -> bool:
-    places = np.linspace(0, tasks - 1, _PATHS).astype(int)
-    own = Axes(*(values[places % len(values)] for values in data.axes[:5]))
-    lots = jacobians.paths(np.random.default_rng(0).random(own.lower.shape), _PATH_LENGTH)
-    u = np.stack([axes.probe_points(own, kinds, path.reshape(-1, path.shape[-1]))[k] for k, path in enumerate(lots)])
-    x = axes.decode(u, Axes(*(values[:, None] for values in own[:5])), kinds, np).reshape(lots.shape).astype(dtype)
-    return jacobians.is_true(slopes, data.of_slopes, x, jax.tree.map(lambda values: values[places], data.params))
-
-
 def lowered(model: Model, kinds: frozenset[int], dtype: np.dtype, device: Any) -> dict[str, Callable[[], Any]]:
     """For each of a model's kernels, by its key, a function that lowers it for a device."""
     shape, place = shape_of(model, kinds, dtype, device.platform), jax.sharding.SingleDeviceSharding(device)
-    points = _POINTS_A_DESCENT * shape.capacity
+    points = shape.capacity
     data, count = _in_precision(model.data, dtype), np.int32(0)
     orders = _no_orders(shape, dtype)
-    progress = descent.blank(shape.capacity, shape.lanes, shape.dim, dtype, np)
+    progress = descent.blank(shape.capacity, shape.lanes, shape.dim, shape.length, dtype, np)
 
     def lower(kernel: Callable[..., Any], *arguments: Any) -> Any:
         shapes = jax.tree.map(lambda own: jax.ShapeDtypeStruct(own.shape, own.dtype, sharding=place), arguments)
@@ -169,14 +161,17 @@ def lowered(model: Model, kinds: frozenset[int], dtype: np.dtype, device: Any) -
 def shape_of(model: Model, kinds: frozenset[int], dtype: np.dtype, platform: str) -> _Shape:
     """A CPU takes as many lanes as keep their Jacobians in its cache, and an accelerator as fit in a piece."""
     group, tasks = model.part.group, _power_of_two(len(model.part.members), up=True)
-    fitting = pieces.room(platform) // (_POINTS_A_DESCENT * max(model.slopes.needs.point_bytes, 1))
+    fitting = pieces.room(platform) // max(model.slopes.needs.point_bytes, 1)
     if platform == "cpu":
         cached = _CACHED_BYTES // ((group.dim + 1) * group.length * dtype.itemsize)
-        lanes = _power_of_two(min(cached, fitting, _CPU_LANES, max(tasks // 4, 1)))
-        return _Shape(model.costs, model.slopes, kinds, group.dim, lanes, int(np.clip(tasks, _CPU_LANES, _CPU_QUEUE)))
-    lanes = _power_of_two(min(fitting, _ACCELERATOR_LANES, tasks))
+        lanes = _power_of_two(min(cached, fitting, _CPU_LANES, tasks // 4))
+        capacity = int(np.clip(tasks, _CPU_LANES, _CPU_QUEUE))
+    else:
+        lanes = _power_of_two(min(fitting, _ACCELERATOR_LANES, tasks))
+        capacity = _power_of_two(min(fitting, _ACCELERATOR_QUEUE, tasks))
+    signature = int(np.clip(_SIGNATURE_NUMBERS // tasks, _SHORTEST_SIGNATURE, _LONGEST_SIGNATURE))
     return _Shape(
-        model.costs, model.slopes, kinds, group.dim, lanes, min(tasks, _power_of_two(fitting), _ACCELERATOR_QUEUE)
+        model.costs, model.slopes, kinds, group.dim, group.length, lanes, capacity, min(signature, group.length)
     )
 
 
@@ -187,7 +182,7 @@ def _power_of_two(count: int, up: bool = False) -> int:
 def _no_orders(shape: _Shape, dtype: np.dtype) -> Orders:
     whole, real = np.zeros(shape.capacity, np.int32), np.zeros(shape.capacity, dtype)
     points = np.zeros((shape.capacity, shape.dim), dtype)
-    return Orders(whole, points, points, real, whole, real, real, real, whole)
+    return Orders(whole, points, points, real, whole, real, real, real, real, whole)
 
 
 class Kernels:
@@ -213,22 +208,23 @@ class Kernels:
                         (name, key), lower, compiler.options(platform, traits)
                     )
                 self._data[index, device] = jax.device_put(_in_precision(model.data, request.dtype), device)
+        if platform == "cpu" and any(model.slopes.needs.rewriting for model in found):
+            load_lapack()
         meanwhile()
         self._compiled = {name: future.result() for name, future in compiling.items()}
-        self._factorises = platform == "cpu" and any(model.slopes.needs.rewriting for model in found)
 
     def costs(self, tasks: np.ndarray, u: np.ndarray) -> np.ndarray:
         """(n,) of some tasks at (n, D) points; inf where they are not finite."""
         cost = np.empty(len(tasks), self._dtype)
-        for rows, (own, _) in self._each(self._evaluate, _POINTS_A_DESCENT, tasks, u):
+        for rows, (own, _) in self._each(self._evaluate, False, tasks, u):
             cost[rows] = own
         return np.where(np.isfinite(cost), cost, np.inf)
 
     def signatures(self, tasks: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The `costs`, and (n, at most SIGNATURE) numbers that stand for the residuals."""
-        width = min(max(model.part.group.length for model in self._models), SIGNATURE)
+        """The `costs`, and (n, F) numbers that stand for the residuals."""
+        width = max(shape.signature for shape in self._shapes)
         cost, signature = np.empty(len(tasks), self._dtype), np.zeros((len(tasks), width), self._dtype)
-        for rows, own in self._each(self._evaluate, _POINTS_A_DESCENT, tasks, u):
+        for rows, own in self._each(self._evaluate, False, tasks, u):
             cost[rows], signature[rows, : own[1].shape[1]] = own
         return np.where(np.isfinite(cost), cost, np.inf), signature
 
@@ -236,18 +232,18 @@ class Kernels:
         """Make descents, whose `place` is their task."""
         count = len(orders.place)
         reached = Reached(orders.start.copy(), np.empty(count, self._dtype), *np.empty((2, count), np.int32))
-        for rows, own in self._each(self._descend, 1, orders.place, orders):
+        for rows, own in self._each(self._descend, True, orders.place, orders):
             reached.u[rows, : own.u.shape[1]], reached.cost[rows], reached.spent[rows], reached.end[rows] = own
         return reached
 
-    def _each(self, call: Callable[..., Any], points: int, tasks: np.ndarray, values: Any) -> Any:
+    def _each(self, call: Callable[..., Any], heavy: bool, tasks: np.ndarray, values: Any) -> Any:
         """Pairs of some rows, and what `call` has found for those."""
         shares = []
         for index, shape in enumerate(self._shapes):
             rows = np.arange(len(tasks)) if len(self._shapes) == 1 else np.flatnonzero(self._group[tasks] == index)
-            numbers = len(rows) * self._models[index].part.group.length * (shape.dim if points == 1 else 1 / points)
+            numbers = len(rows) * self._models[index].part.group.length * (_DESCENT_WORK * shape.dim if heavy else 1)
             threads = self._threads if numbers >= _WORTH_A_THREAD * self._threads else 1
-            calls = -(-len(rows) // (points * shape.capacity * threads)) * threads
+            calls = -(-len(rows) // (shape.capacity * threads)) * threads
             shares += [(index, own) for own in np.array_split(rows, max(calls, 1)) if len(own)]
 
         def work(turn: int) -> list[Any]:
@@ -256,26 +252,20 @@ class Kernels:
                 (rows, call(index, device, tasks[rows], values, rows)) for index, rows in shares[turn :: self._threads]
             ]
 
-        with one_blas_thread(self._factorises):
-            return [pair for own in self._compiler.map(work, range(min(self._threads, len(shares)))) for pair in own]
+        return [pair for own in self._compiler.map(work, range(min(self._threads, len(shares)))) for pair in own]
 
     def _evaluate(self, index: int, device: Any, tasks: np.ndarray, u: np.ndarray, rows: np.ndarray) -> Any:
         shape = self._shapes[index]
-        given = (
-            _padded(self._place[tasks], shape, _POINTS_A_DESCENT),
-            _padded(u[rows], shape, _POINTS_A_DESCENT, self._dtype),
-        )
+        given = (_padded(self._place[tasks], shape), _padded(u[rows], shape, self._dtype))
         found = self._compiled["evaluate", index, device](self._data[index, device], *given, np.int32(len(rows)))
         return [np.asarray(own)[: len(rows)] for own in found]
 
     def _descend(self, index: int, device: Any, tasks: np.ndarray, orders: Orders, rows: np.ndarray) -> Reached:
         shape, kernel = self._shapes[index], self._compiled["descend", index, device]
         own = Orders(self._place[tasks], *(values[rows] for values in orders[1:]))
-        own = Orders(
-            *(_padded(values, shape, 1, self._dtype if values.dtype.kind == "f" else np.int32) for values in own)
-        )
+        own = Orders(*(_padded(values, shape, self._dtype if values.dtype.kind == "f" else np.int32) for values in own))
         own = own if device.platform == "cpu" else jax.device_put(own, device)
-        progress, done = descent.blank(shape.capacity, shape.lanes, shape.dim, self._dtype, np), False
+        progress, done = descent.blank(shape.capacity, shape.lanes, shape.dim, shape.length, self._dtype, np), False
         while not done:
             progress, done = kernel(self._data[index, device], own, np.int32(len(rows)), progress)
         return Reached(*(np.asarray(values)[: len(rows)] for values in progress.reached))
@@ -286,10 +276,10 @@ def _in_precision(data: _Data, dtype: np.dtype) -> _Data:
     return data._replace(params=params, axes=own_axes)
 
 
-def _padded(values: np.ndarray, shape: _Shape, points: int, dtype: Any = np.int32) -> np.ndarray:
+def _padded(values: np.ndarray, shape: _Shape, dtype: Any = np.int32) -> np.ndarray:
     """Rows for one call. Those that are left over repeat the first, so that idle lanes compute nothing strange."""
     values = values if values.ndim == 1 else values[:, : shape.dim]
-    full = np.zeros((points * shape.capacity, *values.shape[1:]), dtype)
-    full[len(values) : len(values) + points * shape.lanes] = full[-1] = values[0]
+    full = np.zeros((shape.capacity, *values.shape[1:]), dtype)
+    full[len(values) : len(values) + shape.lanes] = full[-1] = values[0]
     full[: len(values)] = values
     return full

@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from jemto.algorithms.portfolio import Portfolio, selection
-from jemto.algorithms.portfolio.fits.search import Memory, Search, Terms
+from jemto.algorithms.portfolio.fits.memory import Memory
+from jemto.algorithms.portfolio.fits.search import Search, Terms
 from jemto.core.request import Request
 from jemto.engine.fit_kernels import Kernels
+from jemto.engine.programs import one_blas_thread
 from jemto.results.assembly import result_of
 from jemto.results.result import Result
 from jemto.space import axes
@@ -106,7 +108,8 @@ class FitWave:
         """Run one round."""
         began, memory = time.perf_counter(), self._search.memory
         self.intact = False  # Until the round has ended.
-        self._search.round()
+        with one_blas_thread(True):
+            self._search.round()
         if (memory.counters[0] - 1) % self._stride == 0:
             for name, values in self._readings().items():
                 self._records[name].append(values)

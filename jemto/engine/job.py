@@ -1,6 +1,5 @@
 """A request with everything that can be worked out before compiling: shapes, history, and a layout that fits."""
 
-import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -161,11 +160,7 @@ class Job:
         count, on_cpu, tasks = len(found), found[0].platform == "cpu", self.problem.num_tasks
         if self.problem.on_host and count > 1:
             raise JemtoError("tasks that run on the host cannot be sharded; leave out devices")
-        if found[0].platform == "tpu" and self.dtype == np.float64:
-            warnings.warn(
-                'a TPU has no float64: XLA emulates some of it, slowly, and refuses the rest. Pass dtype="float32"',
-                stacklevel=3,
-            )
+        devices.warn_of_float64(found[0], self.dtype)
         local = [device for device in found if device.process_index == jax.process_index()]
         if not local:
             raise JemtoError('every process needs a share of the devices; use devices="all"')

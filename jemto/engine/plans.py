@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 from jemto.core.request import Request
 from jemto.engine import fit_kernels, fit_wave
 from jemto.engine.chunks import BlockWave, LoopWave, unwatched_seconds
-from jemto.engine.devices import Layout, select
+from jemto.engine.devices import Layout, select, warn_of_float64
 from jemto.engine.host_wave import HostWave
 from jemto.engine.job import Job
 from jemto.engine.programs import Programs
@@ -52,6 +52,7 @@ def plan_for(request: Request, seeds: int, placement: Placement, caller: Caller,
     layout = placement.layout
     if layout.spans_processes or not fit_wave.suits(request, store) or (models := fit_kernels.models(request)) is None:
         return _in_generations(request, seeds, placement, caller, store)
+    warn_of_float64(layout.devices[0], request.dtype)
 
     def compile(pool: ThreadPoolExecutor, meanwhile: Callable[[], None], _: float) -> Any:
         return partial(fit_wave.FitWave, request, fit_kernels.Kernels(request, models, layout.devices, pool, meanwhile))

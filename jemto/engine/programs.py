@@ -79,7 +79,7 @@ class Programs(Compiler):
         # Each is compiled while the next is traced, so the longest comes early and the short ones fill the gaps.
         compiling = {name: self._compile(order) for name, order in self._orders()}
         if layout.devices[0].platform == "cpu":
-            _libraries()
+            load_lapack()
         meanwhile()
         self._compiled = {name: future.result() for name, future in compiling.items()}
 
@@ -115,11 +115,16 @@ class Programs(Compiler):
 
 def one_blas_thread(wanted: bool) -> AbstractContextManager[Any]:
     """For factorisations that are too small for BLAS threads, which would spin."""
-    return _libraries().limit(limits=1, user_api="blas") if wanted else nullcontext()
+    return _blas().limit(limits=1, user_api="blas") if wanted else nullcontext()
 
 
 @cache
-def _libraries() -> ThreadpoolController:
-    """Loads SciPy's LAPACK, as JAX does when it first lowers a factorisation. A cached trace would not."""
-    jax.jit(jax.lax.linalg.cholesky).trace(np.ones((1, 1), np.float32)).lower(lowering_platforms=("cpu",))
+def _blas() -> ThreadpoolController:
     return ThreadpoolController()
+
+
+@cache
+def load_lapack() -> None:
+    """SciPy's, as JAX does when it first lowers a factorisation for a CPU. A cached trace would not."""
+    jax.jit(jax.lax.linalg.cholesky).trace(np.ones((1, 1), np.float32)).lower(lowering_platforms=("cpu",))
+    _blas.cache_clear()

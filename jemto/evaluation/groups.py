@@ -55,7 +55,7 @@ class Group:
         functions: None once a `program` stands for them, and in what the engine compiles for a host.
         space: the structure of x, or None for a plain vector.
         slots: columns of `Measured.excess`.
-        length: how many residuals a traced function returns.
+        length: how many residuals a traced function returns, where each that is `complex` counts as two.
         objects: a host task's parameters, if they are not plain arrays.
         originals: by their place in the group, parameters as the user gave them, where arrays would behave
             otherwise: every host task's, and a few traced tasks'.
@@ -73,6 +73,7 @@ class Group:
     differentiable: bool
     slots: int = 0
     length: int = 0
+    complex: bool = False
     loss: Loss | None = None
     objects: Objects | None = None
     originals: Mapping[int, Any] = field(default_factory=dict, compare=False)

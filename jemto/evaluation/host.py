@@ -69,7 +69,7 @@ class Caller:
         self.tasks: dict[int, tuple[Group, calls.Parameters]] = {}
         for group, members, params in problem.parts:
             if group.host:
-                own = _parameters(group, params, len(members))
+                own = parameters_of(group, params, len(members))
                 self.tasks |= {task: (group, one) for task, one in zip(np.asarray(members).tolist(), own, strict=True)}
 
     def work(self, round_: Round, pause: Callable[[], bool] = lambda: False) -> None:
@@ -249,7 +249,7 @@ class Caller:
                 round_.measured.residuals[task, row, : len(found.residuals)] = found.residuals
 
 
-def _parameters(group: Group, params: Any, count: int) -> Iterator[calls.Parameters]:
+def parameters_of(group: Group, params: Any, count: int) -> Iterator[calls.Parameters]:
     """Those of each of a group's tasks."""
     stacked = jax.tree.map(np.asarray, params)
     for place in range(count):

@@ -116,7 +116,7 @@ def _examine(label: str, group: Group, params: Any, dtype: Any) -> tuple[Group, 
         _check_gradient(label, group, shapes)
     count = math.prod(sizes.get("constraint", (0,))) + 2 * math.prod(sizes.get("equality", (0,)))
     length = parts * size * group.residuals
-    found = replace(group, slots=min(count, _MOST_SLOTS), length=length, stamp=" ".join(stamps))
+    found = replace(group, slots=min(count, _MOST_SLOTS), length=length, complex=parts > 1, stamp=" ".join(stamps))
     return found, 1 if group.residuals else size
 
 
@@ -164,7 +164,7 @@ def _is_about_tracing(error: BaseException | None) -> bool:
 def _advice(error: Exception, params: Any) -> str:
     """A sentence with the way out, if one is known, after a space."""
     if isinstance(error, AttributeError) and _is_about_tracing(error):
-        return " It gets its variables and its data as JAX arrays; use their methods, or pass host=True."
+        return " It gets its data as JAX arrays, with no `.values` or the like; use them as such, or pass host=True."
     if isinstance(error, KeyError | AttributeError) and isinstance(params, dict):
         return f" Of params, a traced function sees the numbers: {list(params)}."
     if _is_about_tracing(error):

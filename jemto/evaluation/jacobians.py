@@ -9,8 +9,10 @@ import numpy as np
 from jax import Array
 
 from jemto.evaluation import jaxprs, tracing
-from jemto.evaluation.groups import Group, as_real, cast
+from jemto.evaluation.groups import Group, cast
 from jemto.evaluation.rewriting import at_each
+from jemto.space import axes
+from jemto.space.axes import Axes
 
 # Operations through which a value can depend on x in a way that JAX's derivative does not show.
 _BLIND = {
@@ -27,20 +29,20 @@ _BLIND = {
     "argmin",
     "argmax",
 }
-_STEPS = 48  # Along a path.
+_PATHS, _PATH_LENGTH, _STEPS = 8, 0.03, 48  # For each gene; as a share of the cube's side; and along each.
+_NOTICEABLE = 100  # Roundings.
 _UNEXPLAINED = 0.25  # A derivative is false if it misses this share of the change along a path,
 _FALSE_PATHS = 2  # on this many paths.
 
 
-def linearised(group: Group, params: Any, dtype: Any, raw: bool = False) -> tuple[tracing.Program, Any] | None:
+def linearised(group: Group, params: Any, dtype: Any) -> tuple[tracing.Program, Any] | None:
     """A program from (x, params) to (D + 1, R): the derivatives along each gene, and then the residuals.
 
-    With its captured data; None if JAX cannot differentiate forwards. `raw` residuals have had no loss applied.
+    With its captured data; None if JAX cannot differentiate forwards.
     """
 
     def residuals(x: Array, params: Any) -> Array:
-        values = group.values("objective", x, params, None)
-        return (as_real(values, x.dtype, jnp) if raw else group.real("objective", values, x.dtype, jnp)).ravel()
+        return group.real("objective", group.values("objective", x, params, None), x.dtype, jnp).ravel()
 
     def both(x: Array, params: Any) -> Array:
         along = partial(jax.jvp, lambda x: residuals(x, params), (x,))
@@ -65,28 +67,38 @@ def _one_row(shapes: Any) -> Any:
     return jax.tree.map(lambda own: jax.ShapeDtypeStruct((1, *own.shape), own.dtype), shapes)
 
 
-def may_mislead(program: tracing.Program) -> bool:
-    """Whether a program of residuals has an operation that can give a false derivative, as a lookup table does."""
+def holds(
+    costs: tracing.Program, slopes: tuple[tracing.Program, Any], own: Axes, kinds: Any, params: Any, dtype: Any
+) -> bool:
+    """Whether the derivatives add up to the residuals' change along short paths, which those of a table do not.
 
+    Args:
+        costs, slopes: the residuals' program, and what `linearised` has returned.
+        own: the tasks' (G, D) axes, or (1, D) for all.
+    """
+    if not _may_mislead(costs):
+        return True
+    places = np.linspace(0, max(len(leaf) for leaf in jax.tree.leaves((params, own))) - 1, _PATHS).astype(int)
+    own, dim = Axes(*(values[places % len(values)] for values in own[:5])), own.lower.shape[1]
+    along = np.linspace(0, _PATH_LENGTH, _STEPS + 1)[:, None] * np.eye(dim)[:, None]
+    lots = np.random.default_rng(0).random((_PATHS, 1, 1, dim)) * (1 - _PATH_LENGTH) + along
+    u = np.stack([axes.probe_points(own, kinds, path.reshape(-1, dim))[k] for k, path in enumerate(lots)])
+    x = axes.decode(u, Axes(*(values[:, None] for values in own[:5])), kinds, np).reshape(lots.shape).astype(dtype)
+    found = _along_paths(*slopes, x, jax.tree.map(lambda values: values[places], params))
+    change, missed, size = map(np.asarray, found)
+    false = (change > _NOTICEABLE * np.finfo(dtype).eps * size) & (missed > _UNEXPLAINED * change)
+    return bool((false.sum(0) < _FALSE_PATHS)[~axes.is_discrete(own.kind[0])].all())
+
+
+def _may_mislead(program: tracing.Program) -> bool:
     def blind(eqn: Any) -> bool:
-        kinds = [getattr(atom.aval, "dtype", np.dtype(bool)).kind for atom in (*eqn.invars[:1], *eqn.outvars[:1])]
+        kinds = [
+            getattr(getattr(atom.aval, "dtype", None), "kind", "?") for atom in (*eqn.invars[:1], *eqn.outvars[:1])
+        ]
         to_whole = eqn.primitive.name == "convert_element_type" and kinds[-1] in "iu"
-        return kinds[0] == "f" and (eqn.primitive.name in _BLIND or to_whole)
+        return kinds[:1] == ["f"] and (eqn.primitive.name in _BLIND or to_whole)
 
     return any(map(blind, jaxprs.equations(program.jaxpr)))
-
-
-def paths(points: np.ndarray, length: float) -> np.ndarray:
-    """(n, D, steps, D) short straight paths in the cube, from each of some (n, D) points along each gene."""
-    along = np.linspace(0, length, _STEPS + 1)[:, None] * np.eye(points.shape[1])[:, None]
-    return points[:, None, None] * (1 - length) + along
-
-
-def is_true(program: tracing.Program, captured: Any, x: np.ndarray, params: Any) -> bool:
-    """Whether the derivatives add up to the residuals' change along the `paths` x, of n tasks with these params."""
-    change, missed, size = map(np.asarray, _along_paths(program, captured, x, params))
-    noticeable = change > 100 * np.finfo(x.dtype).eps * size
-    return bool(((noticeable & (missed > _UNEXPLAINED * change)).sum(0) < _FALSE_PATHS).all())
 
 
 @partial(jax.jit, static_argnums=0)

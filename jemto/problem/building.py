@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jemto.data import originals
+from jemto.data.groups import Grouped
 from jemto.data.originals import Objects
 from jemto.data.params import by_labels, family_size, is_records, readings, warn_of_series
 from jemto.errors import JemtoError, real, truth, whole
@@ -19,7 +20,7 @@ from jemto.evaluation.calls import Functions
 from jemto.evaluation.groups import Group
 from jemto.evaluation.losses import checked_loss
 from jemto.evaluation.plain_call import sampled
-from jemto.problem import checks
+from jemto.problem import checks, long_tables
 from jemto.problem.task import Task
 from jemto.space import alignment, axes, structure
 from jemto.space.axes import Axes
@@ -39,7 +40,8 @@ class Part(NamedTuple):
 class Contents(NamedTuple):
     """A problem's (K, D) axes, its (K,) columns by name, and its parts. Plain boxes have only bounds for axes.
 
-    The column "maximize" is (K, M) if the objectives of a task differ in it. `labels` are those of a family's data.
+    The column "maximize" is (K, M) if the objectives of a task differ in it. A family's data may have `labels`,
+    and give the tasks `names`.
     """
 
     axes: Axes
@@ -47,6 +49,7 @@ class Contents(NamedTuple):
     parts: list[Part]
     objectives: int
     labels: Any = None
+    names: tuple[str, ...] | None = None
 
 
 COLUMNS = ("optimum", "maximize", "start", "budget", "tolerance")
@@ -105,16 +108,12 @@ def of_tasks(tasks: Sequence[Task]) -> Contents:
 
 def of_family(label: str, task: Task, optimum: Any, start: Any, budget: Any) -> Contents:
     """The tasks that differ from `task` only in their entry of its `params`, and in the other arguments."""
-    task = _with_flags(label, task, family=True)
-    given, labels = by_labels(task.params)
-    warn_of_series(label, given, task.host)
-    if task.host:
-        params, count = originals.for_host_family(label, given)
-        forms: Iterator[Any] = iter([params])
+    task, grouped = _with_flags(label, task, family=True), Grouped.of(label, task.params)
+    if grouped is None:
+        given, labels = by_labels(task.params)
+        count, forms = _family_forms(label, task, given)
     else:
-        forms = readings(label, given, family=True, fit=task.residuals)
-        params = next(forms)
-        count, forms = family_size(params), itertools.chain([params], forms)
+        count, labels = len(grouped.lengths), grouped.keys
     own_space, own_axes = _variables(label, task, count, labels)
     columns = {
         "optimum": checks.per_task("optimum", np.nan if optimum is None else optimum, count, labels),
@@ -124,18 +123,31 @@ def of_family(label: str, task: Task, optimum: Any, start: Any, budget: Any) -> 
     }
     group = _group_of(label, task, own_axes.lower.shape[1], own_space)
     with tracing.afresh():
-        group, params, objectives = inspection.inspect(label, group, forms, task.objectives)
+        if grouped is None:
+            group, params, objectives = inspection.inspect(label, group, forms, task.objectives)
+            parts = [_part(group, np.arange(count, dtype=np.int32), params, _originals(task, given, params, count))]
+        else:
+            pieces, objectives = long_tables.pieces(label, group, grouped, own_axes, task.objectives)
+            parts = [_part(*own) for own in pieces]
     columns["maximize"] = _directions([checks.directions(label, task.maximize, objectives, count, labels)])
-    kept = {}
-    if (
-        not isinstance(params, Objects)
-        and not is_records(given)
-        and originals.differs_from_arrays(given, task.host, True)
-    ):
-        kept = {k: originals.snapshot(given, task.host, k) for k in (range(count) if task.host else sampled(count))}
-    return Contents(
-        own_axes, columns, [_part(group, np.arange(count, dtype=np.int32), params, kept)], objectives, labels
-    )
+    return Contents(own_axes, columns, parts, objectives, labels, None if grouped is None else grouped.names)
+
+
+def _family_forms(label: str, task: Task, given: Any) -> tuple[int, Iterator[Any]]:
+    """The number of tasks, and the forms in which their function may expect its parameters."""
+    warn_of_series(label, given, task.host)
+    if task.host:
+        params, count = originals.for_host_family(label, given)
+        return count, iter([params])
+    forms = readings(label, given, family=True, fit=task.residuals)
+    params = next(forms)
+    return family_size(params), itertools.chain([params], forms)
+
+
+def _originals(task: Task, given: Any, params: Any, count: int) -> dict[int, Any]:
+    if isinstance(params, Objects) or is_records(given) or not originals.differs_from_arrays(given, task.host, True):
+        return {}
+    return {k: originals.snapshot(given, task.host, k) for k in (range(count) if task.host else sampled(count))}
 
 
 def _with_flags(label: str, task: Task, family: bool = False) -> Task:

@@ -136,7 +136,8 @@ class Problem:
 
         Args:
             params: a pytree of arrays with leading axis K, a DataFrame with a row for each task, or
-                `padded` series. On the host, also a list of any objects.
+                `padded` series, or a long table's `groupby`, whose keys name the tasks. On the host,
+                also a list of any objects.
             lower, upper: (D,) for all tasks, or (K, D).
             names: one for each task.
             maximize: as in `Task`, or a flag for each task. With as many tasks as objectives, mark that `per_task`.
@@ -168,8 +169,8 @@ class Problem:
     @classmethod
     def _family(cls, shared: Task, name: str, names: Any, descriptors: Any, *columns: Any) -> Self:
         self = object.__new__(cls)
-        self._fill(building.of_family(name, shared, *columns), descriptors)
-        self.name, self._names = name, checks.names(names, self.num_tasks, self.labels)
+        self._fill(contents := building.of_family(name, shared, *columns), descriptors)
+        self.name, self._names = name, checks.names(names, self.num_tasks, self.labels) or contents.names
         self.variable_names = checks.variable_names(shared.lower)
         if (earlier := as_released(shared.space)) is not None:
             self.as_released = partial(cls._family, replace(shared, space=earlier), name, names, descriptors, *columns)

@@ -1,20 +1,26 @@
 """Warnings about a result that looks like an answer, but may be none."""
 
+import operator
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
+import jax
 import numpy as np
 
 from jemto.core.plain_check import PlainCheck
 from jemto.core.probes import excess_at_probes
 from jemto.core.request import Request
 from jemto.core.x0 import gene_name
+from jemto.data.arrays import is_pandas
+from jemto.data.params import leaves
 from jemto.evaluation.host import Caller
 from jemto.results.result import Result
 from jemto.space import axes
 from jemto.space.axes import Axes
 
 _NAMED = 5
+_SEARCHED = 10_000  # Tasks without a value whose data are searched for NaN.
 # A grid of values is too coarse if its step is above this share of the answer, or of 1.
 _COARSE = {"float64": 1e-6, "float32": 1e-3}
 _COARSE_FOR_X0 = 0.01  # A given point has a known size, however small.
@@ -33,6 +39,7 @@ def warn_after(request: Request, result: Result, caller: Caller, seeds: int, che
     best_x = np.moveaxis(result.best_x, result.seeds.ndim, 0).reshape(tasks, -1, request.problem.dim).astype(float)
     messages = [
         *_unsolved(result),
+        *_missing_data(request, result),
         *_unresolved(request, best_x, "best_x"),
         *_opposite_constraints(request, caller),
         *_failures(result, caller),
@@ -50,7 +57,7 @@ def warn_after(request: Request, result: Result, caller: Caller, seeds: int, che
         warnings.warn(message, stacklevel=3)
 
 
-def _listed(result: Result, flags: np.ndarray) -> str:
+def listed_tasks(result: Result, flags: np.ndarray) -> str:
     """The tasks that are flagged in any run, or "" if there are none."""
     tasks = np.flatnonzero(flags.reshape(-1, len(result.names)).any(0))
     names = ", ".join(result.names[task] for task in tasks[:_NAMED]) + ", ..." * (len(tasks) > _NAMED)
@@ -58,12 +65,41 @@ def _listed(result: Result, flags: np.ndarray) -> str:
 
 
 def _unsolved(result: Result) -> Iterator[str]:
-    if lost := _listed(result, ~result.found & (result.evaluations > 0)):
+    if lost := listed_tasks(result, ~result.found & (result.evaluations > 0)):
         yield f"no finite value was found for {lost}"
-    if unbegun := _listed(result, result.evaluations == 0):
+    if unbegun := listed_tasks(result, result.evaluations == 0):
         yield f"the run ended before any evaluation of {unbegun}"
-    if infeasible := _listed(result, result.found & ~result.feasible):
+    if infeasible := listed_tasks(result, result.found & ~result.feasible):
         yield f"no feasible point was found for {infeasible}. Their best_x has the least violation; see result.feasible"
+
+
+def _missing_data(request: Request, result: Result) -> Iterator[str]:
+    """Only where it has done harm, as a function may well expect NaN."""
+    lost = (~result.found & (result.evaluations > 0)).reshape(-1, len(result.names)).all(0)
+    harmed = np.zeros_like(lost)
+    for group, members, params in request.problem.parts:
+        for place in np.flatnonzero(lost[members])[:_SEARCHED]:
+            own = (
+                jax.tree.map(operator.itemgetter(place), params)
+                if group.objects is None
+                else group.objects.items[place]
+            )
+            harmed[members[place]] = any(map(_holds_nan, leaves(own)))
+    if listed := listed_tasks(result, harmed):
+        yield (
+            f"params hold NaN for {listed}. To leave those observations out of a fit, pass a masked array, as from "
+            "np.ma.masked_invalid(data), or drop such rows of a long table"
+        )
+
+
+def _holds_nan(leaf: Any) -> bool:
+    if is_pandas(leaf):
+        return bool(np.any(leaf.isna()))
+    return (
+        isinstance(leaf, float | np.ndarray | np.inexact)
+        and np.asarray(leaf).dtype.kind in "fc"
+        and bool(np.isnan(leaf).any())
+    )
 
 
 def _unresolved(request: Request, x: np.ndarray, name: str) -> Iterator[str]:
@@ -116,13 +152,13 @@ def _lucky(request: Request, result: Result) -> Iterator[str]:
     if request.problem.declares("noisy") and result.front_f is not None:
         yield "with several objectives, noisy values are not evaluated again, so the front holds the luckiest ones"
     elif result.standard_error is not None and (
-        lucky := _listed(result, result.found & np.isnan(result.standard_error))
+        lucky := listed_tasks(result, result.found & np.isnan(result.standard_error))
     ):
         yield f"the run was too short to evaluate any point again, so best_f is one lucky value for {lucky}"
 
 
 def _failures(result: Result, caller: Caller) -> Iterator[str]:
-    if failed := _listed(result, result.failures > 0):
+    if failed := listed_tasks(result, result.failures > 0):
         error = caller.first_failure
         example = f". The first: {type(error).__name__}: {error}" if error else ""
         count = result.failures.sum(dtype=int)

@@ -115,7 +115,7 @@ def _general(settings: Any, problem: Problem, rows: int) -> list[Move]:
 def _local_searches(settings: Any, problem: Problem) -> list[Move]:
     """The moves that need derivatives, which the problem must have offered."""
     groups, small = [part.group for part in problem.parts], problem.dim <= _MOST_DIFFERENCES
-    moves: list[Move] = [LeastSquares()] if small and problem.declares("residuals") else []
+    moves: list[Move] = [LeastSquares(fallible=problem.on_host)] if small and problem.declares("residuals") else []
     smooth = [group for group in groups if group.differentiable and not (group.residuals and small)]
     differences = small and any(group.host for group in smooth)
     if differences or any(not group.host for group in smooth):

@@ -1,145 +1,143 @@
-"""Where a fit's next descent may start. Each source offers a few candidates, of which the cheapest is taken."""
+"""Finding the point from which each task's next descent starts, once its source has been chosen."""
 
-from collections.abc import Callable
-from enum import IntEnum
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from jemto.algorithms.portfolio.fits import candidates
+from jemto.algorithms.portfolio.fits.candidates import Cube, Library
+from jemto.algorithms.portfolio.fits.descent import Orders, Reached
+from jemto.algorithms.portfolio.fits.memory import TRANSFERS, Memory, Source
 from jemto.problem import Problem
-from jemto.space import axes
-from jemto.space.axes import Kind
 
-_DECADES = 4  # How far below the box's size an unknown scale is sought.
-_LONGEST_RUN = 4  # Genes that are drawn anew around the best point.
-_FARTHEST = 30.0  # Scales from a guess.
-_WIDEST_HOP, _HOP_DECADES = 0.3, 2.5
-_COMPARED = 2**22  # Distances between signatures that are held at a time.
-_GENERATIONS, _SAMPLES, _SAMPLES_PER_DIM, _ELITE_PART, _SMOOTHING = 40, 16, 4, 5, 0.3  # Of an evolution.
-
-
-class Source(IntEnum):
-    """Where candidates come from."""
-
-    ALIKE = 0  # The solutions of tasks whose data are like its own.
-    NEIGHBOURS = 1  # Those of its neighbours by their descriptors.
-    STRANGERS = 2  # Those of any tasks.
-    SCREENED = 3  # Points anywhere.
-    ANYWHERE = 4  # One point anywhere, as screening favours those where the model is flat.
-    ANY_SCALE = 5  # Points anywhere, drawn toward zero by any factor.
-    SOME_GENES = 6  # Its best point, with a few neighbouring variables drawn anew.
-    HOP = 7  # Points at any distance from its best.
-    EVOLVED = 8  # What an evolution strategy finds, which sees through ripples and kinks.
+_FEW = 3  # Candidates that are evaluated for a start, unless its source is listed here.
+_CANDIDATES = {Source.STRANGERS: 8, Source.SCREENED: 16, Source.ANYWHERE: 1, Source.ANY_SCALE: 12}
+_ADAPTED = 8  # So many alike tasks, and so many strangers, are looked at. The most promising is evaluated.
+LIBRARY = 2048  # Solutions that are compared with a task's data,
+_CROWD_LIBRARY = 256  # or so many when there are more tasks than that to compare.
+_ELSEWHERE = 0.05  # A borrowed start must be this far from the best in some gene.
+_SCREENED_PART = 10  # Candidates take at most this part of the evaluations that are left.
+_NEAR_STEP, _WIDE_STEP = 0.02, 0.3  # Of an evolution around the best point, and of one from anywhere.
+_DIFFERENCE_POWER = 0.4  # Of the float type's precision.
 
 
-TRANSFERS = (Source.ALIKE, Source.NEIGHBOURS, Source.STRANGERS)
-FROM_BEST = (Source.SOME_GENES, Source.HOP)
-CANDIDATES = np.array([3, 3, 8, 16, 1, 12, 3, 3, 1])
-"""By source."""
+class Solver(Protocol):
+    """The compiled kernels; see `engine.fit_kernels.Kernels`."""
+
+    def costs(self, tasks: np.ndarray, u: np.ndarray) -> np.ndarray: ...
+    def signatures(self, tasks: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
+    def descend(self, orders: Orders) -> Reached: ...
 
 
-class Cube:
-    """What is known of the tasks' variables in the unit cube. Its arrays have one row if all tasks share them."""
+class Start(NamedTuple):
+    """(n, D) points with their (n,) costs, and the tasks that they are borrowed from."""
 
-    def __init__(self, problem: Problem) -> None:
-        own, kinds = problem.axes, problem.kinds
-        if all((values == values[:1]).all() for values in own[:5]):
-            own = axes.Axes(*(values[:1] for values in own[:5]))
-        self.dim, endless = problem.dim, axes.is_endless(own.kind)
-        with np.errstate(all="ignore"):
-            self._zero = np.where((own.kind == Kind.LINEAR) & (own.span > 0), -own.origin / own.span, np.nan)
-            self._home = np.where(endless, axes.home(own, kinds, np), 0.5)
-            self._scale = np.where(endless, axes.scale_length(self._home, own, kinds, np), 0)
-        self._read, self.endless = (own.kind != Kind.UNREAD) & (own.span > 0), bool(endless.any())
-
-    def _of(self, values: np.ndarray, tasks: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(values if len(values) == 1 else values[tasks], (len(tasks), self.dim))
-
-    def home(self, tasks: np.ndarray) -> np.ndarray:
-        """(n, D) the guess, or else the middle of the box."""
-        return self._of(self._home, tasks)
-
-    def zero(self, tasks: np.ndarray) -> np.ndarray:
-        """(n, D) where each variable is 0; NaN on a curved axis."""
-        return self._of(self._zero, tasks)
-
-    def reach(self, tasks: np.ndarray) -> np.ndarray:
-        """(n, D) what a step of 1 means: the cube's side, a few scales without bounds, or 0 for a fixed gene."""
-        return self._of(np.where(self._scale > 0, self._scale / _WIDEST_HOP, self._read), tasks)
-
-    def anywhere(self, rng: np.random.Generator, tasks: np.ndarray, count: int) -> np.ndarray:
-        """(n, count, D) points: uniform within bounds, and some scales from the guess without."""
-        points = rng.random((len(tasks), count, self.dim))
-        if not self.endless:
-            return points
-        scale, scales = self._of(self._scale, tasks)[:, None], _FARTHEST ** rng.random((len(tasks), count, 1))
-        near = self.home(tasks)[:, None] + 4 * scale * np.arcsinh(scales * (points - 0.5))
-        return np.where(scale > 0, np.clip(near, 0, 1), points)
-
-    def any_scale(self, rng: np.random.Generator, tasks: np.ndarray, count: int) -> np.ndarray:
-        """As `anywhere`, drawn toward zero by any factor."""
-        points, zero = self.anywhere(rng, tasks, count), np.clip(self.zero(tasks), 0, 1)[:, None]
-        shrunk = zero + (points - zero) * 10 ** (-_DECADES * rng.random(points.shape) ** 2)
-        return np.where(np.isnan(shrunk), points, shrunk)
+    u: np.ndarray
+    cost: np.ndarray
+    lender: np.ndarray
 
 
-def some_genes(rng: np.random.Generator, best: np.ndarray, fresh: np.ndarray, dims: np.ndarray) -> np.ndarray:
-    """The (n, D) `best` with a run of genes from (n, count, D) `fresh`, as a term's variables tend to stand together."""
-    length = rng.integers(1, np.clip(dims - 1, 1, _LONGEST_RUN) + 1)[:, None]
-    redrawn = (np.arange(best.shape[1]) - rng.integers(dims)[:, None]) % dims[:, None] < length
-    return np.where(redrawn[:, None], fresh, best[:, None])
+@dataclass
+class Starter:
+    """For one round. It charges the tasks for its evaluations, and notes any best point among them.
 
+    Attributes:
+        budget: (K,).
+        lending: the tasks whose solutions may be borrowed.
+    """
 
-def hops(rng: np.random.Generator, best: np.ndarray, reach: np.ndarray, count: int) -> np.ndarray:
-    """(n, count, D) points around the (n, D) `best`, at one distance for each task."""
-    step = _WIDEST_HOP * 10 ** (-_HOP_DECADES * rng.random((len(best), 1)) ** 2) * reach
-    return np.clip(best[:, None] + step[:, None] * rng.standard_normal((len(best), count, best.shape[1])), 0, 1)
+    problem: Problem
+    cube: Cube
+    solver: Solver
+    memory: Memory
+    budget: np.ndarray
+    lending: np.ndarray
+    rng: np.random.Generator
 
+    def start(self, source: Source, tasks: np.ndarray) -> Start:
+        """For some tasks that share a source."""
+        rng, cube, best, count = self.rng, self.cube, self.memory.u[tasks], _CANDIDATES.get(source, _FEW)
+        if source == Source.EVOLVED:
+            return self._evolved(tasks)
+        if source == Source.ADAPTED:
+            return self._adapted(tasks)
+        if source in TRANSFERS:
+            lenders = self._lenders(source, tasks, count)
+            points = self.memory.u[lenders]
+            rows, columns = np.nonzero(self._useless(tasks, points, lenders))
+            points[rows, columns], lenders[rows, columns] = cube.anywhere(rng, tasks[rows], 1)[:, 0], tasks[rows]
+            return self.screen(tasks, points, lenders)
+        if source == Source.HOP:
+            return self.screen(tasks, candidates.hops(rng, best, cube.reach(tasks), count))
+        if source == Source.SOME_GENES:
+            scaled = rng.random((len(tasks), 1, 1)) < 0.5
+            fresh = np.where(scaled, cube.any_scale(rng, tasks, count), cube.anywhere(rng, tasks, count))
+            return self.screen(tasks, candidates.some_genes(rng, best, fresh, self.problem.dims[tasks]))
+        draw = cube.any_scale if source == Source.ANY_SCALE else cube.anywhere
+        return self.screen(tasks, draw(rng, tasks, count))
 
-class Library(NamedTuple):
-    """(L,) tasks whose solutions others may borrow, their (L, F) signatures, and their (L,) costs."""
+    def screen(self, tasks: np.ndarray, points: np.ndarray, lenders: np.ndarray | None = None) -> Start:
+        """Evaluate as many of the (n, count, D) candidates as each task can afford, and return the cheapest."""
+        left, own = self.budget[tasks] - self.memory.evaluations[tasks], np.arange(len(tasks))
+        counts = np.where(left > self.problem.dims[tasks] + 1, np.maximum(left // _SCREENED_PART, 1), left)
+        tried = np.arange(points.shape[1]) < counts[:, None]
+        costs = np.full(tried.shape, np.inf)
+        costs[tried] = self.solver.costs(np.repeat(tasks, tried.sum(1)), points[tried])
+        self.memory.evaluations[tasks] += tried.sum(1)
+        chosen = costs.argmin(1)
+        start = Start(points[own, chosen], costs[own, chosen], tasks if lenders is None else lenders[own, chosen])
+        self.memory.keep(tasks, *start)
+        return start
 
-    tasks: np.ndarray
-    signatures: np.ndarray
-    costs: np.ndarray
+    def _useless(self, tasks: np.ndarray, points: np.ndarray, lenders: np.ndarray) -> np.ndarray:
+        """(n, count) which borrowed points are no solutions yet, or lie where a task has already descended."""
+        memory = self.memory
+        known = (np.abs(points - memory.u[tasks, None]) <= _ELSEWHERE * self.cube.reach(tasks)[:, None]).all(-1)
+        own = lenders == tasks[:, None]
+        return (known & (memory.descents[tasks] > 0)[:, None]) | own | (memory.descents[lenders] == 0)
 
-    def alike(self, tasks: np.ndarray, signatures: np.ndarray, count: int) -> np.ndarray:
-        """(n, count) for some tasks, the one from each of `count` parts whose solution promises the least cost.
+    def _lenders(self, source: Source, tasks: np.ndarray, count: int) -> np.ndarray:
+        """(n, count) tasks whose solutions to try."""
+        memory, rng = self.memory, self.rng
+        if source == Source.NEIGHBOURS:
+            near = self.problem.neighbours
+            return near[tasks[:, None], rng.integers(near.shape[1], size=(len(tasks), count))]
+        if source == Source.STRANGERS:
+            return rng.choice(self.lending, (len(tasks), count))
+        # A task that comes back must find others than before, so it sees only a half to an eighth of them.
+        share = 1 if (memory.descents[tasks] == 0).mean() > 0.5 else 0.5 ** rng.uniform(0.5, 3)
+        size = min(int(share * len(self.lending)) + 1, _CROWD_LIBRARY if len(tasks) > LIBRARY else LIBRARY)
+        listed = rng.permutation(self.lending)[:size]
+        library = Library(listed, memory.signature[listed], memory.cost[listed])
+        return library.alike(tasks, memory.signature[tasks], count)
 
-        Residuals at one common point differ as the tasks' data do, and so tell how well one's solution fits another.
-        """
-        size = max(len(self.tasks) // count, 1)
-        members = np.arange(count * size) % len(self.tasks)
-        theirs = self.signatures[members]
-        bias, found = (theirs**2).sum(1) + self.costs[members].astype(theirs.dtype), []
-        place = np.full(max(self.tasks.max(), tasks.max()) + 1, -1)
-        place[self.tasks[members]] = np.arange(len(members))
-        for rows in np.array_split(np.arange(len(tasks)), -(-len(tasks) * len(members) // _COMPARED)):
-            promise = signatures[rows] @ (-2 * theirs.T)
-            promise += bias
-            listed = np.flatnonzero(place[tasks[rows]] >= 0)
-            promise[listed, place[tasks[rows[listed]]]] = np.inf  # Its own solution is nothing new.
-            found.append(promise.reshape(len(rows), count, size).argmin(2) + size * np.arange(count))
-        return self.tasks[members[np.concatenate(found)]]
+    def _adapted(self, tasks: np.ndarray) -> Start:
+        """The lenders have paid for the Jacobians at their solutions. Those are not kept, but worked out again."""
+        memory, dim = self.memory, self.cube.dim
+        lenders = np.hstack([self._lenders(source, tasks, _ADAPTED) for source in (Source.ALIKE, Source.STRANGERS)])
+        listed, lent = np.unique(lenders, return_inverse=True)
+        points = memory.u[listed]
+        steps = np.where(points > 0.5, -1, 1) * np.finfo(points.dtype).eps ** _DIFFERENCE_POWER
+        moved = points[:, None] + np.eye(dim + 1, dim) * steps[:, None]
+        around = self.solver.signatures(np.repeat(listed, dim + 1), moved.reshape(-1, dim))[1]
+        shifts = memory.signature[tasks, None] - memory.signature[lenders]
+        targets, promise = candidates.adapted(points, around.reshape(len(listed), dim + 1, -1), steps, lent, shifts)
+        promise[self._useless(tasks, targets, lenders)] = np.inf
+        chosen = np.arange(len(tasks))[:, None], promise.argmin(1)[:, None]
+        return self.screen(tasks, targets[chosen], lenders[chosen])
 
+    def _evolved(self, tasks: np.ndarray) -> Start:
+        def costs(points: np.ndarray) -> np.ndarray:
+            flat = self.solver.costs(np.repeat(tasks, points.shape[1]), points.reshape(-1, points.shape[2]))
+            return flat.reshape(points.shape[:2])
 
-def evolution_cost(dim: int) -> int:
-    """The evaluations that `evolved` takes for each task."""
-    return _GENERATIONS * (_SAMPLES + _SAMPLES_PER_DIM * dim)
-
-
-def evolved(
-    rng: np.random.Generator, costs: Callable[[np.ndarray], np.ndarray], mean: np.ndarray, step: np.ndarray
-) -> tuple[np.ndarray, Any]:
-    """The best (n, D) points of the cross-entropy method, and their costs. `costs` takes (n, count, D) points."""
-    count, own = evolution_cost(mean.shape[1]) // _GENERATIONS, np.arange(len(mean))
-    best, least = mean, np.full(len(mean), np.inf)
-    for _ in range(_GENERATIONS):
-        points = np.clip(mean[:, None] + step[:, None] * rng.standard_normal((len(mean), count, mean.shape[1])), 0, 1)
-        cost = costs(points)
-        order = cost.argsort(1)[:, : count // _ELITE_PART]
-        elite, lowest = points[own[:, None], order], cost[own, order[:, 0]]
-        best, least = np.where((lowest < least)[:, None], elite[:, 0], best), np.minimum(lowest, least)
-        step = step + _SMOOTHING * (np.sqrt(((elite - mean[:, None]) ** 2).mean(1)) - step)
-        mean = elite.mean(1)
-    return best, least
+        memory, cube = self.memory, self.cube
+        near = (memory.evolved[tasks] % 2 == 1)[:, None]
+        mean = np.where(near, memory.u[tasks], (cube.anywhere(self.rng, tasks, 1)[:, 0] + cube.home(tasks)) / 2)
+        step = np.where(near, _NEAR_STEP, _WIDE_STEP) * cube.reach(tasks)
+        start = Start(*candidates.evolved(self.rng, costs, mean, step), tasks)
+        memory.evaluations[tasks] += candidates.evolution_cost(cube.dim)
+        memory.evolved[tasks] += 1
+        memory.keep(tasks, *start)
+        return start

@@ -5,6 +5,7 @@ traced and host functions alike. One more row measures how the residuals curve a
 and bends the next one to follow a narrow valley (Transtrum and Sethna 2012).
 """
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +19,7 @@ from jemto.operators import random
 from jemto.operators.fastmath import matmul
 from jemto.operators.gaussian import solve
 from jemto.operators.indexing import pick
-from jemto.operators.population import choose, discard, leader, where
+from jemto.operators.population import choose, discard, leader, take, where
 from jemto.problem import Problem
 from jemto.transfer import partners
 
@@ -34,6 +35,7 @@ _COARSER = 100.0  # Differences widen this much when no step from a start succee
 _LOG_CHANCE = 0.3  # That a descent in plain variables is followed by one in their logarithms.
 _STEPS_A_FORM = 16  # A long descent changes between the two this often.
 _LONGEST_LOG_STEP = 3.0
+_COPIES = 3  # Of each row of a Jacobian, while calls fail at random.
 _CONVERGED = 1e4  # Units in the last place of the cost.
 
 
@@ -55,6 +57,7 @@ class Memory(NamedTuple):
         next: (K, D) the point for the next Jacobian.
         promised: (K,) the fall in cost that the model predicts there.
         logs: (K, D) the genes that this descent takes the logarithm of. The model is in those coordinates.
+        copies: (K,) how often each row of a Jacobian is asked for; None unless calls can fail at random.
         marks: what it offers to partners; None if it offers just its best point.
     """
 
@@ -68,6 +71,7 @@ class Memory(NamedTuple):
     promised: Array
     logs: Array
     marks: partner_starts.Starts | None
+    copies: Array | None
 
     def warp(self, u: Array) -> Array:
         """(K, D) points of the cube in the descent's coordinates."""
@@ -81,14 +85,20 @@ class Memory(NamedTuple):
         return jnp.clip(jnp.where(self.logs, zero + jnp.where(zero < 1, 1, -1) * jnp.exp(w), w), 0, 1)
 
 
+@dataclass(frozen=True)
 class LeastSquares(descents.Descent):
-    """For tasks that return residuals. Its rows: a point, one along the last step, and one along each gene."""
+    """For tasks that return residuals. Its rows: a point, one along the last step, and one along each gene.
+
+    Attributes:
+        fallible: whether calls may fail at random, as on the host. The rows are then repeated while some do.
+    """
 
     name = "least_squares"
     retries = _RETRIES
+    fallible: bool = False
 
     def rows(self, population: int, dim: int) -> int:
-        return max(population, dim + 2, len(_RETRIES))
+        return max(population, (dim + 2) * (_COPIES if self.fallible else 1), len(_RETRIES))
 
     def start(self, key: Array, state: State, problem: Problem, settings: Any) -> Memory:
         chain = descents.start(key, state, problem, settings, problem.by_task(lambda group: group.residuals))
@@ -97,10 +107,22 @@ class LeastSquares(descents.Descent):
         marked = settings.transfer and problem.num_tasks > 1 and problem.dim <= partner_starts.MOST_VARIABLES
         length = None if problem.on_host else max(part.group.length for part in problem.parts)
         marks = partner_starts.start(chain.point, length) if marked else None
-        return Memory(chain, model, zero, one * _FIRST_DAMPING, one, one < 0, chain.point, one, zero > 0, marks)
+        return Memory(
+            chain=chain,
+            model=model,
+            scale=zero,
+            damping=one * _FIRST_DAMPING,
+            coarseness=one,
+            retrying=jnp.full(one.shape, False),
+            next=chain.point,
+            promised=one,
+            logs=jnp.full(zero.shape, False),
+            marks=marks,
+            copies=one.astype(jnp.int32) if self.fallible else None,
+        )
 
     def rows_with_derivatives(self, view: View) -> Array:
-        return view.state.tasks.dims + 2
+        return (view.state.tasks.dims + 2) * (view.memories[self.name].copies if self.fallible else 1)
 
     def propose(self, key: Array, view: View, block: Block) -> tuple[Array, Array]:
         memory = view.memories[self.name]
@@ -109,7 +131,8 @@ class LeastSquares(descents.Descent):
             view.state
         )
         behind = memory.unwarp((1 - _PROBE) * memory.warp(point) + _PROBE * memory.warp(chain.point))
-        rows = where(block.place == 1, behind[:, None], descents.shifted(point, steps, block.place - 2))
+        place = block.place % (view.state.tasks.dims[:, None] + 2) if self.fallible else block.place
+        rows = where(place == 1, behind[:, None], descents.shifted(point, steps, place - 2))
         shorter = jax.vmap(lambda factor: _step(memory, memory.damping * factor)[0], out_axes=1)(
             jnp.array(_RETRIES, point.dtype)
         )
@@ -126,6 +149,8 @@ class LeastSquares(descents.Descent):
         descending = ~before.chain.seeking
         whole = descending & ~before.retrying & (block.count == self.rows_with_derivatives(view))
         retried = descending & before.retrying & (block.count > 0)
+        if self.fallible:
+            before, feedback, whole = _with_answers(view.state, before, feedback, block, whole)
         memory, accepted, converged = _after_jacobian(view.state, before, feedback, block, whole)
         memory = _after_retries(memory, feedback, block, retried)
 
@@ -139,6 +164,28 @@ class LeastSquares(descents.Descent):
         chain, anew = descents.advance(chain_key, view, before.chain, seen, self.name, point, cost, converged | blocked)
         switching = accepted & ~anew & ~chain.seeking & (chain.age % _STEPS_A_FORM == 0)
         return self.lesson(_begun(start_key, memory._replace(chain=chain), anew, switching, feedback.born), feedback)
+
+
+def _with_answers(
+    state: State, memory: Memory, feedback: Feedback, block: Block, whole: Array
+) -> tuple[Memory, Feedback, Array]:
+    """Where `whole` (K,), fill each failed row of a Jacobian from a copy that has answered.
+
+    Returns too for which tasks that Jacobian is to be used. One that is the first to have gaps is asked for again.
+    """
+    length, failed = state.tasks.dims[:, None] + 2, ~jnp.isfinite(feedback.costs.cost)
+    own = jnp.broadcast_to(jnp.arange(failed.shape[1], dtype=jnp.int32), failed.shape)
+    first = whole[:, None] & (block.place >= 0) & (block.place < length)
+    source, copies = own, jnp.asarray(memory.copies)
+    for copy in range(1, _COPIES):
+        again = jnp.minimum(own + copy * length, failed.shape[1] - 1)
+        source = jnp.where(first & pick(failed, source) & (copy < copies[:, None]), again, source)
+    lacking, answered = (first & failed).any(1), (first & ~failed).any(1)
+    rescued = (first & failed & ~pick(failed, source)).any(1)
+    repeating = (copies == 1) & lacking & answered
+    memory = memory._replace(copies=jnp.where(whole, jnp.where(repeating | rescued, _COPIES, 1), copies))
+    measured = feedback.measured._replace(residuals=pick(feedback.measured.residuals, source))
+    return memory, feedback._replace(costs=take(feedback.costs, source), measured=measured), whole & ~repeating
 
 
 def _with_promises(memory: Memory, feedback: Feedback, source: Array) -> Feedback:

@@ -1,0 +1,114 @@
+"""A damped Gauss–Newton step inside the unit cube, for T descents at once, which are the last axis of its arrays."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jemto.operators.control import settled
+
+_LONGEST_LOG_STEP = 3.0
+HIDING = 10  # Damping hides no gain once the model's least curvature is this many times as large.
+_MOST_BEND = 0.75  # A larger correction, relative to the step, is not believed.
+_UNROLLED = 8  # Variables.
+_SHORT_SUM = 64  # Residuals, up to which plain loops are quicker than a matrix product.
+
+
+class Model(NamedTuple):
+    """At a descent's (D, T) point. Fields are (D, T) unless said.
+
+    Attributes:
+        normal, gradient: (D, D, T) J'J, and J'r.
+        scale: of the damping.
+        cost: (T,).
+        last, bend: the step that has led here, and J' times the residuals' curvature along it.
+    """
+
+    point: Array
+    normal: Array
+    gradient: Array
+    scale: Array
+    cost: Array
+    last: Array
+    bend: Array
+
+
+def diagonal(matrices: Array) -> Array:
+    return jnp.stack([matrices[i, i] for i in range(len(matrices))])
+
+
+def model_at(rows: Array, point: Array, zero: Array, before: Array, residuals: Array, first: Array) -> Model:
+    """From (T, D + 1, R) derivatives and residuals, in logarithms of the distances from `zero` where that is given.
+
+    What the Jacobian misses of the `residuals` at the point `before` shows their curvature along the step.
+    """
+    if rows.shape[2] <= _SHORT_SUM and len(point) <= _UNROLLED:
+        products = (rows[:, :, None] * rows[:, None]).sum(-1)
+    else:
+        products = jnp.matmul(rows, rows.mT, precision=lax.Precision.HIGHEST)
+    products = settled(products).transpose(1, 2, 0)
+    back = settled((rows[:, :-1] * (residuals - rows[:, -1])[:, None]).sum(-1)).T
+    logs = ~jnp.isnan(zero)
+    stretch = jnp.where(logs, point - zero, 1)
+    last = jnp.where(first, 0, jnp.where(logs, jnp.log(stretch / (before - zero)), point - before))
+    normal, last = settled((products[:-1, :-1] * stretch * stretch[:, None], last))
+    cost = jnp.where(jnp.isfinite(products[-1, -1]), products[-1, -1], jnp.inf)
+    bend = jnp.where(first, 0, 2 * (back * stretch + (normal * last).sum(1)))
+    return Model(point, normal, products[-1, :-1] * stretch, diagonal(normal), cost, last, bend)
+
+
+def planned(model: Model, damping: Array, zero: Array) -> tuple[Array, Array, Array]:
+    """The (D, T) point that the model leads to, and (T,) the fall in cost that it promises and its least curvature."""
+    point, logs = model.point, ~jnp.isnan(zero)
+    distance = jnp.where(logs, point - zero, 1)
+    rising = model.gradient * distance
+    pinned = ((point <= 0) & (rising > 0)) | ((point >= 1) & (rising < 0))
+    free = (model.scale > 0) & jnp.isfinite(model.scale) & ~pinned
+    unit = settled(jnp.where(free, lax.rsqrt(jnp.where(free, model.scale, 1)), 0))
+    identity = jnp.eye(len(point), dtype=point.dtype)[..., None]
+    normal = jnp.where(free & free[:, None], model.normal, 0)
+    system = settled(normal * unit * unit[:, None] + identity * jnp.where(free, damping, 1 + HIDING * damping))
+    (wanted,), curvature = _solved(system, jnp.where(free, -model.gradient * unit, 0))
+
+    # Of the genes that would leave the cube, the first few stop at their bounds, and the others make up for it.
+    wanted *= unit
+    landing = point + jnp.where(logs, distance * jnp.expm1(wanted), wanted)
+    room = jnp.clip(landing, 0, 1) - point
+    room = jnp.where(logs, jnp.log1p(room / distance), room)
+    share = settled(jnp.where(((landing < 0) | (landing > 1)) & jnp.isfinite(room), room / wanted, 1))
+    stopped = (share < 1) & (share <= 2 * share.min(0))
+    forced, free = settled((jnp.where(stopped, room, 0), free & ~stopped))
+    sides = (jnp.where(free, -side * unit, 0) for side in (model.gradient + (normal * forced).sum(1), model.bend))
+    velocity, correction = _solved(jnp.where(free & free[:, None], system, identity), *sides)[0]
+
+    # The curvature bends the step along a narrow valley (Transtrum and Sethna 2012), as far as that goes the same way.
+    last = jnp.where(free, model.last / unit, 0)
+    correction = settled(0.5 * ((velocity * last).sum(0) / (last**2).sum(0)) ** 2) * correction
+    believed = settled((correction**2).sum(0) < _MOST_BEND**2 * (velocity**2).sum(0))
+    straight = settled(velocity * unit + forced)
+    shortening = settled(jnp.maximum(jnp.where(logs, jnp.abs(straight), 0).max(0) / _LONGEST_LOG_STEP, 1))
+    step = jnp.where(believed, straight + correction * unit, straight) / shortening
+    onward = jnp.clip(point + jnp.where(logs, distance * jnp.expm1(step), step), 0, 1)
+    onward = jnp.where(stopped & (shortening == 1), jnp.clip(landing, 0, 1), onward)
+    straight /= shortening
+    promised = -jnp.where(free | stopped, straight * (2 * model.gradient + (normal * straight).sum(1)), 0).sum(0)
+    return settled((onward, promised, curvature))
+
+
+def _solved(system: Array, *sides: Array) -> tuple[list[Array], Array]:
+    """Gauss–Jordan elimination of (D, D, T) positive definite systems. Returns (T,) their least pivots too."""
+    dim = len(system)
+
+    def eliminate(column: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        joined, least = settled(state[0]), state[1]
+        pivot = joined[column, column]
+        row = joined[column] * settled(1 / pivot)
+        cleared = joined - joined[:, column, None] * row
+        return jnp.where((jnp.arange(dim) == column)[:, None, None], row, cleared), jnp.minimum(least, pivot)
+
+    state = jnp.concatenate([system, jnp.stack(sides, 1)], 1), jnp.full_like(system[0, 0], jnp.inf)
+    if dim > _UNROLLED:
+        state = lax.fori_loop(0, dim, eliminate, state)
+    for column in range(dim if dim <= _UNROLLED else 0):
+        state = eliminate(column, state)
+    return list(settled(state[0][:, dim:]).transpose(1, 0, 2)), state[1]
