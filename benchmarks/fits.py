@@ -81,6 +81,9 @@ def main() -> None:
         began = time.perf_counter()
         found[name] = [jemto.minimize(posed, method, budget=2000, seed=seed).best_f for seed in options.seeds]
         seconds[name] = (time.perf_counter() - began) / len(options.seeds)
+    began = time.perf_counter()
+    found["jemto, no budget"] = [jemto.minimize(problem, seed=seed).best_f for seed in options.seeds]
+    seconds["jemto, no budget"] = (time.perf_counter() - began) / len(options.seeds)
     optimistix_round(np.random.default_rng(0), 0)
     for name, one_round in (("SciPy's least_squares", scipy_round), ("optimistix, vmapped", optimistix_round)):
         found[name], seconds[name] = (

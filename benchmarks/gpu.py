@@ -38,6 +38,7 @@ A100 = {
 VARIANTS = [(dtype, seeds) for dtype in ("float32", "float64") for seeds in (1, 8)]
 OTHER_KERNELS = {"custom-call", "sort", "copy", "cholesky", "triangular-solve"}
 MOST_WAITS = 1 / 16
+FITS = "fits"  # In place of a method's name.
 
 
 def virtual_device(folder: Path) -> Any:
@@ -95,7 +96,35 @@ def measure(name: str, device: Any, pool: ThreadPoolExecutor) -> list[Any]:
             compiling += [pool.submit(layout.lower(order).compile) for order in orders]
     advances = [future.result() for future in compiling][: len(VARIANTS)]
     generations = blocks.cycles(method) * sum(count for _, count in method._stages())
-    counts, memory = [tally(own.as_text()) for own in advances], advances[0].memory_analysis()
+    return row_of(name, advances, generations)
+
+
+def measure_fits(device: Any, pool: ThreadPoolExecutor) -> list[Any]:
+    """The row for the default's descents on 100,000 voxels, where a step stands for a generation."""
+    import jax
+    import numpy as np
+    from fitting_work import voxels
+
+    import jemto
+    from jemto.algorithms.portfolio.fits.descent import BLOCK_STEPS
+    from jemto.core.request import Request
+    from jemto.engine import fit_kernels
+
+    work, compiling = voxels(100_000, seed=0), []
+    problem = jemto.Problem.family(work.residuals, work.data, work.lower, work.upper, residuals=True)
+    for dtype in map(np.dtype, ("float32", "float64")):
+        with jax.enable_x64(dtype == np.float64):
+            (model,) = fit_kernels.models(Request(problem, jemto.get_algorithm("portfolio"), None, None, None, dtype))
+            compiling += [
+                pool.submit(own().compile) for own in fit_kernels.lowered(model, problem.kinds, dtype, device).values()
+            ]
+    kernels = [future.result() for future in compiling]
+    return row_of(FITS, kernels, BLOCK_STEPS)
+
+
+def row_of(name: str, programs: list[Any], generations: int) -> list[Any]:
+    """For the first of some compiled programs, with the most waits of any."""
+    counts, memory = [tally(own.as_text()) for own in programs], programs[0].memory_analysis()
     return [
         name,
         round(counts[0]["fusion"] / generations),
@@ -112,7 +141,10 @@ def main(folder: str, *names: str) -> None:
     from jemto.algorithms import ALGORITHMS
 
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        rows = [measure(name, device, pool) for name in names or ALGORITHMS]
+        rows = [
+            measure_fits(device, pool) if name == FITS else measure(name, device, pool)
+            for name in names or [*ALGORITHMS, FITS]
+        ]
     header = ["method", "fusions", "other kernels", "MB", "generations to a host wait"]
     show(header, [[*row[:-1], f"{1 / row[-1]:.3g}"] for row in rows])
     if waiting := [row[0] for row in rows if row[-1] > MOST_WAITS]:

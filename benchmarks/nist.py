@@ -67,6 +67,7 @@ class Regression(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
     certified: float
+    deviations: np.ndarray
 
     def residuals(self, b: Any, m: Any = jnp) -> Any:
         return next(model for start, model in MODELS.items() if self.name.startswith(start))(b, self.x, m) - self.y
@@ -80,6 +81,7 @@ def read(path: Path) -> Regression:
     """The box reaches from 0 to ten times the larger start, on the side or sides where the starts lie."""
     text = path.read_text()
     starts = np.array(re.findall(r"^\s*b\d+ =\s+(\S+)\s+(\S+)\s+\S+\s+\S+\s*$", text, re.M), float).T
+    deviations = np.array(re.findall(r"^\s*b\d+ =\s+\S+\s+\S+\s+\S+\s+(\S+)\s*$", text, re.M), float)
     y, *x = np.loadtxt(path, skiprows=60).T
     reach, both = (
         10 * np.abs(starts).max(0),
@@ -88,7 +90,7 @@ def read(path: Path) -> Regression:
     lower, upper = -reach * ((starts < 0).any(0) | both), reach * ((starts > 0).any(0) | both)
     certified = float(re.findall(r"Residual Sum of Squares:\s+(\S+)", text)[0])
     return Regression(
-        path.stem, np.squeeze(x), np.log(y) if path.stem == "Nelson" else y, starts, lower, upper, certified
+        path.stem, np.squeeze(x), np.log(y) if path.stem == "Nelson" else y, starts, lower, upper, certified, deviations
     )
 
 
@@ -119,6 +121,16 @@ def scipy_best(own: Regression, starts: np.ndarray, budget: int, seed: int) -> f
     return np.nanmin(values)
 
 
+def show_digits(sets: list[Regression], stderr: np.ndarray, solved: np.ndarray) -> None:
+    """How many digits of the certified standard deviations (seeds, sets, D) agree, in the worst run that is solved."""
+    rows = []
+    for own, found, counted in zip(sets, stderr.swapaxes(0, 1), solved, strict=True):
+        # Sorted, as a model's alike terms may change places.
+        gap = np.abs(np.sort(found[counted, : len(own.deviations)]) / np.sort(own.deviations) - 1).max(initial=1e-12)
+        rows.append([own.name, f"{-np.log10(gap):.1f}"])
+    show(["fewest digits of the standard deviations", ""], sorted(rows, key=lambda row: float(row[1]))[:4])
+
+
 def main() -> None:
     flags = {"--peer-seeds": {"type": int, "default": 3}, "--transfer": {"action": "store_true"}}
     options = arguments(__doc__, 10, folder={"type": Path}, **flags)
@@ -132,28 +144,32 @@ def main() -> None:
         ("start 2", [1], 2000),
         ("box", [], 2000),
         ("box", [], 20_000),
+        ("start 1", [0], None),
+        ("start 2", [1], None),
     ]
     for label, chosen, budget in cases:
         x0 = [own.starts[chosen] for own in sets] if chosen else None
-        values = jemto.minimize(problem, method, budget=budget, x0=x0, seeds=options.seeds).best_f
+        result = jemto.minimize(problem, method, budget=budget, x0=x0, seeds=options.seeds)
+        values = result.best_f
         solved = np.array([own.solved(column) for own, column in zip(sets, values.T, strict=True)])
         with warnings.catch_warnings(action="ignore"):
             theirs = [
                 sum(own.solved(scipy_best(own, own.starts[chosen], budget, seed)) for own in sets)
-                for seed in options.seeds[: options.peer_seeds]
+                for seed in options.seeds[: options.peer_seeds if budget else 0]
             ]
         misses = ", ".join(f"{own.name} {count}" for own, count in zip(sets, (~solved).sum(1), strict=True) if count)
         counts = solved.sum(0)
         rows.append(
             [
                 label,
-                f"{budget:,}",
+                f"{budget:,}" if budget else "until converged",
                 f"{counts.mean():.1f} ({counts.min()} to {counts.max()})",
-                f"{np.mean(theirs):.1f}",
+                f"{np.mean(theirs):.1f}" if theirs else "",
                 misses,
             ]
         )
     show(["from", "evaluations", "jemto", "SciPy", "jemto's misses, and in how many runs"], rows)
+    show_digits(sets, jemto.uncertainty(problem, result).stderr, solved)
 
 
 if __name__ == "__main__":

@@ -194,7 +194,10 @@ class Algorithm(Settings):
     def step(self, state: State, problem: Problem) -> State:
         """One ask, evaluation and tell."""
         batch, state = self.ask(state)
-        return self.tell(state, batch, problem.measure(batch))
+        if state.convergence is None or problem.on_host:
+            return self.tell(state, batch, problem.measure(batch))
+        keys = problem.noise_keys(batch.key, batch.u.shape[1], batch.draws)
+        return self.tell(state, batch, problem.measure_traced(batch.u, keys, gradient=True, running=~state.finished))
 
     def extend(
         self, key: Array, state: State, problem: Problem, budget: Any = None, *, x0: Any = None, target: Any = None

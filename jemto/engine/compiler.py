@@ -22,6 +22,7 @@ _NEEDLESS = {
     "brief": "while-loop-invariant-code-motion,while-loop-constant-sinking",
     "fine_grained": "cpu-parallel-task-assigner",
     "short_sums": "tree_reduction_rewriter",
+    "tiny_loops": "small-while-loop-hoisting",
 }
 _WIDE: dict[str, Any] = {_VECTOR_BITS: 512}
 
@@ -50,11 +51,13 @@ class Traits(NamedTuple):
         brief: it will run for less time than it takes to compile.
         fine_grained: its loops end sooner than a second core can be woken, so none is split.
         short_sums: no sum is long enough to gain accuracy from being taken in stages, which keeps it from fusing.
+        tiny_loops: XLA might make one kernel of a whole loop, and would then fail on the barriers in it.
     """
 
     brief: bool = False
     fine_grained: bool = False
     short_sums: bool = False
+    tiny_loops: bool = False
 
 
 def options(platform: str, traits: Traits) -> dict[str, Any]:

@@ -199,7 +199,9 @@ class Kernels:
         self._data, compiling = {}, {}
         for index, (model, shape) in enumerate(zip(found, self._shapes, strict=True)):
             self._group[model.part.members], self._place[model.part.members] = index, np.arange(len(model.part.members))
-            traits = compiler.Traits(fine_grained=True, short_sums=model.part.group.length <= _SHORT_SUM)
+            traits = compiler.Traits(
+                fine_grained=True, tiny_loops=True, short_sums=model.part.group.length <= _SHORT_SUM
+            )
             leaves, structure = jax.tree.flatten(model.data)
             for device in devices:
                 key = shape, device, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)

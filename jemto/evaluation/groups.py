@@ -159,13 +159,19 @@ class Group:
         needs = self.needs if program is None else program.needs
         return _over_points(lambda params, row: one(row[0], params, row[1]), cast(params, x.dtype), first, needs)
 
-    def evaluate(self, x: Array, params: Any, captured: Any, keys: Array | None, tolerance: Array) -> Measured:
-        """The (G, P, dim) points of G tasks, whose equalities have a (G,) `tolerance`."""
+    def evaluate(
+        self, x: Array, params: Any, captured: Any, keys: Array | None, tolerance: Array, running: Array | None
+    ) -> Measured:
+        """The (G, P, dim) points of G tasks, whose equalities have a (G,) `tolerance`; at least of those `running`."""
 
         def point(task: tuple[Any, Array], row: tuple[Array, Array | None]) -> Measured:
             return self.measure(self.compiled(captured)(row[0], task[0], row[1]), task[1], jnp)
 
-        return _over_points(point, (cast(params, x.dtype), tolerance), (x, keys), self.needs)
+        def every(values: Any) -> Measured:
+            return _over_points(point, values[0], values[1], self.needs)
+
+        values = (cast(params, x.dtype), tolerance), (x, keys)
+        return every(values) if running is None else pieces.over_running(every, values, running)
 
     def measure(self, returned: dict[str, Any], tolerance: Any, xp: Any) -> Measured:
         """What the functions' values at one point mean, in jax.numpy or NumPy."""

@@ -11,6 +11,7 @@ from jemto.operators.control import target, task_mesh
 
 # For a device. It does not follow the free memory, so that a run repeats exactly on any machine.
 _CPU_BYTES, _ACCELERATOR_BYTES = 2**27, 2**31
+_PARTS = 8
 
 
 def room(platform: str) -> int:
@@ -44,3 +45,24 @@ def _mapped(function: Callable[[Any], Any], values: Any, most: int) -> Any:
     places = jnp.minimum(jnp.arange(pieces * -(-count // pieces), dtype=jnp.int32), count - 1).reshape(pieces, -1)
     found = lax.map(lambda own: jax.vmap(function)(jax.tree.map(lambda a: jnp.asarray(a)[own], values)), places)
     return jax.tree.map(lambda a: a.reshape(places.size, *a.shape[2:])[:count], found)
+
+
+def over_running(function: Callable[[Any], Any], values: Any, running: jax.Array) -> Any:
+    """A `function` of pytrees with a leading axis of tasks, for those that are `running`. The others may get zeros.
+
+    A CPU takes them an eighth of all tasks at a time, and so spends next to nothing on those that have finished.
+    """
+    tasks = len(running)
+    if target.value != "cpu" or task_mesh.value is not None or tasks == 1:
+        return function(values)
+    size = -(-tasks // _PARTS)
+    order = jnp.nonzero(running, size=size * _PARTS, fill_value=0)[0]
+
+    def part(turn: jax.Array, found: Any) -> Any:
+        chosen = lax.dynamic_slice_in_dim(order, turn * size, size)
+        own = function(jax.tree.map(lambda a: jnp.asarray(a)[chosen], values))
+        return jax.tree.map(lambda whole, new: whole.at[chosen].set(new), found, own)
+
+    return lax.fori_loop(
+        0, -(-running.sum() // size), part, jax.tree.map(jnp.zeros_like, jax.eval_shape(function, values))
+    )

@@ -378,9 +378,17 @@ class Problem:
         return jax.vmap(jax.vmap(jax.random.fold_in, (None, 0)))(jax.random.split(key, self.num_tasks), draws)
 
     def measure_traced(
-        self, points: Array, keys: Array | None, decoded: bool = False, gradient: bool = False
+        self,
+        points: Array,
+        keys: Array | None,
+        decoded: bool = False,
+        gradient: bool = False,
+        running: Array | None = None,
     ) -> Measured:
-        """The traced tasks at (K, P, D) `points`, of the cube unless `decoded`. Those on the host get NaN."""
+        """The traced tasks at (K, P, D) `points`, of the cube unless `decoded`. Those on the host get NaN.
+
+        If it is told which tasks are (K,) `running`, it may leave out the others.
+        """
         gradient = gradient and any(group.differentiable and not group.host for group in self._groups)
         own_axes, tolerance = self.axes_as(points.dtype), jnp.asarray(self.tolerance, points.dtype)
 
@@ -395,7 +403,9 @@ class Problem:
                 return self._filled(Measured(values), shape, gradient)
             u, read = jax.tree.map(lambda values: own(values)[..., : group.dim], (points, own_axes))
             x, own_keys = u if decoded else axes.decode(u, read, self.kinds), own(keys) if group.noisy else None
-            found = group.evaluate(x, part.params, captured, own_keys, own(tolerance))
+            found = group.evaluate(
+                x, part.params, captured, own_keys, own(tolerance), None if running is None else own(running)
+            )
             if gradient and group.differentiable:
                 slopes = group.gradient(x, part.params, captured, own_keys)
                 found = found._replace(gradient=slopes * axes.slope(u[:, :1], read, self.kinds))

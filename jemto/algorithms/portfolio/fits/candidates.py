@@ -70,9 +70,11 @@ def some_genes(rng: np.random.Generator, best: np.ndarray, fresh: np.ndarray, di
     return np.where(redrawn[:, None], fresh, best[:, None])
 
 
-def hops(rng: np.random.Generator, best: np.ndarray, reach: np.ndarray, count: int) -> np.ndarray:
+def hops(
+    rng: np.random.Generator, best: np.ndarray, reach: np.ndarray, count: int, decades: float = _HOP_DECADES
+) -> np.ndarray:
     """(n, count, D) points around the (n, D) `best`, at one distance for each task."""
-    step = _WIDEST_HOP * 10 ** (-_HOP_DECADES * rng.random((len(best), 1)) ** 2) * reach
+    step = _WIDEST_HOP * 10 ** (-decades * rng.random((len(best), 1)) ** 2) * reach
     return np.clip(best[:, None] + step[:, None] * rng.standard_normal((len(best), count, best.shape[1])), 0, 1)
 
 

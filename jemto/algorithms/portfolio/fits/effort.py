@@ -9,6 +9,7 @@ HEAD_START = 32  # The first tasks begin without others' solutions, so they do n
 # Fruitless descents in a row that end a full search: of a lone task, and among many; and the tasks at halfway.
 _LONE_PATIENCE, _CROWD_PATIENCE, _HALFWAY_TASKS = 80, 8, 64
 _MARGIN, _MOST_WAITS = 2, 0.98  # It also waits this many times as long as that share of improvements has taken.
+_OWN_MARGIN, _MOST_PATIENCE, _OUTLIER_PATIENCE = 4, 400, 40
 _MISSED = 0.002  # The share of tasks that may be left with a poorer fit than the full search finds.
 _USUAL_SHARE, _OUTLYING = 0.95, 2.0  # A cost is outlying beyond so many times that quantile of the sample's.
 _LUCKY_SHARE, _FAR_ABOVE = 0.1, 1e3  # It is hopeless beyond so many times that quantile.
@@ -41,6 +42,11 @@ def full_patience(tasks: int, waits: np.ndarray) -> int:
     """
     usual = _CROWD_PATIENCE + (_LONE_PATIENCE - _CROWD_PATIENCE) * _HALFWAY_TASKS // (_HALFWAY_TASKS + tasks)
     return int(np.clip(_MARGIN * _quantile(waits, _MOST_WAITS), usual, _LONE_PATIENCE))
+
+
+def own_patience(patience: int, waits: np.ndarray, outlying: np.ndarray) -> np.ndarray:
+    """(n,) the same for each task. It is longer if its own improvements have been slow, or its cost is `outlying`."""
+    return np.maximum(np.clip(_OWN_MARGIN * waits, patience, _MOST_PATIENCE), _OUTLIER_PATIENCE * outlying)
 
 
 def usual_patience(waits: np.ndarray) -> int:

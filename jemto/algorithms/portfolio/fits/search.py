@@ -31,7 +31,8 @@ _FIRST_DAMPING, _BORROWED_DAMPING, _DAMPING_SPREAD = 3e-2, 3e-3, 10.0
 _LOG_CHANCE = 0.3  # That a descent follows the logarithms of the variables that have one sign.
 _CLOSING_SHARE, _LAST_STEPS = 0.1, 4  # With this share of its budget left a task finishes its best; if hopeless, these.
 _EVOLVING_AFTER = 8  # Fruitless descents.
-_EVOLUTIONS = 2  # That a full search tries before it settles for a best that no other descent has confirmed.
+_EVOLUTIONS = 2  # That a full search tries before it settles for a best that no other descent has confirmed,
+_RUGGED_WAIT = 3  # or if an improvement has taken so many descents.
 
 
 class Terms(NamedTuple):
@@ -170,7 +171,9 @@ class Search:
         offered[Source.NEIGHBOURS] &= self.problem.neighbourhood is not None
         offered[Source.ADAPTED] &= len(tasks) <= _MOST_ADAPTED
         source = starter.rng.choice(len(Source), len(tasks), p=effort.chances(memory.wins, memory.spent, offered))
-        source[self._wants_evolution(tasks) & (memory.fruitless[tasks] >= standing.patience)] = Source.EVOLVED
+        source[self._wants_evolution(tasks) & (memory.fruitless[tasks] >= self._patience(tasks, standing))] = (
+            Source.EVOLVED
+        )
         too_soon = (memory.fruitless[tasks] < _EVOLVING_AFTER) | (left < 2 * evolution_cost(self.cube.dim))
         source[(source == Source.EVOLVED) & too_soon] = Source.SCREENED
         source[memory.end[tasks] == End.EXACT] = Source.ANYWHERE  # It only has a budget to spend.
@@ -186,6 +189,11 @@ class Search:
         source[memory.descents[tasks] < self._given_count[tasks]] = Source.GIVEN
         source[left <= step] = Source.HOP
         return source
+
+    def _patience(self, tasks: np.ndarray, standing: _Standing) -> np.ndarray:
+        """(n,) fruitless descents in a row that end a task's full search."""
+        memory = self.memory
+        return effort.own_patience(standing.patience, memory.wait[tasks], memory.cost[tasks] > standing.outlying)
 
     def _is_closing(self, tasks: np.ndarray, standing: _Standing) -> np.ndarray:
         waited = self.memory.fruitless[tasks] >= np.fmin(standing.patience, self.memory.verdict[0])
@@ -212,7 +220,8 @@ class Search:
         logs = np.where(onward, memory.continued[tasks] % 2 == 0, ~first & (rng.random(len(tasks)) < _LOG_CHANCE))
         zero = self.cube.zero(tasks)
         damping = np.where(onward | (source <= max(TRANSFERS)), _BORROWED_DAMPING, _FIRST_DAMPING)
-        rival = np.where(given | onward, np.inf, np.minimum(np.where(first, np.inf, best), standing.outlying))
+        rival = np.minimum(np.where(first, np.inf, best), np.where(tight, standing.outlying, np.inf))
+        rival[given | onward] = np.inf
         hopeless = tight & ~given & ~onward & (standing.hopeless < rival)
         loose = np.where(tight, _TIGHT_TOLERANCE if self._borrowing else _LONE_TIGHT_TOLERANCE, _TOLERANCE)
         final = given | (onward & (self._is_closing(tasks, standing) | (not self._borrowing)))
@@ -255,9 +264,8 @@ class Search:
 
     def _wants_evolution(self, tasks: np.ndarray) -> np.ndarray:
         memory = self.memory
-        unsure = (
-            (memory.confirmed[tasks] == 0) & (memory.evolved[tasks] < _EVOLUTIONS) & np.isfinite(memory.cost[tasks])
-        )
+        unsure = (memory.confirmed[tasks] == 0) | (memory.wait[tasks] >= _RUGGED_WAIT)
+        unsure &= (memory.evolved[tasks] < _EVOLUTIONS) & np.isfinite(memory.cost[tasks])
         return unsure & (self._left(tasks) >= 2 * evolution_cost(self.cube.dim))
 
     def _has_searched(self, tasks: np.ndarray, standing: _Standing) -> np.ndarray:
@@ -265,7 +273,7 @@ class Search:
         memory = self.memory
         patience, outlying = memory.verdict
         usual = (memory.cost[tasks] <= outlying) & (memory.fruitless[tasks] >= patience)
-        fully = (memory.fruitless[tasks] >= standing.patience) & ~self._wants_evolution(tasks)
+        fully = (memory.fruitless[tasks] >= self._patience(tasks, standing)) & ~self._wants_evolution(tasks)
         begun = memory.descents[tasks] >= self._given_count[tasks]
         return (memory.end[tasks] == End.EXACT) | (begun & self._is_refined(tasks) & (usual | fully))
 

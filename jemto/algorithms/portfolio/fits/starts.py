@@ -19,6 +19,7 @@ _CROWD_LIBRARY = 256  # or so many when there are more tasks than that to compar
 _ELSEWHERE = 0.05  # A borrowed start must be this far from the best in some gene.
 _SCREENED_PART = 10  # Candidates take at most this part of the evaluations that are left.
 _NEAR_STEP, _WIDE_STEP = 0.02, 0.3  # Of an evolution around the best point, and of one from anywhere.
+_GENE_DECADES = 1.0  # Over which the steps of single genes range.
 _DIFFERENCE_POWER = 0.4  # Of the float type's precision.
 
 
@@ -71,8 +72,9 @@ class Starter:
         if source == Source.HOP:
             return self.screen(tasks, candidates.hops(rng, best, cube.reach(tasks), count))
         if source == Source.SOME_GENES:
-            scaled = rng.random((len(tasks), 1, 1)) < 0.5
-            fresh = np.where(scaled, cube.any_scale(rng, tasks, count), cube.anywhere(rng, tasks, count))
+            near = candidates.hops(rng, best, cube.reach(tasks), count, decades=_GENE_DECADES)
+            kinds = np.stack([cube.any_scale(rng, tasks, count), cube.anywhere(rng, tasks, count), near])
+            fresh = kinds[rng.integers(len(kinds), size=len(tasks)), np.arange(len(tasks))]
             return self.screen(tasks, candidates.some_genes(rng, best, fresh, self.problem.dims[tasks]))
         draw = cube.any_scale if source == Source.ANY_SCALE else cube.anywhere
         return self.screen(tasks, draw(rng, tasks, count))

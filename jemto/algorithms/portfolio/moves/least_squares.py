@@ -13,13 +13,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jemto.algorithms.portfolio.move import Block, Feedback, Lesson, View
-from jemto.algorithms.portfolio.moves import descents, partner_starts
+from jemto.algorithms.portfolio.moves import descents, partner_starts, repeats
 from jemto.core.state import State
 from jemto.operators import random
 from jemto.operators.fastmath import matmul
 from jemto.operators.gaussian import solve
 from jemto.operators.indexing import pick
-from jemto.operators.population import choose, discard, leader, take, where
+from jemto.operators.population import choose, discard, leader, where
 from jemto.problem import Problem
 from jemto.transfer import partners
 
@@ -35,7 +35,6 @@ _COARSER = 100.0  # Differences widen this much when no step from a start succee
 _LOG_CHANCE = 0.3  # That a descent in plain variables is followed by one in their logarithms.
 _STEPS_A_FORM = 16  # A long descent changes between the two this often.
 _LONGEST_LOG_STEP = 3.0
-_COPIES = 3  # Of each row of a Jacobian, while calls fail at random.
 _CONVERGED = 1e4  # Units in the last place of the cost.
 
 
@@ -98,7 +97,7 @@ class LeastSquares(descents.Descent):
     fallible: bool = False
 
     def rows(self, population: int, dim: int) -> int:
-        return max(population, (dim + 2) * (_COPIES if self.fallible else 1), len(_RETRIES))
+        return max(population, (dim + 2) * (repeats.MOST_COPIES if self.fallible else 1), len(_RETRIES))
 
     def start(self, key: Array, state: State, problem: Problem, settings: Any) -> Memory:
         chain = descents.start(key, state, problem, settings, problem.by_task(lambda group: group.residuals))
@@ -150,7 +149,8 @@ class LeastSquares(descents.Descent):
         whole = descending & ~before.retrying & (block.count == self.rows_with_derivatives(view))
         retried = descending & before.retrying & (block.count > 0)
         if self.fallible:
-            before, feedback, whole = _with_answers(view.state, before, feedback, block, whole)
+            copies, feedback, whole = repeats.answered(before.copies, view.state.tasks.dims + 2, feedback, block, whole)
+            before = before._replace(copies=copies)
         memory, accepted, converged = _after_jacobian(view.state, before, feedback, block, whole)
         memory = _after_retries(memory, feedback, block, retried)
 
@@ -164,28 +164,6 @@ class LeastSquares(descents.Descent):
         chain, anew = descents.advance(chain_key, view, before.chain, seen, self.name, point, cost, converged | blocked)
         switching = accepted & ~anew & ~chain.seeking & (chain.age % _STEPS_A_FORM == 0)
         return self.lesson(_begun(start_key, memory._replace(chain=chain), anew, switching, feedback.born), feedback)
-
-
-def _with_answers(
-    state: State, memory: Memory, feedback: Feedback, block: Block, whole: Array
-) -> tuple[Memory, Feedback, Array]:
-    """Where `whole` (K,), fill each failed row of a Jacobian from a copy that has answered.
-
-    Returns too for which tasks that Jacobian is to be used. One that is the first to have gaps is asked for again.
-    """
-    length, failed = state.tasks.dims[:, None] + 2, ~jnp.isfinite(feedback.costs.cost)
-    own = jnp.broadcast_to(jnp.arange(failed.shape[1], dtype=jnp.int32), failed.shape)
-    first = whole[:, None] & (block.place >= 0) & (block.place < length)
-    source, copies = own, jnp.asarray(memory.copies)
-    for copy in range(1, _COPIES):
-        again = jnp.minimum(own + copy * length, failed.shape[1] - 1)
-        source = jnp.where(first & pick(failed, source) & (copy < copies[:, None]), again, source)
-    lacking, answered = (first & failed).any(1), (first & ~failed).any(1)
-    rescued = (first & failed & ~pick(failed, source)).any(1)
-    repeating = (copies == 1) & lacking & answered
-    memory = memory._replace(copies=jnp.where(whole, jnp.where(repeating | rescued, _COPIES, 1), copies))
-    measured = feedback.measured._replace(residuals=pick(feedback.measured.residuals, source))
-    return memory, feedback._replace(costs=take(feedback.costs, source), measured=measured), whole & ~repeating
 
 
 def _with_promises(memory: Memory, feedback: Feedback, source: Array) -> Feedback:

@@ -1,0 +1,259 @@
+"""The default on traced fits, which goes by whole descents."""
+
+import io
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from helpers import assert_same_runs, stop_at
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.optimize import least_squares
+
+import jemto
+from jemto import JemtoError, Problem, Real, Task, minimize
+from jemto.algorithms.portfolio.fits import descent
+from jemto.core.request import Request
+from jemto.engine import fit_kernels
+from jemto.evaluation import jaxprs
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+T = np.linspace(0, 4, 24)
+
+
+def decay(x, y):
+    return x[0] * jnp.exp(-x[1] * T) - y
+
+
+def decays(count=20, noise=0.02, **options):
+    rng = np.random.default_rng(0)
+    data = rng.uniform(1, 2, (count, 1)) * np.exp(-rng.uniform(0.5, 2, (count, 1)) * T) + rng.normal(
+        0, noise, (count, 24)
+    )
+    return data, Problem.family(decay, data, [0, 0], [5, 5], residuals=True, **options)
+
+
+def by_scipy(y, **options):
+    return least_squares(lambda x: x[0] * np.exp(-x[1] * T) - y, [1, 1], ftol=1e-14, xtol=1e-14, gtol=1e-14, **options)
+
+
+def descents(result):
+    return result.history.learned["descents"][-1]
+
+
+@pytest.mark.parametrize(("dtype", "agreement"), [("float64", 1e-9), ("float32", 1e-4)])
+def test_without_a_budget_each_fit_ends_where_scipys_does(dtype, agreement):
+    data, problem = decays()
+    result = minimize(problem, dtype=dtype)
+    assert result.complete and result.converged.all() and (result.evaluations < result.budget).all()
+    np.testing.assert_allclose(result.best_f, [2 * by_scipy(y).cost for y in data], rtol=agreement)
+    assert (np.diff(result.history.best_f, axis=0) <= 0).all() and result.history.matrix().shape == (20, 20)
+
+
+@settings(max_examples=12)
+@given(st.integers(1, 300), st.integers(0, 5))
+def test_a_budget_is_spent_exactly_and_best_f_is_the_value_at_best_x(budget, seed):
+    data, problem = decays()
+    budgets = budget + np.arange(20)
+    result = minimize(problem, budget=budgets, seed=seed)
+    np.testing.assert_array_equal(result.evaluations, budgets)
+    x = result.best_x.T[..., None]
+    np.testing.assert_allclose(result.best_f, ((x[0] * np.exp(-x[1] * T) - data) ** 2).sum(1), rtol=1e-10)
+
+
+def test_a_cap_a_target_and_x0_are_kept_to():
+    data, problem = decays()
+    best = minimize(problem)
+    assert (minimize(problem, budget=5_000, early_stop=True).evaluations < 5_000).all()
+    assert not minimize(problem, budget=6, early_stop=True).converged.any()
+    np.testing.assert_allclose(minimize(problem, budget=1, x0=best.best_x).best_f, best.best_f)
+    reached = minimize(problem, budget=5_000, target=2 * best.best_f)
+    assert (reached.best_f <= 2 * best.best_f).all() and reached.evaluations.max() < 200
+
+
+def wave(x, y):
+    return jnp.cos(x[0] * T + x[1]) - y
+
+
+def test_an_easy_family_gets_one_descent_and_its_outliers_the_full_search():
+    rng = np.random.default_rng(0)
+    rates = np.where(np.arange(3000) % 500 == 7, 14.0, rng.uniform(1, 1.3, 3000))
+    data = np.cos(rates[:, None] * T) + rng.normal(0, 0.02, (3000, 24))
+    result = minimize(Problem.family(wave, data, [0, -1], [17, 1], residuals=True), seed=1)
+    assert np.abs(result.best_x[:, 0] - rates).max() < 0.1 and descents(result)[7::500].min() > 8
+    assert np.median(descents(minimize(decays(3000)[1]))) == 1
+
+
+def test_stopping_early_does_not_make_it_a_local_method():
+    def rugged(x):
+        return jnp.concatenate([x - 1.3, 4 * jnp.sin(np.pi * (x - 1.3))])
+
+    result = minimize(Task(rugged, [-6] * 6, 6, residuals=True), x0=[-4.7] * 6, seeds=3)
+    assert (result.best_f < 1e-20).all()
+
+
+def test_variables_of_every_continuous_kind_and_unlike_tasks_are_fitted_together():
+    space = {
+        "height": Real(0, np.inf),
+        "rate": Real(1e-3, 1e3, log=True),
+        "level": jemto.around(0.0),
+        "fixed": Real(2, 2),
+    }
+
+    def named(x):
+        return x["height"] * jnp.exp(-x["rate"] * T ** x["fixed"]) + x["level"] - (300 * np.exp(-0.7 * T**2) - 5)
+
+    # JAX has no derivative of this power at the time 0.
+    stretched = Task(lambda x: jnp.exp(-((T / x[0]) ** x[1])) - np.exp(-((T / 2) ** 0.6)), [0.1] * 2, 5, residuals=True)
+    pressed = Task(lambda x: x - 3, 0, 1, residuals=True)
+    result = minimize(Problem([Task(named, space=space, residuals=True), stretched, pressed]))
+    assert result.solution(0) == pytest.approx({"height": 300, "rate": 0.7, "level": -5, "fixed": 2})
+    assert result.solution(1) == pytest.approx([2, 0.6]) and result.solution(2) == 1 and result.converged.all()
+
+
+TABLE = np.linspace(0, 1, 400) ** 2
+SMOOTH = {
+    "interpolation": lambda x: jnp.interp(x, np.linspace(0, 1, 400), TABLE) - 0.25,
+    "branch": lambda x: jnp.where(x > 0.3, x, 2 * x - 0.3) - 0.5,
+}
+NOT_SMOOTH = {
+    "table": lambda x: jnp.asarray(TABLE)[(x * 399).astype(int)] - 0.25,
+    "stopped gradient": lambda x: jax.lax.stop_gradient(x) - 0.5,
+    "callback": lambda x: jax.pure_callback(lambda v: np.asarray(v) - 0.5, x, x, vmap_method="expand_dims"),
+}
+
+
+@pytest.mark.parametrize("name", SMOOTH | NOT_SMOOTH)
+def test_only_a_true_jacobian_is_used(name, x64):
+    problem = Problem([Task((SMOOTH | NOT_SMOOTH)[name], [0, 0], 1, residuals=True)])
+    request = Request(problem, jemto.get_algorithm("portfolio"), None, None, None, np.dtype(float))
+    assert (fit_kernels.models(request) is not None) == (name in SMOOTH)
+
+
+@pytest.mark.slow
+def test_a_fit_through_a_table_is_solved_without_derivatives():
+    result = minimize(Task(NOT_SMOOTH["table"], [0, 0], 1, residuals=True))
+    assert result.converged.all() and np.abs(result.best_x - 0.5).max() < 0.005
+
+
+@pytest.mark.parametrize("loss", ["huber", "soft_l1", "cauchy", "arctan"])
+def test_a_loss_means_what_scipys_does(loss):
+    y = 1.5 * np.exp(-T) + 0.05 * np.cos(9 * T) + 2 * (T[5] == T)
+    result, theirs = (
+        minimize(Task(decay, [0, 0], 5, params=y, residuals=True, loss=loss, loss_scale=0.1)),
+        by_scipy(y, loss=loss, f_scale=0.1),
+    )
+    np.testing.assert_allclose([*result.best_x[0], result.best_f[0]], [*theirs.x, 2 * theirs.cost], rtol=1e-5)
+    on_host = Problem([Task(decay, [0, 0], 5, params=y, residuals=True, loss=loss, loss_scale=0.1, host=True)])
+    assert on_host.evaluate(result.best_x[:, None] / 5).item() == pytest.approx(result.best_f[0], rel=1e-4)
+
+
+@pytest.mark.parametrize("options", [{"loss": "hubber"}, {"loss_scale": 0}, {"loss": "huber", "residuals": False}])
+def test_a_wrong_loss_is_named(options, no_compiling):
+    with pytest.raises(JemtoError, match="loss"):
+        Problem([Task(jnp.sum, 0, 1, **{"residuals": True} | options)])
+
+
+LONG = pd.DataFrame({"who": list("bab" * 3 + "cc"), "t": np.arange(11), "note": "x"})
+LONG["y"] = LONG.t * LONG.who.map({"a": 1.0, "b": 2.0, "c": 3.0}) + 0.1 * np.cos(LONG.t)
+BY_GROUP = {
+    "row by row": (lambda x, g: x[0] * g["t"] - g["y"], 1),
+    "centred": (lambda x, g: x[0] * (g.t - g.t.mean()) - g.y + g.y.mean(), 3),
+    "by length": (lambda x, g: (x[0] * g["t"] - g["y"]) / len(g["t"]), 3),
+}
+
+
+@pytest.mark.parametrize("name", BY_GROUP)
+def test_a_long_table_gives_a_task_for_each_group(name):
+    residuals, programs = BY_GROUP[name]
+    problem = Problem.family(residuals, LONG.groupby("who"), 0, 5, residuals=True)
+    result = minimize(problem)
+    assert result.names == ("a", "b", "c") and len(problem.parts) == programs
+    plain = [np.sum(residuals(result.solution(k), own) ** 2) for k, (_, own) in enumerate(LONG.groupby("who"))]
+    np.testing.assert_allclose(result.best_f, plain, rtol=1e-8, atol=1e-20)
+    np.testing.assert_allclose(result.best_x[:, 0], [1, 2, 3], atol=0.1)
+
+
+@pytest.mark.parametrize("host", [False, True])
+def test_other_groupings_give_their_groups_in_order(host):
+    gappy = LONG.assign(who=pd.Categorical(LONG.who.where(LONG.t != 0), list("zabc"))).set_axis([0] * 11)
+    for grouped, names in [
+        (LONG.groupby("who", sort=False), ("b", "a", "c")),
+        (LONG.groupby(["who", "note"], as_index=False)[["t", "y"]], ("a, x", "b, x", "c, x")),
+        (gappy.groupby("who", observed=False), ("a", "b", "c")),
+        (pl.DataFrame(LONG.to_dict("list")).group_by("who"), ("a", "b", "c")),
+    ]:
+        problem = Problem.family(lambda x, g: g["y"].sum() / g["t"].sum() + x[0], grouped, 0, 5, host=host)
+        assert problem.names == names
+        np.testing.assert_allclose(
+            problem.evaluate(np.zeros((3, 1, 1)))[:, 0], [" abc".index(n[0]) for n in names], atol=0.1
+        )
+
+
+def test_nan_in_a_tasks_data_is_named_and_harms_no_other():
+    data, clean = decays()
+    data[3, 5] = np.nan
+    with (
+        pytest.warns(UserWarning, match="no finite value"),
+        pytest.warns(UserWarning, match="NaN for 1 task.*T4.*masked"),
+    ):
+        result = minimize(Problem.family(decay, data, [0, 0], [5, 5], residuals=True))
+    np.testing.assert_allclose(np.delete(result.best_f, 3), np.delete(minimize(clean).best_f, 3))
+    assert minimize(Problem.family(decay, np.ma.masked_invalid(data), [0, 0], 5, residuals=True)).converged.all()
+
+
+@pytest.mark.parametrize("budget", [None, 400])
+def test_a_fit_that_is_stopped_ends_as_one_that_is_not(budget, tmp_path):
+    problem = decays(500)[1]
+    with pytest.raises(jemto.Interrupted) as stop:
+        minimize(problem, budget=budget, seeds=2, checkpoint=tmp_path, progress=stop_at(0.6))
+    assert not stop.value.result.complete and stop.value.result.found.all()
+    whole = minimize(problem, budget=budget, seeds=2)
+    for _ in range(2):
+        assert_same_runs(minimize(problem, budget=budget, seeds=2, checkpoint=tmp_path), whole)
+    with pytest.raises(JemtoError, match="another problem"):
+        minimize(decays(500, 0.03)[1], budget=budget, seeds=3, checkpoint=tmp_path)
+
+
+def test_new_data_compile_nothing_and_the_cores_change_nothing(compilations, monkeypatch):
+    first = minimize(decays(3000)[1])
+    compilations.clear()
+    minimize(decays(3000, 0.05)[1])
+    monkeypatch.setattr(fit_kernels.machine, "cores", lambda: 1)
+    assert_same_runs(minimize(decays(3000)[1]), first)
+    assert not compilations
+
+
+def test_blocks_of_fixed_length_reach_the_same(monkeypatch, x64):
+    problem = decays()[1]
+    usual, real = minimize(problem), descent.by_platform
+
+    def in_blocks(progress, cpu, default):
+        assert not [eqn for eqn in jaxprs.equations(jax.make_jaxpr(default)(progress)) if eqn.primitive.name == "while"]
+        return real(progress, cpu=default, default=default)
+
+    monkeypatch.setattr(descent, "by_platform", in_blocks)
+    with jax.make_user_context(0)(1):
+        np.testing.assert_allclose(minimize(problem).best_f, usual.best_f, rtol=1e-9)
+
+
+def test_the_bar_counts_converged_tasks(monkeypatch):
+    monkeypatch.setattr("sys.stderr", shown := io.StringIO())
+    monkeypatch.setenv("COLUMNS", "120")
+    minimize(decays()[1], progress=True)
+    assert "20 of 20 converged" in shown.getvalue()
+
+
+@pytest.mark.slow
+def test_a_descent_on_the_host_survives_calls_that_fail():
+    rng, mixing = np.random.default_rng(0), np.vander(np.linspace(0, 1, 30), 6)
+
+    def residuals(x):
+        return None if rng.random() < 0.25 else np.tanh(mixing @ x) - np.tanh(mixing.sum(1) / 4)
+
+    with pytest.warns(UserWarning, match="failed"):
+        result = minimize(Task(residuals, [-1] * 6, 1, residuals=True, host=True), budget=2_000, on_error="skip")
+    assert result.best_f[0] < 1e-20
