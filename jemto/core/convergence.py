@@ -8,7 +8,10 @@ from jemto.core.state import Convergence, State
 
 _RELATIVE, _ABSOLUTE = 1e-8, 1e-12  # Less is no improvement. The second shrinks with a function whose values are tiny.
 _FRONT_SHARE = 2e-3  # With several objectives: of the front's extent.
-_USUAL_PER_DIM, _BUDGET_PART = 2000, 4  # It waits for so many evaluations a variable, or this part of its budget,
+# It waits for so many evaluations a variable: alone, and among many tasks, which vouch for each other; with the
+# number of tasks at halfway.
+_LONE_PER_DIM, _CROWD_PER_DIM, _HALFWAY_TASKS = 5000, 500, 8
+_BUDGET_PART = 4  # Or for this part of its budget,
 _LEAST_PER_DIM, _LEAST_GENERATIONS = 100, 30  # but at least for these.
 _WAIT_MARGIN = 3  # It waits this many times as long as improvements have taken,
 _AGE_SHARE = 0.5  # and this share of the time up to its last.
@@ -56,7 +59,8 @@ def observe(state: State) -> State:
     # What the other tasks have needed counts too: if theirs have left local minima, this one's may.
     usual = jnp.maximum(longest, jnp.sqrt((longest.astype(jnp.float32) ** 2).mean()))
     dims, rows = state.tasks.dims, state.population.u.shape[1]
-    least = jnp.minimum(_USUAL_PER_DIM * dims, state.tasks.budget // _BUDGET_PART)
+    per_dim = _CROWD_PER_DIM + (_LONE_PER_DIM - _CROWD_PER_DIM) * _HALFWAY_TASKS // (_HALFWAY_TASKS + len(dims))
+    least = jnp.minimum(per_dim * dims, state.tasks.budget // _BUDGET_PART)
     least = jnp.maximum(least, jnp.maximum(_LEAST_PER_DIM * dims, _LEAST_GENERATIONS * rows))
     patience = jnp.maximum(jnp.maximum(_WAIT_MARGIN * usual, _AGE_SHARE * improved_at), least)
     still = state.started & (state.evaluations - improved_at >= patience) & ~epsilon_level.forgiving(state)

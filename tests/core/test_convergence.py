@@ -24,7 +24,7 @@ PROBLEMS = {
 def test_without_a_budget_a_task_stops_when_it_has_converged(name):
     problem, error = PROBLEMS[name]
     result = solve(problem, None)
-    assert result.complete and result.converged.all() and (result.evaluations < result.budget / 4).all()
+    assert result.complete and result.converged.all() and (result.evaluations < result.budget / 2).all()
     assert (np.abs(result.error) < error).all() and (result.history.best_f[-1] == result.best_f).all()
 
 

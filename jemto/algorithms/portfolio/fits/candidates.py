@@ -10,7 +10,7 @@ from jemto.space import axes
 from jemto.space.axes import Kind
 
 _DECADES = 4  # How far below the box's size an unknown scale is sought.
-_LONGEST_RUN = 4  # Genes that are drawn anew around the best point.
+_LONGEST_RUN, _SINGLE_CHANCE = 4, 0.4  # Genes that are drawn anew around the best point, and that it is just one.
 _FARTHEST = 30.0  # Scales from a guess.
 _WIDEST_HOP, _HOP_DECADES = 0.3, 2.5
 _ADAPTING_DAMPING = 1e-3
@@ -66,6 +66,7 @@ class Cube:
 def some_genes(rng: np.random.Generator, best: np.ndarray, fresh: np.ndarray, dims: np.ndarray) -> np.ndarray:
     """The (n, D) `best` with a run of genes from (n, count, D) `fresh`, as a term's variables stand together."""
     length = rng.integers(1, np.clip(dims - 1, 1, _LONGEST_RUN) + 1)[:, None]
+    length[rng.random(len(length)) < _SINGLE_CHANCE] = 1
     redrawn = (np.arange(best.shape[1]) - rng.integers(dims)[:, None]) % dims[:, None] < length
     return np.where(redrawn[:, None], fresh, best[:, None])
 

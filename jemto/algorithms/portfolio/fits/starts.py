@@ -12,7 +12,7 @@ from jemto.algorithms.portfolio.fits.memory import TRANSFERS, Memory, Source
 from jemto.problem import Problem
 
 _FEW = 3  # Candidates that are evaluated for a start, unless its source is listed here.
-_CANDIDATES = {Source.STRANGERS: 8, Source.SCREENED: 16, Source.ANYWHERE: 1, Source.ANY_SCALE: 12}
+_CANDIDATES = {Source.STRANGERS: 8, Source.SCREENED: 16, Source.ANYWHERE: 1, Source.ANY_SCALE: 12, Source.SOME_GENES: 8}
 _ADAPTED = 8  # So many alike tasks, and so many strangers, are looked at. The most promising is evaluated.
 LIBRARY = 2048  # Solutions that are compared with a task's data,
 _CROWD_LIBRARY = 256  # or so many when there are more tasks than that to compare.
