@@ -1,4 +1,4 @@
-"""Write small files of each stored format, for tests/test_fixtures.py to open in every later release.
+"""Write small files of each stored format, for tests/storage/test_fixtures.py to open in every later release.
 
 python scripts/make_fixtures.py tests/fixtures/NEW_FOLDER
 """
@@ -11,6 +11,8 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 import jemto
 from jemto.algorithms import ALGORITHMS
@@ -35,7 +37,7 @@ def state_layouts() -> dict[str, dict[str, str]]:
     problem, layouts = jemto.get_problem("synthetic", tasks=3, dim=2), {}
     for name in ALGORITHMS:
         posed = jemto.get_problem("arm", tasks=3, dim=2) if issubclass(ALGORITHMS[name], Elites) else problem
-        run = Job(posed, name, 50_000, None, None, jax.numpy.dtype("float32")).run
+        run = Job(posed, name, 50_000, None, None, jnp.dtype("float32")).run
         leaves = jax.tree_util.tree_leaves_with_path(run)
         layouts[name] = {jax.tree_util.keystr(path): f"{leaf.dtype}{list(leaf.shape)}" for path, leaf in leaves}
     return layouts
@@ -58,6 +60,13 @@ def named_run(folder: Path) -> None:
     jemto.minimize(named_problem(), method, budget=120, checkpoint=folder, seed=1, time_limit=0)
 
 
+def fits() -> jemto.Problem:
+    """Fits with local minima, which the default solves by whole descents."""
+    times = np.linspace(0, 5, 20)
+    observed = np.cos(np.array([[4.0], [5.0], [7.0]]) * times) + 0.01 * np.cos(40 * times)
+    return jemto.Problem.family(lambda x, y: x[0] * jnp.cos(x[1] * times) - y, observed, [0, 0], [3, 9], residuals=True)
+
+
 def main(folder: Path) -> None:
     folder.mkdir(parents=True)
     (folder / "study.toml").write_text(STUDY)
@@ -68,6 +77,8 @@ def main(folder: Path) -> None:
     fronts.save(folder / "fronts.npz")
     with suppress(jemto.Interrupted):
         jemto.minimize(problem, method, budget=60, checkpoint=folder / "checkpoint", progress=stop_halfway)
+    with suppress(jemto.Interrupted):
+        jemto.minimize(fits(), budget=400, checkpoint=folder / "fits", progress=stop_halfway)
     (folder / "states.json").write_text(json.dumps(state_layouts(), indent=0))
     (folder / "revisions.json").write_text(json.dumps({name: kind.revision for name, kind in ALGORITHMS.items()}))
     named_run(folder / "named")

@@ -11,17 +11,21 @@ ROOT = Path(__file__).parents[1]
 
 @pytest.mark.parametrize("path", sorted((ROOT / "docs/examples").glob("*.py")), ids=lambda path: path.name)
 @pytest.mark.slow
-def test_example_runs_and_its_own_checks_pass(path, capsys):
+def test_example_runs_and_its_own_checks_pass(path, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     runpy.run_path(str(path))
     assert capsys.readouterr().out
 
 
 @pytest.mark.slow
-def test_the_readmes_example_finds_every_frequency():
+def test_the_readmes_example_finds_every_frequency(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     names = {}
     exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1], names)
     # The noise alone leaves 60 * 0.02**2 = 0.024, and a wrong frequency over 3.
     assert names["result"].best_f.max() < 0.06
+    missed = abs(names["result"].best_x[:, 1] - names["frequency"]) / names["errors"].stderr[:, 1]
+    assert 0.9 < (missed < 2).mean() < 1 and (tmp_path / "fits.png").exists()
 
 
 def test_links_in_the_docs_lead_somewhere():

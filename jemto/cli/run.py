@@ -29,6 +29,9 @@ def run(
     seed: Annotated[int | None, Option(help="The seed of one run.")] = None,
     seeds: Annotated[int | None, Option(help="A number of runs, with seeds from 0.")] = None,
     target: Annotated[float | None, Option(help="Stop each task at this objective value.")] = None,
+    early_stop: Annotated[
+        bool | None, Option("--early-stop", help="Stop each task when it has converged, as without a budget.")
+    ] = None,
     dtype: Annotated[str | None, Option(help="float64 or float32. Default: float64 if the functions allow.")] = None,
     out: Annotated[Path | None, Option(help="Save the result to this .npz file.")] = None,
     checkpoint: Annotated[Path | None, Option(help="A folder to save progress to, and resume from.")] = None,
@@ -79,6 +82,7 @@ def run(
             seed=seed,
             seeds=seeds,
             target=target,
+            early_stop=early_stop,
             dtype=dtype,
             devices=devices or ("all" if distributed else None),
             shard=shard,
