@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.layout import Layout, with_layout_constraint
+from jax.extend.core import jaxpr_as_fun
 from jax.sharding import PartitionSpec
 
 T = TypeVar("T")
@@ -55,6 +56,52 @@ def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     return by_platform(value, cpu=skipping, default=selecting)
 
 
+def alike(value: T, like: T) -> T:
+    """`value`, with the types of the arrays in `like`."""
+    return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), value, like)
+
+
+def until(done: Callable[[T], Array], most: int, turn: Callable[[T], T], value: T) -> T:
+    """`value` after `most` turns, of which a CPU skips those after it is `done`. They must change nothing."""
+
+    def skipping(value: T) -> T:
+        def more(state: tuple[Array, T]) -> Array:
+            return (state[0] < most) & ~done(state[1])
+
+        return lax.while_loop(more, lambda state: (state[0] + 1, turn(state[1])), (jnp.int32(0), value))[1]
+
+    return by_platform(value, cpu=skipping, default=partial(lax.fori_loop, 0, most, lambda _, own: turn(own)))
+
+
+def for_some(function: Callable[[Any], T], values: Any, which: Array, tile: int) -> T:
+    """A `function` of pytrees with a leading axis of tasks, for those in `which` (K,). The others may get zeros.
+
+    A CPU takes only those, a `tile` at a time.
+    """
+    tasks, tile = len(which), min(tile, len(which))
+
+    def in_tiles(values: Any) -> T:
+        first = which.argmax().astype(jnp.int32)
+        order = jnp.nonzero(which, size=-(-tasks // tile) * tile, fill_value=-1)[0].astype(jnp.int32)
+        order = jnp.where(order < 0, first, order)
+
+        def some(chosen: Array) -> Any:
+            return jax.tree.map(lambda own: jnp.asarray(own).at[chosen].get(mode="promise_in_bounds"), values)
+
+        program, shapes = jax.make_jaxpr(function, return_shape=True)(jax.eval_shape(some, order[:tile]))
+
+        def turn(index: Array, found: T) -> T:
+            chosen = lax.dynamic_slice_in_dim(order, index * tile, tile)
+            found_here = jaxpr_as_fun(program)(*jax.tree.leaves(settled(some(chosen))))
+            own = jax.tree.unflatten(jax.tree.structure(shapes), settled(found_here))
+            return jax.tree.map(lambda whole, new: whole.at[chosen].set(new, mode="promise_in_bounds"), found, own)
+
+        blank = jax.tree.map(lambda own: jnp.zeros((tasks, *own.shape[1:]), own.dtype), shapes)
+        return lax.fori_loop(0, -(-which.sum(dtype=jnp.int32) // tile), turn, blank)
+
+    return by_platform(values, cpu=in_tiles, default=function)
+
+
 def unless_idle(busy: Array, change: Callable[[T], T], value: T) -> T:
     """`when`, for a `change` that changes nothing unless `busy`. An accelerator need not look at that."""
     return by_platform(value, cpu=partial(when, busy, change), default=change)
@@ -71,7 +118,8 @@ def settled(value: T) -> T:
     XLA otherwise repeats its arithmetic inside every loop that reads it, even for each element of a row.
     That suits an accelerator, but is what makes most slow loops on a CPU slow.
     """
-    return by_platform(value, cpu=lax.optimization_barrier, default=lambda same: same)
+    # Each array has its own barrier: on one around several, XLA may end the process where it would otherwise raise.
+    return by_platform(value, cpu=partial(jax.tree.map, lax.optimization_barrier), default=lambda same: same)
 
 
 def in_order(values: Array) -> Array:
