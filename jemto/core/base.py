@@ -41,6 +41,7 @@ class Algorithm(Settings):
     # Of the first population, around x0. More would cost a method that lives on its population's spread.
     _near_share: ClassVar[float] = 0.25
     _slow_to_compile: ClassVar[bool] = False  # If so, a brief run gives up some speed for a quicker start.
+    _avoids_repeats: ClassVar[bool] = False  # If so, `minimize` calls a discrete host task only once at a point.
 
     population: int = setting(100, 4, 2**20)
 
@@ -115,6 +116,14 @@ class Algorithm(Settings):
         """Whether it has changed on this problem, though not on most; see `revision`."""
         return False
 
+    def _starts_in_middle(self, problem: Problem) -> bool:
+        """Whether its first point lies near the middle of the box, unless one is given."""
+        return False
+
+    def _first_rows(self, state: State) -> Array | int:
+        """(K,) how many rows of the first population are evaluated at once."""
+        return state.population.u.shape[1]
+
     def _stages(self) -> list[tuple[Self, int]]:
         """Its cycle of unlike generations: for each kind, the method fixed to it, and how many come in a row.
 
@@ -146,7 +155,7 @@ class Algorithm(Settings):
         u, notes, count = self._as(first.dtype).propose(breed_key, seen)
         size, rows = first.shape[1], u.shape[1]
         u = where(state.started, u.astype(first.dtype), jnp.pad(first, [(0, 0), (0, rows - size), (0, 0)]))
-        count = jnp.where(state.started, rows if count is None else count, size)
+        count = jnp.where(state.started, rows if count is None else count, self._first_rows(state))
         running = ~state.finished & (state.started | (state.tasks.start <= state.clock))
         count = jnp.where(running, jnp.minimum(count, state.tasks.budget - state.evaluations), 0)
         active = jnp.arange(rows) < count[:, None]
@@ -263,7 +272,8 @@ def begin(algorithm: Algorithm, key: Array, problem: Problem, budget: Any, x0: A
     """The first state, from what `prepare` returns."""
     chain, point_key, setup_key = random.split(random.from_jax(key), 3)
     shape = (problem.num_tasks, algorithm.population)
-    u, guide = starting_points.first_points(point_key, problem, x0, algorithm.population, dtype, algorithm._near_share)
+    layout = algorithm._near_share, algorithm._starts_in_middle(problem)
+    u, guide = starting_points.first_points(point_key, problem, x0, algorithm.population, dtype, *layout)
     cost = jnp.full(shape + (problem.objectives,) * (problem.objectives > 1), jnp.inf, dtype)
     population = Population(u, cost, jnp.full(shape, jnp.inf, dtype) if problem.constrained else None)
     best = take(population, jnp.zeros((shape[0], problem.objectives), jnp.int32))

@@ -17,17 +17,20 @@ from jemto.space.axes import ENDLESS
 # How good x0 is is not known, so its neighbours try every distance between these.
 _WIDEST, _NARROWEST = 0.1, 1e-4
 WIDE_STEP = 0.3  # A Gaussian of this deviation covers the cube.
+_MIDDLE = 0.1  # The side of the cube's part that counts as that. At the very middle many functions have a saddle.
 _FARTHEST_RESTART = 30.0  # Scales from a guess.
 
 
 def first_points(
-    key: Array, problem: Problem, x0: Any, rows: int, dtype: Any, near_share: float = 0.5
+    key: Array, problem: Problem, x0: Any, rows: int, dtype: Any, near_share: float = 0.5, in_middle: bool = False
 ) -> tuple[Array, Guide | None]:
     """The (K, rows, D) first population: the points from `read_x0`, neighbours up to `near_share`, and others.
 
-    Those are drawn anywhere, in case x0 misleads.
+    Those are drawn anywhere, in case x0 misleads. The first lies `in_middle` of the box, if x0 leaves it open.
     """
     anywhere = random.uniform(key, (problem.num_tasks, rows, problem.dim)).astype(dtype)
+    if in_middle:
+        anywhere = anywhere.at[:, 0].set(0.5 + _MIDDLE * (anywhere[:, 0] - 0.5))
     if not x0.shape[1] and not ENDLESS & problem.kinds:
         return anywhere, None
     # An empty x0 counts as one point left to chance.

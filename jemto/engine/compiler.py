@@ -71,11 +71,22 @@ def options(platform: str, traits: Traits) -> dict[str, Any]:
     return chosen
 
 
+def beside_calls(platform: str) -> dict[str, Any]:
+    """For a method whose generations wait for calls in Python, so that its own speed matters little."""
+    return options(platform, Traits(brief=True, fine_grained=True, tiny_loops=True))
+
+
 def build(lowered: Any, chosen: dict[str, Any]) -> Any:
     """Compile with some `options`, and with wide vectors only where they are known to be right."""
     if _VECTOR_BITS in chosen and not (_has_wide_vectors() and _suits_wide_vectors(lowered.as_text())):
         chosen = {name: value for name, value in chosen.items() if name != _VECTOR_BITS}
-    return lowered.compile(chosen)
+    try:
+        return lowered.compile(chosen)
+    except jax.errors.JaxRuntimeError as error:
+        if _PASSES_OFF not in chosen or "opt-barrier" not in str(error):
+            raise
+        # XLA has made one kernel of a tiny loop, and has failed on the barriers in it.
+        return lowered.compile(chosen | {_PASSES_OFF: f"{chosen[_PASSES_OFF]},{_NEEDLESS['tiny_loops']}"})
 
 
 def _suits_wide_vectors(program: str) -> bool:

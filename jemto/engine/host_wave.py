@@ -1,23 +1,28 @@
 """A run in whose generations Python takes part. It can stop between any two calls, and loses none that returned."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jemto.core import isolation
 from jemto.core.request import Inputs
 from jemto.core.state import Batch, State
-from jemto.engine import kernels
+from jemto.engine import compiler, kernels
 from jemto.engine.programs import Programs
+from jemto.engine.unseen import Unseen
 from jemto.engine.wave import Wave
 from jemto.evaluation.host import Call, Caller
 from jemto.evaluation.rounds import Round
+from jemto.operators.control import target
 from jemto.problem import Measured
+from jemto.results.result import Result
 from jemto.storage.steps import Arrays, Saved
 
 # So many failed calls in a row are an outage, and no run of bad points; at the end of the budget, so many.
@@ -43,22 +48,29 @@ class HostWave(Wave):
     def __init__(self, programs: Programs, seeds: list[int], caller: Caller, watch: Callable[[Round], None]) -> None:
         super().__init__(programs, seeds)
         self._caller, self._watch = caller, watch
+        self._platform = programs.layout.devices[0].platform
+        self._options = tuple(compiler.beside_calls(self._platform).items())
         self._failures = np.zeros(self.job.problem.num_tasks, np.int32)
         self._round: Round | None = None
         self._asked: tuple[Any, ...] = ()
         self._recalled: Arrays = {}
         self._outage: _Outage | None = None
+        unseen = Unseen(self.job.problem)
+        self._unseen = unseen if unseen and self.job.algorithm._avoids_repeats else None
 
     def resume(self, saved: Saved) -> None:
         super().resume(saved)
         self._failures = saved.host.get("failures", self._failures)
-        self._recalled = {name: values for name, values in saved.host.items() if name != "failures"}
+        self._recalled = {name: values for name, values in saved.host.items() if name not in ("failures", "seen")}
+        if self._unseen and "seen" in saved.host:
+            self._unseen.restore(saved.host["seen"])
 
     def saved(self) -> Saved:
         if self._round is not None:
             self._watch(self._round)
         calls = self._recalled if self._round is None else self._round.arrays()
-        return replace(super().saved(), host=calls | {"failures": self._failures})
+        seen = {"seen": self._unseen.array()} if self._unseen else {}
+        return replace(super().saved(), host=calls | seen | {"failures": self._failures})
 
     @property
     def has_answer(self) -> bool:
@@ -71,8 +83,8 @@ class HostWave(Wave):
         return min((self._clock + begun) / self.job.milestones[-1], 1)
 
     def _own(self, kernel: Callable[..., Any], *arguments: Any) -> Any:
-        with self.job.request.context(), self.programs.running():
-            return jax.block_until_ready(kernel(self.programs.inputs, *arguments))
+        with self.job.request.context(), self.programs.running(), target(self._platform):
+            return jax.block_until_ready(_jitted(kernel, self._options)(self.programs.inputs, *arguments))
 
     def _chunk(self, until: int, seconds: float, pause: Callable[[], bool]) -> bool:
         self._readings = self._readings or [self._own(_observe, self.lanes[0])]
@@ -94,13 +106,18 @@ class HostWave(Wave):
         else:
             self._outage = self._outage or _Outage(self._snapshot(), not self._has_succeeded())
             self._outage.calls += failed
+        if self._unseen:
+            self._unseen.note(self._round.x, self._round.done)
         self.lanes, self._readings, counts = self._present()
         self._round, self._recalled, self._failures = None, {}, counts["failures"][0]
         self._stop_in_outage()
         return not self.halted
 
     def _next_round(self) -> Round:
-        batch, state, x, keys, measured = self._own(_ask, self.lanes[0], self.job.isolating)
+        batch, state, x, keys, measured = self._own(_ask_apart if self.job.isolating else _ask, self.lanes[0])
+        if self._unseen:
+            u, x, active = self._unseen.mended(batch.u, x, batch.active, np.asarray(state.key).ravel().tolist())
+            batch = batch._replace(u=u, active=active)
         self._asked = state, batch
         if not self.job.isolating:
             return Round(self.job.problem, x, keys, batch.active, measured)
@@ -118,6 +135,7 @@ class HostWave(Wave):
 
     def _snapshot(self) -> dict[str, Any]:
         kept = {name: getattr(self, name) for name in ("lanes", "milestone", "rows", "_readings", "_failures")}
+        kept["_unseen"] = copy.deepcopy(self._unseen, {id(self.job.problem): self.job.problem})
         return kept | {"records": {name: list(values) for name, values in self.records.items()}}
 
     def _stop_in_outage(self) -> None:
@@ -133,11 +151,18 @@ class HostWave(Wave):
                 f"budget, and with a checkpoint the same call goes on. The last: {type(error).__name__}: {error}"
             )
 
+    def result(self, compile_seconds: float) -> Result:
+        result = super().result(compile_seconds)
+        if not self._unseen:
+            return result
+        return replace(result, converged=result.converged | (self._unseen.exhausted & result.found))
+
     def _present(self) -> tuple[list[Any], list[Any], Arrays]:
         """As they are once the calls that have returned are told."""
         if self._round is None:
             return self.lanes, self._readings, {"failures": self._failures[None]}
-        lane, readings = self._own(_tell, *self._asked, self._round.done, self._round.measured)
+        exhausted = self._unseen.exhausted if self._unseen else None
+        lane, readings = self._own(_tell, *self._asked, self._round.done, self._round.measured, exhausted)
         failures = self._failures + self._round.failed.sum(1, dtype=np.int32)
         return [lane], [readings], {"failures": failures[None]}
 
@@ -150,21 +175,34 @@ def _as_lane(tree: Any) -> Any:
     return jax.tree.map(lambda values: values[None], tree)
 
 
-@jax.jit
+@cache
+def _jitted(kernel: Callable[..., Any], options: tuple[tuple[str, Any], ...]) -> Callable[..., Any]:
+    return jax.jit(kernel, compiler_options=dict(options))
+
+
 def _observe(inputs: Inputs, lane: Any) -> kernels.Readings:
     return _as_lane(kernels.observe(inputs, _first(lane)))
 
 
-@partial(jax.jit, static_argnums=2)
-def _ask(inputs: Inputs, lane: Any, apart: bool) -> tuple[Batch, State, Array, Array | None, Measured | None]:
-    """The next batch, the state to tell, the decoded points, their keys, and unless `apart` the traced values."""
+def _ask_apart(inputs: Inputs, lane: Any) -> tuple[Batch, State, Array, Array | None, Measured | None]:
+    """The next batch, the state to tell, the decoded points, their keys, and no values."""
     batch, state = inputs.algorithm.ask(_first(lane))
     keys = inputs.problem.noise_keys(batch.key, batch.u.shape[1], batch.draws)
-    measured = None if apart else inputs.problem.measure_traced(batch.u, keys, gradient=True)
-    return batch, state, inputs.problem.decode(batch.u), keys, measured
+    return batch, state, inputs.problem.decode(batch.u), keys, None
 
 
-@jax.jit
-def _tell(inputs: Inputs, state: State, batch: Batch, done: Array, measured: Measured) -> tuple[Any, kernels.Readings]:
+def _ask(inputs: Inputs, lane: Any) -> tuple[Batch, State, Array, Array | None, Measured | None]:
+    """The same, with the traced tasks' values."""
+    batch, state, x, keys, _ = _ask_apart(inputs, lane)
+    return batch, state, x, keys, inputs.problem.measure_traced(batch.u, keys, gradient=True)
+
+
+def _tell(
+    inputs: Inputs, state: State, batch: Batch, done: Array, measured: Measured, exhausted: Array | None
+) -> tuple[Any, kernels.Readings]:
+    """A task whose points are `exhausted` ends."""
     state = inputs.algorithm.tell(state, batch._replace(active=done), measured)
+    if exhausted is not None:
+        budget = jnp.where(exhausted, state.evaluations, state.tasks.budget)
+        state = state._replace(tasks=state.tasks._replace(budget=budget))
     return _as_lane((state, kernels.observe(inputs, state)))

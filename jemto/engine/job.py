@@ -69,16 +69,16 @@ class Job:
     def __init__(
         self, problem: Problem, algorithm: str | Algorithm | None, budget: Any, x0: Any, target: Any, dtype: np.dtype
     ) -> None:
-        self.take(Request(problem, method_for(problem, algorithm, budget), budget, x0, target, dtype))
+        self._take(Request(problem, method_for(problem, algorithm, budget), budget, x0, target, dtype))
 
     @classmethod
     def of(cls, request: Request) -> "Job":
         """For a request that has been made already."""
         job = object.__new__(cls)
-        job.take(request)
+        job._take(request)
         return job
 
-    def take(self, request: Request) -> None:
+    def _take(self, request: Request) -> None:
         """Work everything out for this request."""
         self.request, self.inputs = request, request.inputs
         self.problem, self.algorithm, self.dtype = request.problem, request.algorithm, request.dtype

@@ -29,6 +29,7 @@ class Measured(NamedTuple):
         excess: (K, P, C) each constraint's value, feasible up to 0. An equality counts as two.
         residuals: (K, P, R), padded with zeros; None unless a task declares them.
         gradient: (K, 1, D) of each differentiable, traced task's first row, in the cube; None if there is none.
+        jacobian: (K, 1, C, D) the same for its `excess`; None unless such a task has constraints.
     """
 
     values: Any
@@ -36,6 +37,7 @@ class Measured(NamedTuple):
     excess: Any = None
     residuals: Any = None
     gradient: Any = None
+    jacobian: Any = None
 
 
 class Precision(IntEnum):
@@ -43,7 +45,7 @@ class Precision(IntEnum):
 
     ANY = 0
     DRAWS_DIFFER = 1  # It draws from a fixed key, and would get other numbers.
-    DRAWS_IN_SINGLE = 2  # The same, and it computes with float32 numbers.
+    DRAWS_IN_SINGLE = 2  # The same, and it computes with float32 numbers or steps a simulation.
     SINGLE = 3  # It cannot be traced in that mode, as a float32 model or state does not go with float64.
 
 
@@ -55,6 +57,8 @@ class Group:
         functions: None once a `program` stands for them, and in what the engine compiles for a host.
         space: the structure of x, or None for a plain vector.
         slots: columns of `Measured.excess`.
+        conditions: how many constraints and equalities a traced function has.
+        jacobian: how JAX differentiates those, "forward" or "reverse"; None if it cannot, or has not been allowed to.
         length: how many residuals a traced function returns, where each that is `complex` counts as two.
         objects: a host task's parameters, if they are not plain arrays.
         originals: by their place in the group, parameters as the user gave them, where arrays would behave
@@ -72,6 +76,8 @@ class Group:
     residuals: bool
     differentiable: bool
     slots: int = 0
+    conditions: int = 0
+    jacobian: str | None = None
     length: int = 0
     complex: bool = False
     loss: Loss | None = None
@@ -138,7 +144,7 @@ class Group:
             return self, None
         shapes = self.shapes(params, dtype)
         program, captured = tracing.trace(lambda *point: self.returns(*point), *shapes)
-        second, more = tracing.trace(jax.grad(self.objective), *shapes) if self.differentiable else (None, None)
+        second, more = tracing.trace(self.derivatives, *shapes) if self.differentiable else (None, None)
         frozen = replace(self, functions=None, space=None, stamp=None, loss=None, originals={}, needs=program.needs)
         return replace(frozen, program=program, gradient_program=second), (captured, more)
 
@@ -147,14 +153,28 @@ class Group:
         value = self.real("objective", self.values("objective", x, params, key), x.dtype, jnp)
         return jnp.sum(value**2 if self.residuals else value)
 
+    def derivatives(self, x: Array, params: Any, key: Array | None) -> tuple[Array, Array | None]:
+        """The objective's gradient at a flat point, and the (slots, dim) Jacobian of its excess if there is one."""
+
+        def excess(x: Array) -> Array:
+            return self.measure(self.returns(x, params, key), 0, jnp).excess
+
+        jacobian = jax.jacfwd(excess) if self.jacobian == "forward" else jax.jacrev(excess)
+        return jax.grad(self.objective)(x, params, key), None if self.jacobian is None else jacobian(x)
+
+    @property
+    def exact(self) -> bool:
+        """Whether JAX gives all the derivatives that a descent needs."""
+        return self.differentiable and not self.host and (self.jacobian is not None or not self.constrained)
+
     def compiled(self, captured: Any) -> Callable[[Array, Any, Array | None], dict[str, Array]]:
         """`returns`, by way of the program if there is one."""
         return self.returns if self.program is None else partial(self.program, captured[0])
 
-    def gradient(self, x: Array, params: Any, captured: Any, keys: Array | None) -> Array:
-        """(G, 1, dim) the objective's gradient at the first of each task's (G, P, dim) points."""
+    def gradient(self, x: Array, params: Any, captured: Any, keys: Array | None) -> tuple[Array, Array | None]:
+        """(G, 1, ...) the `derivatives` at the first of each task's (G, P, dim) points."""
         program = self.gradient_program
-        one = jax.grad(self.objective) if program is None else partial(program, captured[1])
+        one = self.derivatives if program is None else partial(program, captured[1])
         first = x[:, :1], None if keys is None else keys[:, :1]
         needs = self.needs if program is None else program.needs
         return _over_points(lambda params, row: one(row[0], params, row[1]), cast(params, x.dtype), first, needs)

@@ -4,6 +4,7 @@ import math
 import re
 import warnings
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -14,11 +15,11 @@ import numpy as np
 from jemto.data.params import SERIES_ADVICE
 from jemto.data.series import MASK_UNREAD, Padded
 from jemto.errors import JemtoError, whole
-from jemto.evaluation import indices, jaxprs, tracing
+from jemto.evaluation import indices, jacobians, jaxprs, tracing
 from jemto.evaluation.calls import warn_of_truth
 from jemto.evaluation.groups import Group, Precision, with_gaps
 
-_MOST_SLOTS = 64  # Constraints that methods see one by one.
+_MOST_SLOTS = 1024  # Constraints that methods see one by one.
 _MOST_OBJECTIVES = 5  # More values than this are probably residuals.
 
 
@@ -100,7 +101,7 @@ def _examine(label: str, group: Group, params: Any, dtype: Any) -> tuple[Group, 
             stamps.append(program.digest(captured))
             group = replace(group, needs=group.needs.joined(program.needs))
         if not group.noisy and jaxprs.draws_wide(program.jaxpr):
-            in_single = jaxprs.rounding(program.jaxpr) > np.finfo(np.float64).eps
+            in_single = jaxprs.rounding(program.jaxpr) > np.finfo(np.float64).eps or jaxprs.scans(program.jaxpr)
             group = replace(group, precision=Precision.DRAWS_IN_SINGLE if in_single else Precision.DRAWS_DIFFER)
     if unread and not any(_masks(params) - unread):
         raise JemtoError(f"{label}: {MASK_UNREAD}")
@@ -114,9 +115,12 @@ def _examine(label: str, group: Group, params: Any, dtype: Any) -> tuple[Group, 
         )
     if group.differentiable:
         _check_gradient(label, group, shapes)
-    count = math.prod(sizes.get("constraint", (0,))) + 2 * math.prod(sizes.get("equality", (0,)))
+    inequalities, equalities = (math.prod(sizes.get(role, (0,))) for role in ("constraint", "equality"))
+    group = replace(group, slots=min(inequalities + 2 * equalities, _MOST_SLOTS), conditions=inequalities + equalities)
+    if group.differentiable and group.constrained:
+        group = replace(group, jacobian=_jacobian_mode(group, shapes))
     length = parts * size * group.residuals
-    found = replace(group, slots=min(count, _MOST_SLOTS), length=length, complex=parts > 1, stamp=" ".join(stamps))
+    found = replace(group, length=length, complex=parts > 1, stamp=" ".join(stamps))
     return found, 1 if group.residuals else size
 
 
@@ -167,9 +171,10 @@ def _advice(error: Exception, params: Any) -> str:
         return " It gets its data as JAX arrays, with no `.values` or the like; use them as such, or pass host=True."
     if isinstance(error, KeyError | AttributeError) and isinstance(params, dict):
         return f" Of params, a traced function sees the numbers: {list(params)}."
-    if _is_about_tracing(error):
+    several = type(params) in (list, tuple) and len(params) > 1
+    if _is_about_tracing(error) and not (several and f"'{type(params).__name__}'" in str(error)):
         return " Write it with jax.numpy, or pass host=True to run it as plain Python."
-    return f" {SERIES_ADVICE}." if type(params) in (list, tuple) and len(params) > 1 else ""
+    return f" {SERIES_ADVICE}." if several else ""
 
 
 def _masks(params: Any) -> set[int]:
@@ -194,3 +199,12 @@ def _check_gradient(label: str, group: Group, shapes: tuple[Any, ...]) -> None:
         jax.eval_shape(jax.grad(group.objective), *shapes)
     except Exception as error:
         raise _Untraceable(f"{label}: differentiable=True, but JAX cannot differentiate it. {_cause(error)}") from error
+
+
+def _jacobian_mode(group: Group, shapes: tuple[Any, ...]) -> str | None:
+    """The cheaper of the ways in which JAX can differentiate the constraints."""
+    for mode in ("reverse", "forward")[:: 1 if group.slots <= group.dim else -1]:
+        with suppress(Exception):  # Each kind of operation without a derivative raises its own.
+            jax.eval_shape(jax.vmap(replace(group, jacobian=mode).derivatives), *jacobians.one_row(shapes))
+            return mode
+    return None

@@ -53,7 +53,7 @@ def linearised(group: Group, params: Any, dtype: Any) -> tuple[tracing.Program, 
     try:
         with tracing.afresh():
             program, captured = tracing.trace(both, *group.shapes(params, dtype)[:2])
-        jax.eval_shape(jax.vmap(partial(program, captured)), *_one_row(group.shapes(params, dtype)[:2]))
+        jax.eval_shape(jax.vmap(partial(program, captured)), *one_row(group.shapes(params, dtype)[:2]))
     except Exception:  # Each kind of operation without a derivative raises its own.
         return None
     return (
@@ -63,7 +63,8 @@ def linearised(group: Group, params: Any, dtype: Any) -> tuple[tracing.Program, 
     )
 
 
-def _one_row(shapes: Any) -> Any:
+def one_row(shapes: Any) -> Any:
+    """With a leading axis of length 1."""
     return jax.tree.map(lambda own: jax.ShapeDtypeStruct((1, *own.shape), own.dtype), shapes)
 
 

@@ -51,6 +51,11 @@ def draws_wide(jaxpr: Any) -> bool:
     return any(eqn.primitive.name == "random_bits" and eqn.params["bit_width"] == 64 for eqn in equations(jaxpr))
 
 
+def scans(jaxpr: Any) -> bool:
+    """Whether it steps a state through a loop, as an environment or a simulation does."""
+    return any(eqn.primitive.name == "scan" for eqn in equations(jaxpr))
+
+
 def rounding(jaxpr: Any) -> float:
     """The precision of the coarsest float type that it reads or computes in."""
     types = {getattr(var.aval, "dtype", None) for eqn in equations(jaxpr) for var in (*eqn.invars, *eqn.outvars)}

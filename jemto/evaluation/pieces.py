@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jemto.operators.control import target, task_mesh
+from jemto.operators.control import for_some, target, task_mesh
 
 # For a device. It does not follow the free memory, so that a run repeats exactly on any machine.
 _CPU_BYTES, _ACCELERATOR_BYTES = 2**27, 2**31
@@ -55,14 +55,4 @@ def over_running(function: Callable[[Any], Any], values: Any, running: jax.Array
     tasks = len(running)
     if target.value != "cpu" or task_mesh.value is not None or tasks == 1:
         return function(values)
-    size = -(-tasks // _PARTS)
-    order = jnp.nonzero(running, size=size * _PARTS, fill_value=0)[0]
-
-    def part(turn: jax.Array, found: Any) -> Any:
-        chosen = lax.dynamic_slice_in_dim(order, turn * size, size)
-        own = function(jax.tree.map(lambda a: jnp.asarray(a)[chosen], values))
-        return jax.tree.map(lambda whole, new: whole.at[chosen].set(new), found, own)
-
-    return lax.fori_loop(
-        0, -(-running.sum() // size), part, jax.tree.map(jnp.zeros_like, jax.eval_shape(function, values))
-    )
+    return for_some(function, values, running, -(-tasks // _PARTS))

@@ -44,7 +44,7 @@ class Round:
             self.measured = self.measured._replace(residuals=wider)
 
     def _findings(self) -> dict[str, np.ndarray]:
-        fields = self.measured._replace(gradient=None)._asdict()
+        fields = self.measured._replace(gradient=None, jacobian=None)._asdict()
         return {name: values for name, values in fields.items() if values is not None}
 
     def arrays(self) -> dict[str, np.ndarray]:

@@ -11,7 +11,8 @@ from jemto.operators.population import Population, better
 
 _FIRST_NOISE, _LEAST_NOISE = 0.02, 1e-4  # Variances, of scores whose own is about 1.
 _PRIOR_WIDTH = 1.0  # Of the logarithms of lengths around their first values; the noise's is twice this.
-_STEPS, _RATE = 8, 0.15  # Of each refit, which starts from the last.
+_STEPS, _RATE = 3, 0.2  # Of each refit, which starts from the last.
+_BOLDNESS = 0.5
 _CHOICE_DISTANCE = 0.7  # Between any two options of a choice, in the cube's units.
 
 
@@ -82,9 +83,13 @@ def refit(kernel: Kernel, data: Data) -> Kernel:
 
 def likeliest(kernel: Kernel, data: Data, count: int) -> Array:
     """The `count` known points whose scores are lowest once the noise is taken out."""
-    solved = jax.scipy.linalg.cho_solve((_factor(kernel.logs, data), True), data.score)
-    smoothed = data.score - _noise(kernel.logs) * solved
-    return jnp.argsort(jnp.where(data.known, smoothed, jnp.inf))[:count]
+    return jnp.argsort(_smoothed(kernel.logs, _factor(kernel.logs, data), data))[:count]
+
+
+def _smoothed(logs: Array, factor: Array, data: Data) -> Array:
+    """(n,) the model's mean at the known points, and inf at the others."""
+    solved = jax.scipy.linalg.cho_solve((factor, True), data.score)
+    return jnp.where(data.known, data.score - _noise(logs) * solved, jnp.inf)
 
 
 def pick_batch(kernel: Kernel, data: Data, candidates: Array, count: int) -> Array:
@@ -94,8 +99,12 @@ def pick_batch(kernel: Kernel, data: Data, candidates: Array, count: int) -> Arr
     explained = _whitened(factor, across)
     mean = matmul(_whitened(factor, data.score), explained)
     repeated = ((candidates[:, None] == data.u).all(-1) & data.known).any(1)
-    # The score of an outright best. If many points tie for the best, theirs is far above it, and their plateau is left.
-    best = jax.scipy.special.ndtri(0.5 / jnp.maximum(data.known.sum(), 1)).astype(mean.dtype)
+    # It aims below the least that the model expects at a known point. If many tie for the best, their score lies far
+    # above that of an outright best, and it aims lower still, to leave their plateau.
+    outright = jax.scipy.special.ndtri(0.5 / jnp.maximum(data.known.sum(), 1)).astype(mean.dtype)
+    best = _smoothed(logs, factor, data).min() - _BOLDNESS * (
+        jnp.where(data.known, data.score, jnp.inf).min() - outright
+    )
 
     def choose(carry: tuple[Array, Array, Array], turn: Array) -> tuple[tuple[Array, Array, Array], Array]:
         by_earlier, taken, best = carry

@@ -25,7 +25,8 @@ from jemto.problem.task import Task
 from jemto.space import alignment, axes, structure
 from jemto.space.axes import Axes
 
-_HOST_SLOTS = 24  # Constraints that methods see one by one on the host, where their number is not known in advance.
+# Constraints that methods see one by one on the host, where their number is not known in advance.
+_HOST_SLOTS, _HOST_SLOTS_PER_DIM, _MOST_HOST_SLOTS = 24, 4, 256
 _FLAGS = ("residuals", "differentiable", "noisy", "host", "vectorized")
 
 
@@ -180,7 +181,7 @@ def _group_of(label: str, task: Task, dim: int, space: structure.Space | None) -
         residuals=task.residuals,
         loss=checked_loss(label, task.loss, task.loss_scale, task.residuals),
         differentiable=task.differentiable,
-        slots=_HOST_SLOTS * (constrained and task.host),
+        slots=min(_HOST_SLOTS + _HOST_SLOTS_PER_DIM * dim, _MOST_HOST_SLOTS) * (constrained and task.host),
     )
 
 

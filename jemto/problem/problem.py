@@ -349,7 +349,7 @@ class Problem:
     def measure(self, batch: Any) -> Measured:
         """As `evaluate` for a batch from `ask`, with all else that the default method makes use of.
 
-        That is each constraint and residual, a declared gradient, and the noise that the batch asks rows to share.
+        That is each constraint and residual, declared derivatives, and the noise that the batch asks rows to share.
         """
         return self._measure(batch.u, batch.key, batch.active, batch.draws, gradient=True)
 
@@ -407,15 +407,17 @@ class Problem:
                 x, part.params, captured, own_keys, own(tolerance), None if running is None else own(running)
             )
             if gradient and group.differentiable:
-                slopes = group.gradient(x, part.params, captured, own_keys)
-                found = found._replace(gradient=slopes * axes.slope(u[:, :1], read, self.kinds))
+                slopes, jacobian = group.gradient(x, part.params, captured, own_keys)
+                stretch = axes.slope(u[:, :1], read, self.kinds)
+                jacobian = None if jacobian is None else jacobian * stretch[:, :, None]
+                found = found._replace(gradient=slopes * stretch, jacobian=jacobian)
             return self._filled(found, shape, gradient)
 
         found = list(map(run, self.parts, self._captured))
         if len(found) == 1:
             return found[0]
         place = ranks(jnp.concatenate(self._members)[None])[0]
-        return jax.tree.map(lambda *columns: jnp.concatenate(settled(columns))[place], *found)
+        return jax.tree.map(lambda *columns: settled(jnp.concatenate(settled(columns))[place]), *found)
 
     def _filled(self, found: Measured, shape: tuple[int, int], gradient: bool) -> Measured:
         """One group's findings, with the fields and widths that all groups share."""
@@ -429,6 +431,10 @@ class Problem:
             found = found._replace(violation=violation, excess=widened(found.excess, self.slots))
         if self.declares("residuals"):
             found = found._replace(residuals=widened(found.residuals, max(group.length for group in self._groups)))
+        if gradient and self.declares("jacobian"):
+            whole = jnp.zeros((shape[0], 1, self.slots, self.dim), found.values.dtype)
+            own = whole if found.jacobian is None else found.jacobian
+            found = found._replace(jacobian=whole.at[tuple(map(slice, own.shape))].set(own))
         return found._replace(gradient=widened(found.gradient, self.dim, 1)) if gradient else found
 
     def __repr__(self) -> str:

@@ -16,9 +16,9 @@ from jemto.space.around import Unbounded, natural_scale
 from jemto.space.variables import Choice, Integer, Real
 
 # An unbounded variable is linear in its gene within a few scales of the guess, and exponential beyond.
-_LINEAR_SCALES = 4.0
+LINEAR_SCALES = 4.0
 REACH = 1e8  # Scales from the guess to either end of the gene.
-_STRETCH = 2 * float(np.arcsinh(REACH / _LINEAR_SCALES))
+_STRETCH = 2 * float(np.arcsinh(REACH / LINEAR_SCALES))
 _OVERSHOOT = 64  # Roundings by which a gene reaches beyond its lone bound, so that none can keep a point off that.
 _NEAR_GUESS = 0.02  # The side of the cube's part from which endless genes are probed: a few scales.
 
@@ -130,11 +130,11 @@ def cell_width(axes: Axes) -> Any:
     return jnp.where(is_discrete(axes.kind) & (axes.upper > axes.lower), 1 / values_per_side, 0)
 
 
-def _ends(axes: Axes, kinds: Collection[int], xp: Any) -> tuple[Any, Any]:
+def ends(axes: Axes, kinds: Collection[int], xp: Any) -> tuple[Any, Any]:
     """For an endless gene, the argument of its sinh at u = 0, and how far that rises up to u = 1."""
     if Kind.OPEN not in kinds:
         return -_STRETCH / 2, _STRETCH
-    unit = xp.where(axes.kind == Kind.OPEN, axes.span, 1) * _LINEAR_SCALES
+    unit = xp.where(axes.kind == Kind.OPEN, axes.span, 1) * LINEAR_SCALES
     beyond = _OVERSHOOT * xp.finfo(axes.span.dtype).eps
     first = xp.maximum(xp.arcsinh((axes.lower - axes.origin) / unit) - beyond, -_STRETCH / 2)
     last = xp.minimum(xp.arcsinh((axes.upper - axes.origin) / unit) + beyond, _STRETCH / 2)
@@ -150,8 +150,8 @@ def _unclipped(u: Any, axes: Axes, kinds: Collection[int], xp: Any) -> Any:
         whole = xp.where(axes.kind == Kind.LOG_INTEGER, xp.floor(x), axes.origin + xp.floor(u * axes.span))
         x = xp.where(is_discrete(axes.kind), whole, x)
     if ENDLESS.intersection(kinds):
-        first, rise = _ends(axes, kinds, xp)
-        far = axes.origin + axes.span * _LINEAR_SCALES * xp.sinh(rise * (u + first / rise))
+        first, rise = ends(axes, kinds, xp)
+        far = axes.origin + axes.span * LINEAR_SCALES * xp.sinh(rise * (u + first / rise))
         x = xp.where(is_endless(axes.kind), far, x)
     return x
 
@@ -175,28 +175,28 @@ def encode(x: Any, axes: Axes, kinds: Collection[int], xp: Any = jnp) -> Any:
         offset = xp.where(logarithmic, xp.log(xp.where(logarithmic, x + middle, 1)) - axes.origin, offset)
     u = offset / axes.span
     if ENDLESS.intersection(kinds):
-        first, rise = _ends(axes, kinds, xp)
-        u = xp.where(is_endless(axes.kind), (xp.arcsinh(u / _LINEAR_SCALES) - first) / rise, u)
+        first, rise = ends(axes, kinds, xp)
+        u = xp.where(is_endless(axes.kind), (xp.arcsinh(u / LINEAR_SCALES) - first) / rise, u)
     return u
 
 
 def home(axes: Axes, kinds: Collection[int], xp: Any = jnp) -> Any:
     """Where the origin of an endless gene lies in the cube."""
-    first, rise = _ends(axes, kinds, xp)
+    first, rise = ends(axes, kinds, xp)
     return -first / rise
 
 
 def scale_length(u: Any, axes: Axes, kinds: Collection[int], xp: Any = jnp) -> Any:
     """How long one scale of an endless variable is in the cube, at u."""
-    first, rise = _ends(axes, kinds, xp)
-    return 1 / (_LINEAR_SCALES * rise * xp.cosh(first + rise * u))
+    first, rise = ends(axes, kinds, xp)
+    return 1 / (LINEAR_SCALES * rise * xp.cosh(first + rise * u))
 
 
 def resolution(x: np.ndarray, axes: Axes, dtype: np.dtype) -> np.ndarray:
     """About how far apart the values lie that a gene of this float type can stand for, near x."""
     eps, distance = float(np.finfo(dtype).eps), np.abs(x - axes.origin)
     step = np.where(is_logarithmic(axes.kind), np.abs(x) * (1 + axes.span), distance)
-    step = np.where(is_endless(axes.kind), _STRETCH * np.hypot(_LINEAR_SCALES * axes.span, distance), step)
+    step = np.where(is_endless(axes.kind), _STRETCH * np.hypot(LINEAR_SCALES * axes.span, distance), step)
     return eps * step
 
 

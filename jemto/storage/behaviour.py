@@ -20,6 +20,7 @@ _AGREEMENT = {"float64": 1e-11, "float32": 1e-5}
 _NUDGES = (3, -3, 7, -7)  # Units in the last place.
 _ROUNDING_MARGIN = 4
 _NOISE_MARGIN = 30
+_SUMMED, _SUMMED_ON_HOST = 63, 23  # Constraints. Stored files count only the largest of any others.
 
 
 @dataclass
@@ -42,7 +43,7 @@ class Evidence:
     def probed(cls, request: Request) -> Self:
         """The traced tasks at points from all over. A host task's points are noted as the run goes."""
         x, keys = probes(request)
-        seen = _signature(traced_at(request, x, keys))
+        seen = _signature(request.problem, traced_at(request, x, keys))
         return cls(x, keys, seen, np.broadcast_to(~on_host(request.problem)[:, None, None], seen.shape).copy())
 
     @classmethod
@@ -63,7 +64,7 @@ class Evidence:
         lacking = ~np.asarray(self.known.any((1, 2)))
         if not lacking.any():
             return False
-        seen = _signature(round_.measured)
+        seen = _signature(self.problem, round_.measured)
         usable = round_.done & np.isfinite(seen[..., :-1]).all(-1) & lacking[:, None]
         tasks = np.flatnonzero(usable.any(1))
         rows = usable[tasks].argmax(1)
@@ -142,13 +143,20 @@ class Examiner:
                     f"({type(error).__name__}: {error}). Try again later, or pass verify=False"
                 )
             measured = round_.measured
-        return _signature(measured)
+        return _signature(self.problem, measured)
 
 
-def _signature(measured: Measured) -> np.ndarray:
+def _signature(problem: Problem, measured: Measured) -> np.ndarray:
     shape = measured.values.shape[:2]
     nothing: Any = np.zeros(shape)
     violation = nothing if measured.violation is None else measured.violation
     with np.errstate(all="ignore"):
-        total = nothing if measured.excess is None else measured.excess.sum(-1, dtype=float)
+        total = nothing if measured.excess is None else _total(problem, measured.excess)
     return np.dstack([measured.values.reshape(*shape, -1), violation, total]).astype(float)
+
+
+def _total(problem: Problem, excess: np.ndarray) -> np.ndarray:
+    """(K, P) of (K, P, C) constraints, in which the unused places are 0."""
+    summed = np.arange(excess.shape[2]) < np.where(on_host(problem), _SUMMED_ON_HOST, _SUMMED)[:, None, None]
+    largest = np.where(summed | (excess == 0), -np.inf, excess).max(-1)
+    return np.where(summed, excess, 0).sum(-1, dtype=float) + np.where(largest == -np.inf, 0, largest)

@@ -155,7 +155,7 @@ BAD = {
     "same leading axis": lambda: Problem.family(bowl, {"a": np.ones(2), "b": np.ones(3)}, [0], 1),
     "non-empty list": lambda: Problem([]),
     "under one population of 100": lambda: minimize(bowls(), "ga", budget=99),
-    "give a budget": lambda: minimize(bowls(), "ga"),
+    "give a budget": lambda: minimize(bowls(), "ga", early_stop=False),
     "whole number": lambda: minimize(bowls(), "ga", budget=100.5),
     "budget must be between": lambda: minimize(bowls(), budget=1e12),
     "rmp must be between 0 and 1": lambda: MFEA(rmp=1.5),

@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 import jemto
 from jemto import Result, minimize
 from jemto.algorithms import SMMFEADaS
-from jemto.engine import chunks, driver, memory
+from jemto.engine import chunks, memory
 from jemto.engine.devices import Layout
 from jemto.engine.job import Job
 from jemto.engine.programs import Programs
@@ -44,7 +44,7 @@ def test_chunk_length_never_changes_a_result(calm, monkeypatch):
 def test_a_chunk_passes_many_milestones_unless_a_user_watches(calm, monkeypatch):
     calls, chunk = [], chunks.LoopWave._chunk
     monkeypatch.setattr(chunks.LoopWave, "_chunk", lambda *arguments: calls.append(1) or chunk(*arguments))
-    monkeypatch.setattr(driver, "_UNWATCHED_SECONDS", 60)
+    monkeypatch.setattr(chunks, "_UNWATCHED_SECONDS", 60)
     records = calm.history.best_f.shape[1]
     assert_same_runs(run(), calm)
     assert len(calls) < records / 2
@@ -55,9 +55,11 @@ def test_a_chunk_passes_many_milestones_unless_a_user_watches(calm, monkeypatch)
 
 def test_a_large_run_takes_longer_chunks_but_saves_on_time(monkeypatch):
     limits, start = [], chunks.LoopWave.__init__
-    monkeypatch.setattr(chunks.LoopWave, "__init__", lambda *own: limits.append(own[-1]) or start(*own))
+    monkeypatch.setattr(
+        chunks.LoopWave, "__init__", lambda *own, unwatched: limits.append(unwatched) or start(*own, unwatched)
+    )
     run(seeds=1)
-    monkeypatch.setattr(driver, "_BYTES_PER_SECOND", 1)
+    monkeypatch.setattr(chunks, "_BYTES_PER_SECOND", 1)
     run(seeds=1)
     run(seeds=1, checkpoint_every=1)
     assert limits == [2, 8, 1]

@@ -103,7 +103,7 @@ BAD = {
     r"np.stack\(params\)": lambda: Problem.family(lambda x, y: jnp.sum(x - y), [np.ones(5), np.ones(5)], 0, 1),
     "never reads p.mask": lambda: Problem.family(lambda x, p: jnp.sum(x - p.values), jemto.padded(SERIES), 0, 1),
     "none may be empty": lambda: jemto.padded([[1.0], []]),
-    r"'c'.*sees the numbers: \['b', 'a'\]": lambda: Problem.family(lambda x, p: x[0] - p["c"], TABLE, 0, 1),
+    r"sees the numbers: \['b', 'a'\].*'c'": lambda: Problem.family(lambda x, p: x[0] - p["c"], TABLE, 0, 1),
     "not str; only a task with host=True": lambda: Problem.family(lambda x, p: x[0], ["a", "b"], 0, 1),
     "does not go with maximize": lambda: Problem([Task(jnp.sin, 0, 1, residuals=True, maximize=True)]),
     "residuals=True needs a single objective": lambda: Problem([Task(jnp.sin, 0, 1, residuals=True, objectives=2)]),

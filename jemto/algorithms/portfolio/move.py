@@ -1,4 +1,4 @@
-"""What a move is: a small search with its own memory, which claims rows, proposes points for them, and learns."""
+"""What a move is: a small search with its own memory, which asks for rows, proposes points for them, and learns."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jemto.algorithms.portfolio.shared import Advice, Shared
 from jemto.core.state import State
 from jemto.operators.population import Population
 from jemto.problem import Measured, Problem
@@ -17,34 +18,46 @@ _CLAIM_PER_CREDIT = 0.6
 
 
 class View(NamedTuple):
-    """What a move may read.
+    """What a move may read. Of the other moves it sees only what they have `shared`.
 
     Attributes:
         settings: the portfolio.
-        memories: every move's, by name. A move that works with another reads, and may replace, that one's.
-        credit: (K,) by name, how often each has lately succeeded.
-        notes: by name, those of the moves that have proposed so far in this generation.
+        credit: (K,) how often it has lately succeeded.
+        notes: its own on this generation; None until it has proposed.
     """
 
     state: State
     settings: Any
-    memories: dict[str, Any]
-    credit: dict[str, Array]
-    notes: dict[str, Any]
+    memory: Any
+    credit: Array
+    notes: Any
+    shared: Shared
 
 
 class Claim(NamedTuple):
-    """What a move asks of a generation; each field is (K,).
+    """What a move asks of a generation that it shares; each field is (K,).
 
     Attributes:
         rows: it needs these in any case.
         weight: its claim on the rows that are left.
-        alone: it takes the generation for itself, with just its `rows`.
     """
 
     rows: ArrayLike = 0
     weight: ArrayLike = 0.0
-    alone: ArrayLike = False
+
+
+class Wish(NamedTuple):
+    """What a `Solo` asks for; each field is (K,).
+
+    Attributes:
+        rows: of its next turn.
+        odds: its evaluations for each one of the later solos' and the team's, while it sets as many records.
+        least: the odds that it gets whoever sets the records.
+    """
+
+    rows: Array
+    odds: Array
+    least: ArrayLike = 0.0
 
 
 class Block(NamedTuple):
@@ -72,8 +85,8 @@ class Feedback(NamedTuple):
         rank: (K, P) each row's place, 0 for the best.
         record: (K, P) which rows beat the best so far.
         born: (K,) the tasks whose first population has just been evaluated, and which have no rows yet.
-        blocks: every move's by name, without the rows that were not evaluated.
-        success: (K,) by name, that of the moves that have learned so far in this generation.
+        evaluated: (K,) how many rows were.
+        block: the move's own, without the rows that were not evaluated.
     """
 
     offspring: Population
@@ -82,27 +95,29 @@ class Feedback(NamedTuple):
     rank: Array
     record: Array
     born: Array
-    blocks: dict[str, Block]
-    success: dict[str, Array]
+    evaluated: Array
+    block: Block
 
-    def set_record(self, block: Block) -> Array:
-        """(K,) whether the generation's best row is a record, and one of this block's."""
-        return (self.record & block.mask & (self.rank == 0)).any(1)
+    @property
+    def set_record(self) -> Array:
+        """(K,) whether the generation's best row is a record, and one of the move's own."""
+        return (self.record & self.block.mask & (self.rank == 0)).any(1)
 
 
 class Lesson(NamedTuple):
     """What a move has learned.
 
     Attributes:
-        memories: new ones by name: its own, and any other that it has changed.
         success: (K,) for its credit.
-        judged: (K,) whether this generation counts for that credit; by default all that the moves have shared.
+        shared: `View.shared`, with what it has found out for the moves that learn after it.
+        advice: for the move that leads the search.
         population: a new one, from the move that keeps it.
     """
 
-    memories: dict[str, Any]
+    memory: Any
     success: Array
-    judged: Array | None = None
+    shared: Shared | None = None
+    advice: Advice | None = None
     population: Population | None = None
 
 
@@ -113,13 +128,13 @@ class Move:
     name: ClassVar[str]
     first_credit: ClassVar[float] = 0.2
 
-    def rows(self, population: int, dim: int) -> int:
-        """The rows that a generation must have for it."""
-        return population
-
     def start(self, key: Array, state: State, problem: Problem, settings: Any) -> Any:
         """Its first memory. The population is drawn, but not yet evaluated."""
         return None
+
+    def offer(self, view: View) -> Shared:
+        """`view.shared`, with what it has for the other moves."""
+        return view.shared
 
     def claim(self, key: Array, view: View) -> Claim:
         """What it asks of the next generation."""
@@ -130,8 +145,12 @@ class Move:
         raise NotImplementedError
 
     def learn(self, key: Array, view: View, feedback: Feedback) -> Lesson:
-        """From the evaluated generation. `view` has the memories of the moves that have learned before it."""
+        """From the evaluated generation. `view.shared` is as the moves that have learned before it have left it."""
         raise NotImplementedError
+
+    def heed(self, memory: Any, advice: Advice) -> Any:
+        """Its memory after another move's advice."""
+        return memory
 
     def report(self, view: View) -> dict[str, Array]:
         """What it adds to the history."""
@@ -148,6 +167,28 @@ class Move:
     def recommended(self, view: View) -> list[Array]:
         """(K, D) points that it believes in, for the trials of noisy tasks."""
         return []
+
+
+@dataclass(frozen=True)
+class Solo(Move):
+    """A move that needs many generations but few rows, and so takes whole ones for itself. It has no `claim`."""
+
+    def rows(self, dim: int) -> int:
+        """The most that a turn takes."""
+        raise NotImplementedError
+
+    def wish(self, view: View) -> Wish:
+        """What it asks for now."""
+        raise NotImplementedError
+
+    def opens(self, state: State, memory: Any) -> Array | bool:
+        """(K,) the tasks that it begins with at once, before their first population has been evaluated."""
+        return False
+
+    @property
+    def label(self) -> str:
+        """Its name in the history."""
+        return self.name
 
 
 def earned(credit: Array) -> Array:

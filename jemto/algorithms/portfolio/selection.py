@@ -1,6 +1,7 @@
 """Which moves a problem gets, and how many rows a generation. Only what it declares, its sizes and its budget count."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jemto.algorithms.portfolio.move import Move
+from jemto.algorithms.portfolio.moves import slopes
 from jemto.algorithms.portfolio.moves.adam import Adam
 from jemto.algorithms.portfolio.moves.borrow import Borrow
 from jemto.algorithms.portfolio.moves.centres import Centres
@@ -19,10 +21,13 @@ from jemto.algorithms.portfolio.moves.least_squares import LeastSquares
 from jemto.algorithms.portfolio.moves.neighbours import Neighbours
 from jemto.algorithms.portfolio.moves.quasi_newton import QuasiNewton
 from jemto.algorithms.portfolio.moves.scout import MANY_ROWS, Scout
+from jemto.algorithms.portfolio.moves.sqp import SQP
 from jemto.algorithms.portfolio.moves.steady import Steady
 from jemto.algorithms.portfolio.moves.surrogate import Surrogate
+from jemto.algorithms.portfolio.moves.trust_region import TrustRegion
 from jemto.errors import MAX_COUNT
 from jemto.problem import Problem
+from jemto.space import axes
 
 _GAUSSIAN_ROWS = 12  # The fewest in which a Gaussian and its helpers fit.
 _RUNGS = (1, 2, 5, _GAUSSIAN_ROWS, 24, *(MANY_ROWS * 2**n for n in range(11)))
@@ -34,30 +39,33 @@ _CROWD_BUDGET, _BLIND_CROWD_BUDGET = 50, 20  # up to this many evaluations a var
 _CROWD_DIMS = (5, 20)  # where the variables count as at least and at most this many.
 _CROWD_GENERATIONS = 100
 _FIELD_DIM = 200  # Beyond this, a shape for all samples costs too much.
-_MODEL_BUDGET, _MODEL_DIM, _MODEL_TASKS = 320, 20, 99  # Up to these, slow calls repay a surrogate's cost.
-_MODEL_STEP = 64  # Its archive is a multiple of this, so that similar budgets share a program.
+# A solo is left out where it would take far longer than all else, or would get next to no turns.
 _MOST_DIFFERENCES = 200  # Variables for which a Jacobian or a gradient is taken row by row.
+_DENSE_DIM, _CONSTRAINED_DIM = 32, 400  # For a full curvature: without constraints, and with them.
+_MODEL_DIM, _HOST_MODEL_DIM, _MODEL_WORK = 32, 100, 1e5  # For a trust region; the last is traced tasks times (D + 1)³.
+_SURROGATE_DIM, _SURROGATE_BUDGET = 32, 4000
+_MODEL_ROWS, _DIM_PER_MODEL_ROW, _SURROGATE_ROWS = 2, 10, 4
 _NOISY_ROWS, _NOISY_GENERATIONS, _NOISY_GAUSSIAN_DIM = 16, 300, 40
 
 
 def choose(settings: Any, problem: Problem, budget: int | None, least: int) -> tuple[int, tuple[Move, ...]]:
     """The population, of at least `least`, and the moves. Without a `budget` the population stays as it is set."""
-    local, dim, known = _local_searches(settings, problem), problem.dim, budget or MAX_COUNT
+    dim, known = problem.dim, budget or MAX_COUNT
+    crowded = settings.transfer and _is_crowd(problem, known)
 
     def rows(wanted: int) -> int:
         return settings.population if budget is None else min(max(wanted, least), settings.population)
 
-    if known >= _WORKER_ROWS and _is_slow_and_small(problem, known) and not local:
-        return rows(_WORKER_ROWS), (Surrogate(capacity=_rounded_up(known, _MODEL_STEP)),)
     if _is_noisy(problem) and min(settings.population, known // 4) >= _NOISY_ROWS:
         steady = [Steady()] if dim <= _NOISY_GAUSSIAN_DIM else []
-        return rows(max(_rung(known // _NOISY_GENERATIONS), _NOISY_ROWS)), (*steady, Adam())
-    crowded = settings.transfer and _is_crowd(problem, known)
+        size = rows(max(_rung(known // _NOISY_GENERATIONS), _NOISY_ROWS))
+        return size, (*steady, Adam(), *_surrogates(settings, problem, known, crowded))
+    solos = *_descents(settings, problem, crowded), *_surrogates(settings, problem, known, crowded)
     if crowded or min(settings.population, known) < _GAUSSIAN_ROWS:
         field = [Field()] if crowded and problem.neighbourhood is not None and dim <= _FIELD_DIM else []
-        return rows(_rung(known // _CROWD_GENERATIONS)), (*field, Neighbours(), *local)
-    size = rows(_GAUSSIAN_ROWS if local else _general_rows(problem, known))
-    return size, (*_general(settings, problem, size), *local)
+        return rows(_rung(known // _CROWD_GENERATIONS)), (*field, Neighbours(), *solos)
+    size = rows(_general_rows(problem, known))
+    return size, (*_general(settings, problem, size), *solos)
 
 
 def _rung(rows: int) -> int:
@@ -67,11 +75,6 @@ def _rung(rows: int) -> int:
 
 def _rounded_up(count: int, unit: int) -> int:
     return -(-count // unit) * unit
-
-
-def _is_slow_and_small(problem: Problem, budget: int) -> bool:
-    small = budget <= _MODEL_BUDGET and problem.dim <= _MODEL_DIM and problem.num_tasks <= _MODEL_TASKS
-    return small and problem.on_host and not problem.declares("equalities")
 
 
 def _is_noisy(problem: Problem) -> bool:
@@ -100,9 +103,11 @@ def _funded(value: Any) -> bool:
 
 def _general(settings: Any, problem: Problem, rows: int) -> list[Move]:
     together = settings.transfer and problem.num_tasks > 1
+    equalities = problem.declares("equalities")
+    scouted = _funded(settings.scout) and rows >= MANY_ROWS and not equalities
     wanted = {
-        Gaussian(near_share=_NEAR_AMONG_EQUALITIES) if problem.declares("equalities") else Gaussian(): True,
-        Scout(): _funded(settings.scout) and rows >= MANY_ROWS and not problem.declares("equalities"),
+        Gaussian(_NEAR_AMONG_EQUALITIES if equalities else Gaussian.near_share, scouted): True,
+        Scout(): scouted,
         Centres(): together,
         Coordinate(): _funded(settings.coordinate),
         Evolution(): _funded(settings.evolution),
@@ -112,15 +117,36 @@ def _general(settings: Any, problem: Problem, rows: int) -> list[Move]:
     return [move for move, used in wanted.items() if used]
 
 
-def _local_searches(settings: Any, problem: Problem) -> list[Move]:
-    """The moves that need derivatives, which the problem must have offered."""
-    groups, small = [part.group for part in problem.parts], problem.dim <= _MOST_DIFFERENCES
-    moves: list[Move] = [LeastSquares(fallible=problem.on_host)] if small and problem.declares("residuals") else []
-    smooth = [group for group in groups if group.differentiable and not (group.residuals and small)]
-    differences = small and any(group.host for group in smooth)
-    if differences or any(not group.host for group in smooth):
-        moves.append(QuasiNewton(differences=differences, residuals_too=not small))
-    return moves
+def _batch(settings: Any, problem: Problem, rows: int) -> int:
+    """The rows of a solo's turn: at least so many, and on the host enough for the usual numbers of workers."""
+    return min(max(rows, -(-_WORKER_ROWS // problem.num_tasks) * problem.on_host), settings.population)
+
+
+def _descents(settings: Any, problem: Problem, crowded: bool) -> list[Move]:
+    """For each kind of task the one that suits it. Only those that the problem has offered take derivatives."""
+    groups, dim = [part.group for part in problem.parts], problem.dim
+    small, dense = dim <= _MOST_DIFFERENCES, dim <= _DENSE_DIM
+    sqp = SQP(unconstrained=dense)
+    smooth = [group for group in groups if sqp.suits(group)]
+    differences = not all(group.exact for group in smooth)
+    cheap = dim <= _MODEL_DIM and problem.num_tasks * (dim + 1) ** 3 <= _MODEL_WORK
+    continuous = bool(problem.kinds - axes.DISCRETE - {axes.Kind.UNREAD})
+    wanted = {
+        LeastSquares(fallible=problem.on_host): small,
+        replace(sqp, most_rows=max(map(slopes.charge, smooth), default=0), differences=differences): (
+            small if differences else dim <= _CONSTRAINED_DIM
+        ),
+        QuasiNewton(differences=small and problem.on_host, residuals_too=not small): not dense,
+        TrustRegion(eager=not crowded, batch=_batch(settings, problem, _MODEL_ROWS + dim // _DIM_PER_MODEL_ROW)): (
+            dim <= _HOST_MODEL_DIM if problem.on_host else cheap
+        ),
+    }
+    return [move for move, fits in wanted.items() if fits and continuous and any(map(move.suits, groups))]
+
+
+def _surrogates(settings: Any, problem: Problem, budget: int, crowded: bool) -> list[Move]:
+    fits = problem.on_host and problem.dim <= _SURROGATE_DIM and budget <= _SURROGATE_BUDGET and not crowded
+    return [Surrogate(batch=_batch(settings, problem, _SURROGATE_ROWS))] if fits else []
 
 
 def released_history(tasks: int, dtype: Any, transfer: bool, xp: Any = jnp) -> dict[str, Any]:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move, View, earned
+from jemto.algorithms.portfolio.shared import Shared
 from jemto.core import starting_points
 from jemto.core.state import State
 from jemto.operators import random
@@ -74,14 +75,17 @@ class Adam(Move):
         mean, unknown = state.best_u, jnp.zeros(table.shape)
         return Memory(mean, mean, jax.vmap(_adam().init)(mean), table, jnp.zeros_like(mean), unknown, unknown[:, :1])
 
+    def offer(self, view: View) -> Shared:
+        return view.shared._replace(predicted=view.memory.average)
+
     def claim(self, key: Array, view: View) -> Claim:
-        return Claim(rows=2 * _PAIRS, weight=earned(view.credit[self.name]))
+        return Claim(rows=2 * _PAIRS, weight=earned(view.credit))
 
     def draws(self, block: Block) -> Array:
         return block.place // 2
 
     def propose(self, key: Array, view: View, block: Block) -> tuple[Array, Array]:
-        memory, (tasks, rows) = view.memories[self.name], block.place.shape
+        memory, (tasks, rows) = view.memory, block.place.shape
         normal = random.normal(key, (tasks, (rows + 1) // 2, memory.mean.shape[1])).astype(memory.mean.dtype)
         normal *= used_genes(view.state.tasks.dims, normal.shape[2])[:, None]
         place = jnp.clip(block.place, 0, rows - 1)
@@ -89,8 +93,8 @@ class Adam(Move):
         return jnp.clip(memory.mean[:, None] + offset, 0, 1), normal
 
     def learn(self, key: Array, view: View, feedback: Feedback) -> Lesson:
-        memory, state, block = view.memories[self.name], view.state, feedback.blocks[self.name]
-        slope, learning = _slope(view.notes[self.name], feedback, block), block.count >= 2
+        memory, state, block = view.memory, view.state, feedback.block
+        slope, learning = _slope(view.notes, feedback, block), block.count >= 2
         rate = _AGREEMENT_RATE * learning[:, None]
         products = matmul(memory.recent[memory.table], slope[..., None])[..., 0]
         memory = memory._replace(
@@ -112,15 +116,16 @@ class Adam(Move):
         memory = memory._replace(
             mean=where(feedback.born, first, memory.mean), average=where(feedback.born, first, memory.average)
         )
-        return Lesson({self.name: memory}, ~feedback.success.get("steady", ~learning))
+        beaten = view.shared.prediction_beaten
+        return Lesson(memory, learning if beaten is None else ~beaten)
 
     def report(self, view: View) -> dict[str, Array]:
-        memory = view.memories[self.name]
+        memory = view.memory
         others = memory.table != partners.own_task(len(memory.table))
         return {"source": memory.table, "credit": memory.trust * others} if view.settings.transfer else {}
 
     def recommended(self, view: View) -> list[Array]:
-        return [view.memories[self.name].average, view.memories[self.name].mean][: 1 + ("steady" not in view.memories)]
+        return [view.memory.average, view.memory.mean]
 
 
 def _width(state: State) -> Array:

@@ -1,4 +1,4 @@
-"""Borrowing genes from partners' best points. This move also keeps the list of partners, which others read."""
+"""Borrowing genes from partners' best points. This move also keeps the list of partners, and offers it."""
 
 from typing import Any, NamedTuple
 
@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jemto.algorithms.portfolio.move import FORGETTING, Block, Claim, Feedback, Lesson, Move, View, earned
+from jemto.algorithms.portfolio.shared import Shared, offered
 from jemto.core.state import State
 from jemto.operators import random
 from jemto.operators.indexing import of_tasks, pick
@@ -38,11 +39,14 @@ class Borrow(Move):
         table = settings.partner_table(key, problem)
         return Memory(table, jnp.zeros(table.shape))
 
+    def offer(self, view: View) -> Shared:
+        return view.shared._replace(partners=view.memory.table)
+
     def claim(self, key: Array, view: View) -> Claim:
-        return Claim(weight=partners.usable(table_of(view), view.state.started).any(1) * earned(view.credit[self.name]))
+        return Claim(weight=partners.usable(view.memory.table, view.state.started).any(1) * earned(view.credit))
 
     def propose(self, key: Array, view: View, block: Block) -> tuple[Array, _Notes]:
-        (table, credit), best, dims = view.memories[self.name], view.state.best_u, view.state.tasks.dims
+        (table, credit), best, dims = view.memory, view.state.best_u, view.state.tasks.dims
         slot_key, gene_key = random.split(key)
         usable, near = partners.usable(table, view.state.started), nearness(view)
         chance = jnp.where(usable, credit + _NEARNESS_AS_CREDIT / (1 + near), 0)
@@ -54,36 +58,29 @@ class Borrow(Move):
         return children, _Notes(slot, near)
 
     def learn(self, key: Array, view: View, feedback: Feedback) -> Lesson:
-        (table, credit), notes, block = view.memories[self.name], view.notes[self.name], feedback.blocks[self.name]
+        (table, credit), notes, block = view.memory, view.notes, feedback.block
         helped = partners.tally(notes.slot, (feedback.record & block.mask).astype(jnp.int32), table.shape[1]) > 0
-        if "centres" in feedback.success:
-            helped |= feedback.success["centres"][:, None] & (notes.nearness == 0)
+        if view.shared.nearest_helped is not None:
+            helped |= view.shared.nearest_helped[:, None] & (notes.nearness == 0)
         credit += FORGETTING * jnp.isfinite(feedback.costs.cost).any(1, keepdims=True) * (helped - credit)
         if not partners.is_complete(table):
             worth = credit + _NEARNESS_AS_WORTH / (1 + notes.nearness)
             table, changed = partners.renew(key, table, worth, _positions(view), view.state.tasks.dims)
             credit = jnp.where(changed, 0, credit)
-        return Lesson({self.name: Memory(table, credit)}, feedback.set_record(block))
+        return Lesson(Memory(table, credit), feedback.set_record)
 
     def report(self, view: View) -> dict[str, Array]:
-        return {"source": table_of(view), "credit": view.memories[self.name].credit}
-
-
-def table_of(view: View) -> Array:
-    """(K, L) each task's partners, itself included; only itself where this move is absent."""
-    if Borrow.name in view.memories:
-        return view.memories[Borrow.name].table
-    return partners.own_task(len(view.state.evaluations))
+        return {"source": view.memory.table, "credit": view.memory.credit}
 
 
 def nearness(view: View) -> Array:
     """(K, L) the partners' ranks by the distance between the tasks' searches."""
-    if "centres" in view.notes:
-        return view.notes["centres"].nearness
-    table, state = table_of(view), view.state
+    if view.shared.nearness is not None:
+        return view.shared.nearness
+    table, state = offered(view.shared.partners), view.state
     distance = partners.distances(_positions(view), state.tasks.dims, table)
     return ranks_by(jnp.where(partners.usable(table, state.started), distance, jnp.inf))
 
 
 def _positions(view: View) -> Array:
-    return view.memories["gaussian"].centre if "gaussian" in view.memories else view.state.best_u
+    return view.state.best_u if view.shared.lead is None else view.shared.lead.centre

@@ -8,11 +8,11 @@ from jax import Array
 
 from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move, View
 from jemto.algorithms.portfolio.moves import borrow, gaussian
-from jemto.algorithms.portfolio.moves.gaussian import Gaussian
 from jemto.algorithms.portfolio.moves.scout import MANY_ROWS
+from jemto.algorithms.portfolio.shared import Jump, Lead, Shared, offered
 from jemto.operators import random
 from jemto.operators.indexing import pick
-from jemto.operators.population import better, discard, leader, leading_rows, take
+from jemto.operators.population import better, discard, leading_rows, take
 from jemto.transfer import consensus, partners
 
 _ROWS_FOR_ALWAYS = 80  # Without success, a generation of fewer rows tries less often, in proportion.
@@ -36,6 +36,7 @@ class _Notes(NamedTuple):
     centres: Array  # (K, 3, D)
     nearest_step: Array  # (K,) the spread of the nearest partner's search.
     nearness: Array
+    lead: Lead  # As it was before this generation.
 
 
 class Centres(Move):
@@ -44,13 +45,16 @@ class Centres(Move):
     name = "centres"
     first_credit = 0.5
 
+    def offer(self, view: View) -> Shared:
+        return view.shared if view.notes is None else view.shared._replace(nearness=view.notes.nearness)
+
     def claim(self, key: Array, view: View) -> Claim:
         rows = view.state.population.u.shape[1]
-        helpers = partners.usable(borrow.table_of(view), view.state.started).sum(1)
-        chance = rows / _ROWS_FOR_ALWAYS + _CHANCE_PER_CREDIT * view.credit[self.name]
+        helpers = partners.usable(offered(view.shared.partners), view.state.started).sum(1)
+        chance = rows / _ROWS_FOR_ALWAYS + _CHANCE_PER_CREDIT * view.credit
         trying = (random.uniform(key, helpers.shape) < chance) & (helpers > 0)
         # Averaging speeds a pair up so much that a large population loses its chance to see through ripples.
-        refining = view.memories[Gaussian.name].search.step < _PAIRS_AVERAGE_BELOW
+        refining = offered(view.shared.lead).step < _PAIRS_AVERAGE_BELOW
         averaging = (helpers > 1) | (rows < MANY_ROWS) | refining
         return Claim(rows=trying * jnp.where(averaging, len(_Row), 1))
 
@@ -58,7 +62,7 @@ class Centres(Move):
         return {}
 
     def propose(self, key: Array, view: View, block: Block) -> tuple[Array, _Notes]:
-        main, table, dims = view.memories[Gaussian.name], borrow.table_of(view), view.state.tasks.dims
+        main, table, dims = offered(view.shared.lead), offered(view.shared.partners), view.state.tasks.dims
         size_key, reach_key = random.split(key)
         usable, nearness = partners.usable(table, view.state.started), borrow.nearness(view)
         several = jnp.round(2 * (table.shape[1] / 2) ** random.uniform(size_key, (len(table), 1))).astype(jnp.int32)
@@ -68,24 +72,25 @@ class Centres(Move):
         stride = consensus.neighbourhood_means(main.stride, dims, table, nearness, usable, several)
         reach = _LOOK_AHEAD * several ** (0.5 * random.uniform(reach_key, several.shape))
         centres = jnp.clip(jnp.concatenate([centres, centres[:, -1:] + reach[..., None] * stride], axis=1), 0, 1)
-        nearest_step = jnp.where(nearness == 0, main.search.step[table], 0).sum(1)
-        return pick(centres, jnp.clip(block.place, 0, len(_Row) - 1)), _Notes(centres, nearest_step, nearness)
+        nearest_step = jnp.where(nearness == 0, main.step[table], 0).sum(1)
+        notes = _Notes(centres, nearest_step, nearness, main)
+        return pick(centres, jnp.clip(block.place, 0, len(_Row) - 1)), notes
 
     def learn(self, key: Array, view: View, feedback: Feedback) -> Lesson:
-        notes, block, costs = view.notes[self.name], feedback.blocks[self.name], gaussian.judged(view, feedback)
-        before, main = view.state.memory.of[Gaussian.name], view.memories[Gaussian.name]
+        notes, block, judgement = view.notes, feedback.block, offered(view.shared.judgement)
+        before, main = notes.lead, offered(view.shared.lead)
         places = jnp.arange(len(_Row), dtype=jnp.int32)
-        tried = discard(take(costs, block.rows(places)), places < block.count[:, None])
+        tried = discard(take(judgement.costs, block.rows(places)), places < block.count[:, None])
         winner = leading_rows(tried)
-        won = better(take(tried, winner), leader(discard(costs, feedback.blocks[Gaussian.name].mask)))[:, 0]
-        step = _narrower(before.search.step, winner[:, 0], notes.nearest_step, view.credit[self.name])
+        won = better(take(tried, winner), judgement.best)[:, 0]
+        step = _narrower(before.step, winner[:, 0], notes.nearest_step, view.credit)
         # The Gaussian has just moved too, and a jump must not cost it that. Among unrelated tasks an average
         # wins now and then without leading the same way, so such a jump waits for a run of wins.
         centre = pick(notes.centres, winner)[:, 0]
         left = consensus.share_left(main.stride, centre - before.centre)
-        jumping = won & (main.restarts == before.restarts) & ((left < 0.5) | (view.credit[self.name] > _RUN_OF_WINS))
-        main = gaussian.jump(main, jumping, jnp.clip(centre + left[:, None] * main.stride, 0, 1), step)
-        return Lesson({Gaussian.name: main}, won)
+        jumping = won & (main.restarts == before.restarts) & ((left < 0.5) | (view.credit > _RUN_OF_WINS))
+        jump = Jump(jumping, jnp.clip(centre + left[:, None] * main.stride, 0, 1), step)
+        return Lesson(None, won, view.shared._replace(nearest_helped=won), jump)
 
 
 def _narrower(step: Array, winner: Array, nearest_step: Array, credit: Array) -> Array:

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jemto.algorithms.parts import per_task
 from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move, View, earned
+from jemto.algorithms.portfolio.shared import Shared
 from jemto.core import starting_points
 from jemto.core.state import State
 from jemto.operators import coordinate
@@ -45,11 +45,15 @@ class Coordinate(Move):
     def start(self, key: Array, state: State, problem: Problem, settings: Any) -> Memory:
         return Memory(jnp.full_like(state.best_u, _FIRST_STEP), jnp.full_like(state.best_u, jnp.nan))
 
+    def offer(self, view: View) -> Shared:
+        typical = coordinate.typical_step(view.memory.step, view.state.tasks.dims)
+        return view.shared._replace(local_step=jnp.where(view.credit > _SUCCEEDING, typical, jnp.nan))
+
     def claim(self, key: Array, view: View) -> Claim:
-        return Claim(view.memories[self.name].merging, view.settings.coordinate * earned(view.credit[self.name]))
+        return Claim(view.memory.merging, view.settings.coordinate * earned(view.credit))
 
     def propose(self, key: Array, view: View, block: Block) -> tuple[Array, _Notes]:
-        memory, state, best = view.memories[self.name], view.state, view.state.best_u
+        memory, state, best = view.memory, view.state, view.state.best_u
         gene, value = coordinate.propose(key, best, memory.step, block.place.shape[1], state.tasks.dims)
         gene, value = settled((gene, _suited(state, gene, value)))
         tweaked = jnp.where(jnp.arange(best.shape[1]) == gene[..., None], value[..., None], best[:, None])
@@ -57,12 +61,12 @@ class Coordinate(Move):
         return where(_merges(memory, block), merged, tweaked), _Notes(gene, value)
 
     def learn(self, key: Array, view: View, feedback: Feedback) -> Lesson:
-        memory, (gene, value), block = view.memories[self.name], view.notes[self.name], feedback.blocks[self.name]
+        memory, (gene, value), block = view.memory, view.notes, feedback.block
         best, tweaked = view.state.best_u, block.mask & ~_merges(memory, block)
         found = coordinate.winners(gene, value, feedback.rank, tweaked & feedback.record, best.shape[1])
         tries = partners.tally(gene, tweaked.astype(found.dtype), best.shape[1])
         step = coordinate.adapt_step(memory.step, best, found, tries)
-        return Lesson({self.name: Memory(step, found)}, feedback.set_record(block))
+        return Lesson(Memory(step, found), feedback.set_record)
 
 
 def _merges(memory: Memory, block: Block) -> Array:
@@ -80,11 +84,3 @@ def _suited(state: State, gene: Array, value: Array) -> Array:
     step = jnp.where(value < old, -1, 1) * jnp.maximum(jnp.abs(value - old), width)
     step = jnp.where((old + step < 0) | (old + step > 1), -step, step)
     return jnp.where(width > 0, jnp.clip(old + step, 0, 1), value)
-
-
-def local_step(view: View) -> Array:
-    """(K,) the scale on which this move is succeeding; NaN where it is not, or is absent."""
-    if Coordinate.name not in view.memories:
-        return per_task(view.state, jnp.nan)
-    typical = coordinate.typical_step(view.memories[Coordinate.name].step, view.state.tasks.dims)
-    return jnp.where(view.credit[Coordinate.name] > _SUCCEEDING, typical, jnp.nan)

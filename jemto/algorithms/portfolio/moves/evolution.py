@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move, View, earned
-from jemto.algorithms.portfolio.moves.gaussian import Gaussian
+from jemto.algorithms.portfolio.shared import offered
 from jemto.core.state import State
 from jemto.operators import differential, genetic, history, random, selection
 from jemto.operators.indexing import pick
@@ -41,7 +41,7 @@ class Evolution(Move):
         return history.start(problem.num_tasks, _HISTORY)
 
     def claim(self, key: Array, view: View) -> Claim:
-        return Claim(weight=view.settings.evolution * (earned(view.credit[self.name]) + _EXTRA_CLAIM))
+        return Claim(weight=view.settings.evolution * (earned(view.credit) + _EXTRA_CLAIM))
 
     def shares(self, weight: Array) -> dict[str, Array]:
         return {"de": _DE_SHARE * weight, "sbx": (1 - _DE_SHARE) * weight}
@@ -50,7 +50,7 @@ class Evolution(Move):
         state, u, shape = view.state, view.state.population.u, block.place.shape
         turn_key, control_key, kind_key, row_key, cross_key, sbx_key, mutation_key = random.split(key, 7)
         size = selection.shrunk_size(u.shape[1], _FINAL_SIZE, state.progress)[:, None]
-        scale, rate = history.draw(control_key, view.memories[self.name], shape[1])
+        scale, rate = history.draw(control_key, view.memory, shape[1])
         by_de = random.uniform(kind_key, shape) < _DE_SHARE
         turn = _Turn(size, random.integers(turn_key, size.shape, size), scale, rate, by_de)
 
@@ -65,8 +65,8 @@ class Evolution(Move):
 
     def learn(self, key: Array, view: View, feedback: Feedback) -> Lesson:
         """Children replace their parents if better, and a finished search's best replaces the worst member."""
-        parents, turn, block = view.state.population, view.notes[self.name], feedback.blocks[self.name]
-        member, newcomer = jnp.arange(parents.u.shape[1], dtype=jnp.int32), view.memories[Gaussian.name].ended
+        parents, turn, block = view.state.population, view.notes, feedback.block
+        member, newcomer = jnp.arange(parents.u.shape[1], dtype=jnp.int32), offered(view.shared.lead).ended
         place = (member - turn.first) % turn.size
         row = block.rows(place)
         trial = take(feedback.offspring, row)
@@ -74,6 +74,6 @@ class Evolution(Move):
         population = choose(wins, trial, parents)
         population = choose((member == turn.size - 1) & better(newcomer, population), newcomer, population)
         successes = (wins & pick(turn.by_de, row)).astype(parents.u.dtype)
-        memory = history.record(view.memories[self.name], pick(turn.scale, row), pick(turn.rate, row), successes)
+        memory = history.record(view.memory, pick(turn.scale, row), pick(turn.rate, row), successes)
         population = take(population, selection.best_first(population))
-        return Lesson({self.name: memory}, feedback.set_record(block), population=population)
+        return Lesson(memory, feedback.set_record, population=population)

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jemto.algorithms.parts import per_task
 from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move, View
+from jemto.algorithms.portfolio.shared import Shared
 from jemto.core import starting_points
 from jemto.core.state import State
 from jemto.operators import random
@@ -119,15 +120,18 @@ class Field(Move):
             private=jnp.zeros(()),
         )
 
+    def offer(self, view: View) -> Shared:
+        return view.shared._replace(predicted=view.memory.centre)
+
     def claim(self, key: Array, view: View) -> Claim:
-        memory = view.memories[self.name]
+        memory = view.memory
         # If tasks keep pulling their own ways, their errors are their own, and the descriptors have no more to give.
         useful = memory.private < memory.rings.max() + _PRIVATE
         zeal = useful * jnp.clip(memory.lead / _WINNING, 0, 1) ** 2
         return Claim(weight=(_LEAST_CLAIM + _MOST_CLAIM * zeal) * (view.state.progress < _LATEST))
 
     def propose(self, key: Array, view: View, block: Block) -> tuple[Array, Array]:
-        memory, state = view.memories[self.name], view.state
+        memory, state = view.memory, view.state
         (tasks, rows), width = block.place.shape, memory.centre.shape[1]
         # The noise is (D, P, K), as only the tasks are many enough to fill a vector.
         read = jnp.arange(width, dtype=jnp.int32)[:, None, None] < state.tasks.dims
@@ -137,13 +141,13 @@ class Field(Move):
         return jnp.clip(memory.centre[:, None] + offset, 0, 1), white
 
     def learn(self, key: Array, view: View, feedback: Feedback) -> Lesson:
-        block = feedback.blocks[self.name]
+        block = feedback.block
         busy = (feedback.born | (block.count > 0)).any()
-        memory = when(busy, partial(self._learned, view, feedback), view.memories[self.name])
-        return Lesson({self.name: memory}, feedback.set_record(block))
+        memory = when(busy, partial(self._learned, view, feedback), view.memory)
+        return Lesson(memory, feedback.set_record)
 
     def _learned(self, view: View, feedback: Feedback, memory: Memory) -> Memory:
-        white, block = view.notes[self.name], feedback.blocks[self.name]
+        white, block = view.notes, feedback.block
         rings, near, costs = memory.neighbourhood.rings, transposed(memory.neighbourhood.rings[:, 0]), feedback.costs
         cost = costs.cost if costs.violation is None else jnp.where(costs.violation > 0, jnp.inf, costs.cost)
         level = jnp.where(feedback.born, view.state.population.cost.mean(1), memory.level)
@@ -183,7 +187,7 @@ class Field(Move):
         )
 
     def recommended(self, view: View) -> list[Array]:
-        return [jnp.clip(view.memories[self.name].centre, 0, 1)]
+        return [jnp.clip(view.memory.centre, 0, 1)]
 
 
 def _scale(state: State, memory: Memory) -> Array:
@@ -193,7 +197,7 @@ def _scale(state: State, memory: Memory) -> Array:
 def _replaced_if_astray(memory: Memory, feedback: Feedback, block: Block, centre: Array) -> Array:
     found = leader(feedback.offspring).u[:, 0]
     far = ((found - memory.centre) ** 2).mean(1) > (_FAR * memory.step) ** 2
-    return where(feedback.record.any(1) & ~feedback.set_record(block) & far, found, centre)
+    return where(feedback.record.any(1) & ~feedback.set_record & far, found, centre)
 
 
 def _smoothed(memory: Memory, near: Array, centre: Array) -> Array:

@@ -9,14 +9,15 @@ from jax import Array, lax
 
 from jemto.algorithms.parts import per_task, stretch_for
 from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move, View
-from jemto.algorithms.portfolio.moves import borrow, coordinate
+from jemto.algorithms.portfolio.moves import slopes
+from jemto.algorithms.portfolio.shared import Advice, Judgement, Jump, Lead, Shared
 from jemto.core import starting_points
 from jemto.core.state import State
 from jemto.operators import covariance, lagrangian, random, stagnation, trend
 from jemto.operators.control import settled
 from jemto.operators.indexing import pick
 from jemto.operators.ordering import ranks, ranks_among, ranks_by
-from jemto.operators.population import Population, better, choose, discard, leader, take, where
+from jemto.operators.population import Population, better, choose, discard, join, leader, take, where
 from jemto.problem import Problem
 from jemto.transfer import shapes
 
@@ -94,10 +95,12 @@ class Gaussian(Move):
 
     Its first row is its centre, and the others are mirrored pairs (Brockhoff et al. 2010). A pair's
     difference shows the slope without the curvature, and its sum the curvature without the slope.
+    If it is `scouted`, it leaves most rows to a scout while it is only refining.
     """
 
     name = "gaussian"
     near_share: float = 0.4
+    scouted: bool = False
 
     def start(self, key: Array, state: State, problem: Problem, settings: Any) -> Memory:
         best, tasks = state.best, problem.num_tasks
@@ -118,26 +121,35 @@ class Gaussian(Move):
             thin=problem.by_task(lambda group: group.equalities) if problem.constrained else None,
         )
 
+    def _is_idle(self, view: View) -> Array:
+        refining = (view.memory.search.step < REFINING) & (view.memory.urgency < 1)
+        return refining & (view.state.progress < _LATEST_SCOUT) & self.scouted & (view.settings.scout > 0)
+
+    def offer(self, view: View) -> Shared:
+        own = view.memory
+        lead = Lead(own.centre, own.stride, own.search.step, own.trust, self._is_idle(view), own.restarts, own.ended)
+        return view.shared._replace(lead=lead, white=None if view.notes is None else view.notes.white)
+
     def claim(self, key: Array, view: View) -> Claim:
         samples = max(view.state.population.u.shape[1] // _FEWEST_SHARE, _FEWEST_SAMPLES)
-        credit = view.credit[self.name]
+        credit = view.credit
         # A wide Gaussian looks poor until it converges, so it also holds a share on trust.
-        usual = view.memories[self.name].trust + _CLAIM_PER_CREDIT * credit
-        return Claim(1 + samples, jnp.where(is_idle(view), _IDLE_CLAIM + _IDLE_CLAIM_PER_CREDIT * credit, usual))
+        usual = view.memory.trust + _CLAIM_PER_CREDIT * credit
+        return Claim(1 + samples, jnp.where(self._is_idle(view), _IDLE_CLAIM + _IDLE_CLAIM_PER_CREDIT * credit, usual))
 
     def propose(self, key: Array, view: View, block: Block) -> tuple[Array, Noise]:
-        search = view.memories[self.name].search
+        search = view.memory.search
         noise = Noise(*covariance.draw(key, search, block.place.shape[1] // 2, view.state.tasks.dims))
         shaped = mirrored(noise.shaped, block) * stretch_for(view.state, search)[:, None]
         return covariance.fold(covariance.locate(search, shaped)), noise
 
     def learn(self, key: Array, view: View, feedback: Feedback) -> Lesson:
-        state, memory, block = view.state, view.memories[self.name], feedback.blocks[self.name]
+        state, memory, block = view.state, view.memory, feedback.block
         adapt_key, renew_key = random.split(key)
         drawn = block.mask & (block.place > 0)
         count, rank = drawn.sum(1, dtype=jnp.int32), feedback.rank
+        merit = _judged(view, feedback)
         if memory.multipliers is not None:
-            merit = judged(view, feedback)
             rank = ranks_by(merit.cost, merit.violation)
         rank = ranks_among(rank, drawn)
         order, found = ranks(rank), leader(discard(feedback.offspring, block.mask))
@@ -147,7 +159,7 @@ class Gaussian(Move):
         watch, stuck = watch_over(memory.watch, memory.search, feedback.offspring, order, count, state.tasks.dims)
         verdict = memory._replace(watch=watch), stuck, better(state.best, memory.best)[:, 0]
         if memory.multipliers is not None:
-            other, sliding = _watch_sliding(view, memory, feedback, order, count), memory.sliding
+            other, sliding = _watch_sliding(view, memory, feedback, merit, order, count), memory.sliding
             verdict = jax.tree.map(lambda a, b: a if a is b else where(sliding, a, b), other, verdict)
         memory, stuck, behind = verdict
         memory = self._renew(renew_key, view, memory, stuck, behind, feedback.born)
@@ -157,61 +169,63 @@ class Gaussian(Move):
         earlier = choose(
             per_task(state, state.generation % _LAG == 0), stagnation.costs_only(state.best), memory.earlier
         )
-        return Lesson({self.name: memory._replace(earlier=earlier)}, abreast)
+        shared = view.shared._replace(judgement=Judgement(merit, leader(discard(merit, block.mask))))
+        return Lesson(memory._replace(earlier=earlier), abreast, shared)
+
+    def heed(self, memory: Memory, advice: Advice) -> Memory:
+        if isinstance(advice, Jump):
+            mean = where(advice.which, covariance.unfold(advice.centre), memory.search.mean)
+            step = jnp.where(advice.which, advice.step, memory.search.step)
+            return memory._replace(search=memory.search._replace(mean=mean, step=step))
+        search, best, spent, promoted = advice
+        memory = _restart(_doubt(memory, spent), promoted, covariance.like(search, memory.search))
+        return memory._replace(
+            best=choose(promoted, best, memory.best),
+            trust=jnp.where(promoted, 1, memory.trust),
+            restarts=memory.restarts + promoted,
+            ended=leader(join(memory.ended, discard(best, spent | promoted))),
+        )
 
     def _renew(self, key: Array, view: View, memory: Memory, stuck: Array, behind: Array, born: Array) -> Memory:
         """Restart the searches that are `stuck`, or have settled `behind` the best; and start those just `born`."""
         state, search = view.state, memory.search
         deep = (search.step < _SETTLED) & (search.age > _SETTLED_AGE)
-        over = stuck | (behind & deep & (view.credit[Gaussian.name] <= _COMPETITIVE))
-        local_step = jnp.where(behind & (search.step < _WIDE), coordinate.local_step(view), jnp.nan)
+        over = stuck | (behind & deep & (view.credit <= _COMPETITIVE))
+        local_step = jnp.nan if view.shared.local_step is None else view.shared.local_step
+        local_step = jnp.where(behind & (search.step < _WIDE), local_step, jnp.nan)
         later, first = _next_start(key, state, local_step, self.near_share), starting_points.first_search(state)
         centre, step = settled([where(born, new, old) for new, old in zip(first, later, strict=True)])
-        restarted = restart(memory, over | born, covariance.start(centre, step, search.root.ndim == 2))
+        restarted = _restart(memory, over | born, covariance.start(centre, step, search.root.ndim == 2))
         restarted = restarted._replace(
             trust=jnp.where(over & ~behind, 1, memory.trust),
             restarts=memory.restarts + over,
             ended=discard(memory.best, over),
         )
-        return doubt(restarted, over & behind)
+        return _doubt(restarted, over & behind)
 
     def report(self, view: View) -> dict[str, Array]:
-        memory = view.memories[self.name]
+        memory = view.memory
         return {"restarts": memory.restarts, "step": memory.search.step}
 
     def recommended(self, view: View) -> list[Array]:
-        return [view.memories[self.name].centre]
-
-
-def is_idle(view: View) -> Array:
-    """(K,) whether it is only refining, and can spare samples for a scout."""
-    memory = view.memories[Gaussian.name]
-    refining = (memory.search.step < REFINING) & (memory.urgency < 1)
-    return refining & (view.state.progress < _LATEST_SCOUT) & ("scout" in view.memories) & (view.settings.scout > 0)
-
-
-def _excess(feedback: Feedback, slots: int) -> Array:
-    """(K, P, C) the constraints one by one; or their total, if that is all that was told."""
-    if feedback.measured.excess is not None:
-        return feedback.measured.excess
-    return jnp.pad(jnp.asarray(feedback.costs.violation)[..., None], [(0, 0), (0, 0), (0, slots - 1)])
+        return [view.memory.centre]
 
 
 def _ready(view: View, feedback: Feedback) -> tuple[lagrangian.Multipliers, Array]:
     """The multipliers that this generation was drawn under, and its constraints' values."""
-    multipliers, block = view.state.memory.of[Gaussian.name].multipliers, feedback.blocks[Gaussian.name]
-    excess = _excess(feedback, multipliers.linear.shape[1])
+    multipliers, block = view.memory.multipliers, feedback.block
+    excess = slopes.constraints(feedback, multipliers.linear.shape[1])
     return lagrangian.calibrated(multipliers, feedback.costs.cost, excess, block.mask, block.rows(0)), excess
 
 
-def judged(view: View, feedback: Feedback) -> Population:
+def _judged(view: View, feedback: Feedback) -> Population:
     """The generation's costs as the Gaussian compares them: while it is sliding, by the augmented Lagrangian."""
-    if view.memories[Gaussian.name].multipliers is None:
+    if view.memory.multipliers is None:
         return feedback.costs
     multipliers, excess = _ready(view, feedback)
     merit = lagrangian.merit(multipliers, feedback.costs.cost, excess)
     by_merit = Population(feedback.costs.u, merit, jnp.where(jnp.isfinite(merit), 0, merit))
-    return choose(view.state.memory.of[Gaussian.name].sliding, by_merit, feedback.costs)
+    return choose(view.memory.sliding, by_merit, feedback.costs)
 
 
 def mirrored(noise: Array, block: Block) -> Array:
@@ -229,13 +243,13 @@ def in_pairs(rank: Array, block: Block) -> Array:
 
 def _adapt(key: Array, view: View, memory: Memory, rank: Array, count: Array) -> Memory:
     """CMA-ES's update, faster while there is a trend to follow, and faster still with kin to average out the noise."""
-    noise, dims, table = view.notes[Gaussian.name], view.state.tasks.dims, borrow.table_of(view)
+    noise, dims, table = view.notes, view.state.tasks.dims, view.shared.partners
     search, trends, urgency, pace, pool = memory.search, memory.trend, memory.urgency, None, None
     if search.root.ndim == 3:
         trends = trend.observe(trends, noise.white, rank, count, dims)
         urgency = trend.strength(trends, dims)
         pace = 1 + jnp.minimum(dims / _DIM_PER_PACE, _MOST_PACE) * urgency
-        if table.shape[1] > 1:
+        if table is not None and table.shape[1] > 1:
             kin = shapes.find_kin(key, table, search, trends.mean, count >= covariance.FEWEST_SAMPLES, dims)
             pace, pool = pace * (1 + _PACE_PER_KIN * kin.weight.sum(1)), kin.pool
     haste, stretch = jnp.where(search.step < REFINING, _HASTE, 1), stretch_for(view.state, search)
@@ -263,14 +277,14 @@ def watch_over(
 
 
 def _watch_sliding(
-    view: View, memory: Memory, feedback: Feedback, order: Array, count: Array
+    view: View, memory: Memory, feedback: Feedback, merit: Population, order: Array, count: Array
 ) -> tuple[Memory, Array, Array]:
     """Update the multipliers. Returns (K,) too whether the search is stuck, and whether it is behind the best.
 
     Its merit changes from one generation to the next, so progress is measured by its own best point.
     """
-    block, dims, best = feedback.blocks[Gaussian.name], view.state.tasks.dims, view.state.best
-    (multipliers, excess), merit = _ready(view, feedback), judged(view, feedback)
+    block, dims, best = feedback.block, view.state.tasks.dims, view.state.best
+    multipliers, excess = _ready(view, feedback)
     enough, centre = count >= covariance.FEWEST_SAMPLES, block.rows(0)
     updated = lagrangian.update(multipliers, feedback.costs.cost, excess, centre, dims)
     multipliers = jax.tree.map(lambda new, old: where(enough, new, old), updated, multipliers)
@@ -289,7 +303,7 @@ def _watch_sliding(
     return memory._replace(watch=stagnation.Watch(own, waited), multipliers=multipliers), stuck, behind
 
 
-def restart(memory: Memory, which: Array, search: covariance.Search) -> Memory:
+def _restart(memory: Memory, which: Array, search: covariance.Search) -> Memory:
     """Let the tasks in `which` (K,) go on with another `search`, and forget how the old one has fared."""
     which = settled(which)
     progress = memory.trend, memory.urgency, memory.stride, memory.multipliers
@@ -305,14 +319,7 @@ def restart(memory: Memory, which: Array, search: covariance.Search) -> Memory:
     )
 
 
-def jump(memory: Memory, which: Array, centre: Array, step: Array) -> Memory:
-    """Move the tasks in `which` (K,) to a (K, D) `centre`, with a (K,) `step`."""
-    search = memory.search
-    mean = where(which, covariance.unfold(centre), search.mean)
-    return memory._replace(search=search._replace(mean=mean, step=jnp.where(which, step, search.step)))
-
-
-def doubt(memory: Memory, which: Array) -> Memory:
+def _doubt(memory: Memory, which: Array) -> Memory:
     """Lower the trust of the tasks in `which` (K,), whose search has been fruitless."""
     return memory._replace(trust=jnp.where(which, jnp.maximum(_DOUBT * memory.trust, _LEAST_TRUST), memory.trust))
 

@@ -14,7 +14,9 @@ from jax import Array
 
 from jemto.algorithms.portfolio.move import Block, Feedback, Lesson, View
 from jemto.algorithms.portfolio.moves import descents, partner_starts, repeats
+from jemto.algorithms.portfolio.moves.chart import shifted
 from jemto.core.state import State
+from jemto.evaluation.groups import Group
 from jemto.operators import random
 from jemto.operators.fastmath import matmul
 from jemto.operators.gaussian import solve
@@ -36,6 +38,12 @@ _LOG_CHANCE = 0.3  # That a descent in plain variables is followed by one in the
 _STEPS_A_FORM = 16  # A long descent changes between the two this often.
 _LONGEST_LOG_STEP = 3.0
 _CONVERGED = 1e4  # Units in the last place of the cost.
+_HOPELESS = 0.04  # A step is slow if it closes less than this of the gap to the best,
+_WORTHWHILE = 0.01  # plus this share of the cost, so that a second arrival at the best ends early;
+_CRAWLING = 1e-4  # or, in the lead, if it gains less than this of the cost.
+_PATIENCE_BEHIND, _PATIENCE_AHEAD = 3, 5  # Slow steps in a row.
+# Starts from partners are good and plentiful, so their descents end sooner: these are for them.
+_HASTY_CRAWLING, _HASTY_PATIENCE, _HASTY_STEPS_BEHIND = 2e-3, 2, 11
 
 
 class _Model(NamedTuple):
@@ -75,12 +83,12 @@ class Memory(NamedTuple):
     def warp(self, u: Array) -> Array:
         """(K, D) points of the cube in the descent's coordinates."""
         return jnp.where(
-            self.logs, jnp.log(jnp.maximum(jnp.abs(u - self.chain.zero), jnp.finfo(u.dtype).tiny ** 0.5)), u
+            self.logs, jnp.log(jnp.maximum(jnp.abs(u - self.chain.chart.zero), jnp.finfo(u.dtype).tiny ** 0.5)), u
         )
 
     def unwarp(self, w: Array) -> Array:
         """The inverse, kept inside the cube."""
-        zero = self.chain.zero
+        zero = self.chain.chart.zero
         return jnp.clip(jnp.where(self.logs, zero + jnp.where(zero < 1, 1, -1) * jnp.exp(w), w), 0, 1)
 
 
@@ -93,14 +101,17 @@ class LeastSquares(descents.Descent):
     """
 
     name = "least_squares"
-    retries = _RETRIES
+    odds, patience, tries = 10.0, 2000, 2
     fallible: bool = False
 
-    def rows(self, population: int, dim: int) -> int:
-        return max(population, (dim + 2) * (repeats.MOST_COPIES if self.fallible else 1), len(_RETRIES))
+    def suits(self, group: Group) -> bool:
+        return group.residuals and not group.constrained
+
+    def rows(self, dim: int) -> int:
+        return max((dim + 2) * (repeats.MOST_COPIES if self.fallible else 1), len(_RETRIES))
 
     def start(self, key: Array, state: State, problem: Problem, settings: Any) -> Memory:
-        chain = descents.start(key, state, problem, settings, problem.by_task(lambda group: group.residuals))
+        chain = self.first_chain(key, state, problem, settings)
         zero, one = jnp.zeros_like(chain.point), jnp.ones(problem.num_tasks)
         model = _Model(zero[:, :, None] * zero[:, None], zero, zero, zero)
         marked = settings.transfer and problem.num_tasks > 1 and problem.dim <= partner_starts.MOST_VARIABLES
@@ -120,38 +131,40 @@ class LeastSquares(descents.Descent):
             copies=one.astype(jnp.int32) if self.fallible else None,
         )
 
-    def rows_with_derivatives(self, view: View) -> Array:
-        return (view.state.tasks.dims + 2) * (view.memories[self.name].copies if self.fallible else 1)
+    def rows_of_turn(self, view: View) -> Array:
+        memory = view.memory
+        return jnp.where(memory.retrying & ~memory.chain.seeking, len(_RETRIES), self._rows_of_jacobian(view))
+
+    def _rows_of_jacobian(self, view: View) -> Array:
+        return (view.state.tasks.dims + 2) * (view.memory.copies if self.fallible else 1)
 
     def propose(self, key: Array, view: View, block: Block) -> tuple[Array, Array]:
-        memory = view.memories[self.name]
+        memory = view.memory
         chain, point = memory.chain, memory.next
-        steps = descents.increments(chain, point, memory.coarseness[:, None], memory.logs) * descents.movable(
-            view.state
-        )
+        steps = chain.chart.increments(point, memory.coarseness[:, None], memory.logs)
         behind = memory.unwarp((1 - _PROBE) * memory.warp(point) + _PROBE * memory.warp(chain.point))
         place = block.place % (view.state.tasks.dims[:, None] + 2) if self.fallible else block.place
-        rows = where(place == 1, behind[:, None], descents.shifted(point, steps, place - 2))
+        rows = where(place == 1, behind[:, None], shifted(point, steps, place - 2))
         shorter = jax.vmap(lambda factor: _step(memory, memory.damping * factor)[0], out_axes=1)(
             jnp.array(_RETRIES, point.dtype)
         )
         rows = where(memory.retrying, pick(shorter, jnp.clip(block.place, 0, len(_RETRIES) - 1)), rows)
         offers = view.state.best_u if memory.marks is None else memory.marks.point
-        starts, source = descents.candidates(key, view, chain, rows.shape[1], offers)
+        starts, source = chain.candidates(key, view.state, rows.shape[1], offers)
         return where(chain.seeking, starts, rows), source
 
     def learn(self, key: Array, view: View, feedback: Feedback) -> Lesson:
-        before, block = view.memories[self.name], feedback.blocks[self.name]
+        before, block = view.memory, feedback.block
         if feedback.measured.residuals is None:  # Only the sums were told.
             unable = before.chain._replace(able=jnp.zeros_like(before.chain.able))
-            return Lesson({self.name: before._replace(chain=unable)}, unable.able)
+            return Lesson(before._replace(chain=unable), unable.able)
         descending = ~before.chain.seeking
-        whole = descending & ~before.retrying & (block.count == self.rows_with_derivatives(view))
+        whole = descending & ~before.retrying & (block.count == self._rows_of_jacobian(view))
         retried = descending & before.retrying & (block.count > 0)
         if self.fallible:
             copies, feedback, whole = repeats.answered(before.copies, view.state.tasks.dims + 2, feedback, block, whole)
             before = before._replace(copies=copies)
-        memory, accepted, converged = _after_jacobian(view.state, before, feedback, block, whole)
+        memory, accepted, converged = _after_jacobian(before, feedback, block, whole)
         memory = _after_retries(memory, feedback, block, retried)
 
         blocked = (whole | retried) & (memory.damping > _MOST_DAMPING)
@@ -159,11 +172,26 @@ class LeastSquares(descents.Descent):
         unmoved = blocked & (before.chain.age <= 1)
         memory = memory._replace(coarseness=jnp.where(unmoved, coarser, memory.coarseness))
         chain_key, start_key = random.split(key)
-        point, cost = memory.chain.point, memory.chain.cost
-        seen = _with_promises(before, feedback, view.notes[self.name])
-        chain, anew = descents.advance(chain_key, view, before.chain, seen, self.name, point, cost, converged | blocked)
+        chain, tired = _paced(view.state, before.chain, memory.chain.cost)
+        outcome = descents.Outcome(memory.chain.point, memory.chain.cost, converged | blocked, tired)
+        seen = _with_promises(before, feedback, view.notes)
+        chain, anew = descents.advance(chain_key, view, chain, seen, outcome, view.notes)
         switching = accepted & ~anew & ~chain.seeking & (chain.age % _STEPS_A_FORM == 0)
-        return self.lesson(_begun(start_key, memory._replace(chain=chain), anew, switching, feedback.born), feedback)
+        memory = _begun(start_key, memory._replace(chain=chain), anew, switching, feedback.born)
+        return Lesson(memory, feedback.set_record)
+
+
+def _paced(state: State, chain: descents.Chain, cost: Array) -> tuple[descents.Chain, Array]:
+    """Count a step to this (K,) cost. Returns (K,) too whether it should give up; a fit's cost shows what is slow."""
+    moved, gain, hasty = cost < chain.cost, chain.cost - cost, chain.from_partner
+    gap, closing = cost - jnp.minimum(descents.best_cost(state), chain.lowest), descents.is_closing(state)
+    crawl = cost * jnp.where(hasty, _HASTY_CRAWLING, _CRAWLING)
+    ahead = gap <= crawl * (closing | hasty)
+    slow = gain < jnp.where(ahead, crawl * ~closing, _HOPELESS * (gap + _WORTHWHILE * cost))
+    slow = jnp.where(moved, (chain.slow + 1) * slow, chain.slow)
+    tired = slow >= jnp.where(hasty, _HASTY_PATIENCE, jnp.where(ahead, _PATIENCE_AHEAD, _PATIENCE_BEHIND))
+    tired |= hasty & ~ahead & (chain.age >= _HASTY_STEPS_BEHIND)
+    return chain._replace(age=chain.age + moved, slow=slow), tired
 
 
 def _with_promises(memory: Memory, feedback: Feedback, source: Array) -> Feedback:
@@ -178,9 +206,7 @@ def _with_promises(memory: Memory, feedback: Feedback, source: Array) -> Feedbac
     return feedback._replace(offspring=choose(theirs, found._replace(u=target, cost=promise), found))
 
 
-def _after_jacobian(
-    state: State, memory: Memory, feedback: Feedback, block: Block, whole: Array
-) -> tuple[Memory, Array, Array]:
+def _after_jacobian(memory: Memory, feedback: Feedback, block: Block, whole: Array) -> tuple[Memory, Array, Array]:
     """Where `whole` (K,), go to the block's first row if it is better, and plan the next step from there.
 
     Returns:
@@ -191,7 +217,7 @@ def _after_jacobian(
     # Nielsen's rule, from how much of the promised fall has come true.
     quality = jnp.nan_to_num((chain.cost - cost) / memory.promised)
     easing = jnp.where(first, 1, jnp.clip(1 - (2 * quality - 1) ** 3, _MOST_EASING, 2))
-    model, jacobian = _measured(state, memory, feedback, block)
+    model, jacobian = _measured(memory, feedback, block)
     moved = memory._replace(
         chain=chain._replace(point=memory.next, cost=cost),
         model=model,
@@ -202,7 +228,7 @@ def _after_jacobian(
     moved = moved._replace(next=target, promised=promised)
     memory = jax.tree.map(lambda new, old: old if new is old else where(accepted, new, old), moved, memory)
     if memory.marks is not None:
-        jacobian /= jnp.where(memory.logs, memory.chain.point - chain.zero, 1)[..., None]
+        jacobian /= jnp.where(memory.logs, memory.chain.point - chain.chart.zero, 1)[..., None]
         memory = memory._replace(marks=partner_starts.note(memory.marks, accepted, memory.chain.point, cost, jacobian))
     spent = accepted & ~(jnp.abs(promised) > _CONVERGED * jnp.finfo(cost.dtype).eps * cost)
     return (
@@ -233,7 +259,7 @@ def _begun(key: Array, memory: Memory, anew: Array, switching: Array, born: Arra
     spread = jnp.where(born, 1, _DAMPING_SPREAD ** (2 * random.uniform(damping_key, anew.shape) - 1))
     spread = jnp.where(chain.from_partner, _PARTNER_DAMPING * jnp.sqrt(spread), spread)
     # A variable of one sign may span orders of magnitude, and valleys are often straighter in its logarithm.
-    one_signed = ((chain.zero <= 0) | (chain.zero >= 1)) & (chain.point != chain.zero)
+    one_signed = ((chain.chart.zero <= 0) | (chain.chart.zero >= 1)) & (chain.point != chain.chart.zero)
     due = ~born & ~memory.logs.any(1) & (switching | (random.uniform(form_key, anew.shape) < _LOG_CHANCE))
     return memory._replace(
         chain=chain._replace(cost=jnp.where(again, jnp.inf, chain.cost)),
@@ -245,7 +271,7 @@ def _begun(key: Array, memory: Memory, anew: Array, switching: Array, born: Arra
     )
 
 
-def _measured(state: State, memory: Memory, feedback: Feedback, block: Block) -> tuple[_Model, Array]:
+def _measured(memory: Memory, feedback: Feedback, block: Block) -> tuple[_Model, Array]:
     """The model at the block's first row, and the (K, D, R) Jacobian. A non-finite difference counts as none."""
     width, residuals = memory.next.shape[1], feedback.measured.residuals
     here, behind = (pick(residuals, block.rows(place)) for place in (0, 1))
@@ -253,7 +279,7 @@ def _measured(state: State, memory: Memory, feedback: Feedback, block: Block) ->
     at = memory.warp(memory.next)
     steps = memory.warp(jnp.diagonal(pick(feedback.offspring.u, rows), axis1=1, axis2=2)) - at
     jacobian = (pick(residuals, rows) - here) / steps[..., None]
-    sound = descents.movable(state) & jnp.isfinite((jacobian**2).sum(-1))
+    sound = memory.chain.chart.free & jnp.isfinite((jacobian**2).sum(-1))
     jacobian = where(~sound, 0, jacobian)
     step = at - memory.warp(memory.chain.point)
     curvature = 2 / _PROBE * ((behind - here) / _PROBE + matmul(step[:, None], jacobian))
@@ -264,7 +290,7 @@ def _measured(state: State, memory: Memory, feedback: Feedback, block: Block) ->
 def _step(memory: Memory, damping: Array) -> tuple[Array, Array]:
     """The (K, D) point that the model leads to at a (K,) damping, and the fall in cost that it predicts."""
     (normal, gradient, last, bend), point = memory.model, memory.chain.point
-    rising = jnp.where(memory.logs & (memory.chain.zero >= 1), -gradient, gradient)
+    rising = jnp.where(memory.logs & (memory.chain.chart.zero >= 1), -gradient, gradient)
     pinned = ((point <= 0) & (rising > 0)) | ((point >= 1) & (rising < 0))
     free = (memory.scale > 0) & ~pinned
     unit = jnp.where(free, jax.lax.rsqrt(jnp.where(free, memory.scale, 1)), 0)

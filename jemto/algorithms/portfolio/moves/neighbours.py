@@ -17,7 +17,6 @@ import numpy as np
 from jax import Array
 
 from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move, View, earned
-from jemto.algorithms.portfolio.moves.field import Field
 from jemto.core import starting_points
 from jemto.core.state import State
 from jemto.operators import bandit, random
@@ -121,10 +120,10 @@ class Neighbours(Move):
         return Memory(neighbourhood, state.best, zero + _FIRST_STEP, zero, *choices)
 
     def claim(self, key: Array, view: View) -> Claim:
-        return Claim(weight=earned(view.credit[self.name]))
+        return Claim(weight=earned(view.credit))
 
     def propose(self, key: Array, view: View, block: Block) -> tuple[Array, _Notes]:
-        memory, state, shape = view.memories[self.name], view.state, block.place.shape
+        memory, state, shape = view.memory, view.state, block.place.shape
         ring_key, others_key, trust_key, recipe_key, base_key, change_key = random.split(key, 6)
         own = choose(better(state.best, memory.anchor), state.best, memory.anchor).u
         ring = bandit.draw(ring_key, memory.rings, jnp.zeros(shape[0], jnp.int32), 1)
@@ -137,7 +136,7 @@ class Neighbours(Move):
         weights = settled(_weights(trust[:, 0], gaps, to_best, rank))
         recipe = settled(bandit.draw(recipe_key, memory.recipes, standing, shape[1]))
         base, change, size = settled(tuple(jnp.asarray(column, jnp.float32)[recipe.T] for column in _RECIPES.T))
-        if Field.name not in view.memories:
+        if view.shared.predicted is None:
             base = jnp.where(base == _Base.FIELD, _Base.PREDICTED, base)
 
         fit, pair = _fit(memory, others, weights), _two_of(base_key, weights, shape[1])
@@ -146,12 +145,12 @@ class Neighbours(Move):
         taken = (base[:, None] != _Base.MIXED) | (lots < _MIXED_SHARE)
         way = taken * regression.combine(shares, gaps) + _own_change(change_key, state, memory, own[:, 0], change)
         child = own + transposed(settled(way).reshape(-1, shape[0])).reshape(*shape, -1)
-        if Field.name in view.memories:
-            child = where(base.T == _Base.FIELD, view.memories[Field.name].centre[:, None], child)
+        if view.shared.predicted is not None:
+            child = where(base.T == _Base.FIELD, view.shared.predicted[:, None], child)
         return jnp.clip(child, 0, 1), _Notes(others, standing, recipe, trust, ring)
 
     def learn(self, key: Array, view: View, feedback: Feedback) -> Lesson:
-        memory, notes, block = view.memories[self.name], view.notes[self.name], feedback.blocks[self.name]
+        memory, notes, block = view.memory, view.notes, feedback.block
         best, rows, record = view.state.best, block.mask, feedback.record & block.mask
         change = feedback.costs.cost - best.cost
         gain = jnp.where(record & jnp.isfinite(change), jnp.abs(change), 0)
@@ -180,10 +179,10 @@ class Neighbours(Move):
             trusts=bandit.update(memory.trusts, notes.standing, notes.trust, rows, reward),
             rings=bandit.update(memory.rings, 0 * notes.standing, notes.ring, rows, reward),
         )
-        return Lesson({self.name: memory}, feedback.set_record(block))
+        return Lesson(memory, feedback.set_record)
 
     def recommended(self, view: View) -> list[Array]:
-        memory, best = view.memories[self.name], view.state.best
+        memory, best = view.memory, view.state.best
         own, others = best.u[:, 0], _neighbours(view.state.key, view, memory, jnp.ones((len(best.u), 1), jnp.int32))
         fit = _fit(memory, others, jnp.ones(others.shape, jnp.float32))
         predicted = own + regression.combine(fit.own[None], _gaps(view.state, own, others))[0].T

@@ -1,4 +1,4 @@
-"""L-BFGS inside the box, with optax's two-loop recursion and a backtracking search along the projected step."""
+"""L-BFGS for many variables in a box, with optax's two-loop recursion and backtracking along the projected step."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -8,19 +8,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jemto.algorithms.portfolio.move import Block, Feedback, Lesson, View
-from jemto.algorithms.portfolio.moves import descents
+from jemto.algorithms.portfolio.moves import descents, slopes
 from jemto.core import starting_points
 from jemto.core.state import State
-from jemto.operators.indexing import pick
+from jemto.evaluation.groups import Group
 from jemto.operators.population import discard, leader, where
 from jemto.problem import Problem
 
-_GRADIENT_CHARGE = 3  # Evaluations that one of JAX's gradients counts as.
 _PAIRS = 10
 _FIRST_LENGTH = 0.03  # Of the first step, in the cube.
 _RETRIES = (0.3, 0.05, 0.005)  # After a failed step, these shares of it are tried.
 _LONGER = 3.0  # A step along which the slope has not eased is followed by one this much longer.
 _CONVERGED = 16  # Units in the last place of the cost.
+_STRETCH = 6  # Steps over which its pace is judged.
 
 
 def _recursion() -> Any:
@@ -36,7 +36,6 @@ class Memory(NamedTuple):
         gradient: (K, D) at its point.
         next: (K, D) the point for the next gradient.
         retrying: (K,) whether the step there has failed, so that shorter ones are tried without a gradient.
-        exact: (K,) whether JAX gives the gradient, rather than differences.
     """
 
     chain: descents.Chain
@@ -44,7 +43,7 @@ class Memory(NamedTuple):
     gradient: Array
     next: Array
     retrying: Array
-    exact: Array
+    source: slopes.Source
 
 
 @dataclass(frozen=True)
@@ -57,59 +56,46 @@ class QuasiNewton(descents.Descent):
     """
 
     name = "quasi_newton"
-    retries = _RETRIES
+    odds, patience = 1.0, 100
     differences: bool = False
     residuals_too: bool = False
 
-    def rows(self, population: int, dim: int) -> int:
-        return max(population, 1 + _GRADIENT_CHARGE, (1 + dim) * self.differences)
+    def suits(self, group: Group) -> bool:
+        has_gradient = group.differentiable and (self.differences or not group.host)
+        return has_gradient and not group.constrained and (self.residuals_too or not group.residuals)
+
+    def rows(self, dim: int) -> int:
+        return 1 + max(slopes.GRADIENT_CHARGE, dim * self.differences)
 
     def start(self, key: Array, state: State, problem: Problem, settings: Any) -> Memory:
-        def able(group: Any) -> bool:
-            return (
-                group.differentiable
-                and (self.differences or not group.host)
-                and (self.residuals_too or not group.residuals)
-            )
+        chain = self.first_chain(key, state, problem, settings)
+        pairs, retrying = jax.vmap(_recursion().init)(chain.point), jnp.zeros_like(chain.able)
+        return Memory(chain, pairs, jnp.zeros_like(chain.point), chain.point, retrying, slopes.Source.of(problem))
 
-        chain = descents.start(key, state, problem, settings, problem.by_task(able))
-        exact = jnp.asarray(problem.by_task(lambda group: not group.host))
-        pairs = jax.vmap(_recursion().init)(chain.point)
-        return Memory(chain, pairs, jnp.zeros_like(chain.point), chain.point, jnp.zeros_like(exact), exact)
+    def rows_of_turn(self, view: View) -> Array:
+        memory = view.memory
+        return jnp.where(memory.retrying & ~memory.chain.seeking, len(_RETRIES), 1 + memory.source.charge)
 
-    def rows_with_derivatives(self, view: View) -> Array:
-        return 1 + jnp.where(view.memories[self.name].exact, _GRADIENT_CHARGE, view.state.tasks.dims)
-
-    def propose(self, key: Array, view: View, block: Block) -> tuple[Array, None]:
-        memory = view.memories[self.name]
+    def propose(self, key: Array, view: View, block: Block) -> tuple[Array, Array]:
+        memory = view.memory
         chain, point = memory.chain, memory.next
-        steps = where(memory.exact, 0, descents.increments(chain, point) * descents.movable(view.state))
-        rows = descents.shifted(point, steps, block.place - 1)
         share = jnp.array(_RETRIES, point.dtype)[jnp.clip(block.place, 0, len(_RETRIES) - 1)]
-        rows = where(memory.retrying, chain.point[:, None] + share[..., None] * (point - chain.point)[:, None], rows)
-        starts = descents.candidates(key, view, chain, rows.shape[1], view.state.best_u)[0]
-        return where(chain.seeking, starts, rows), None
-
-    def _gradient(self, view: View, feedback: Feedback) -> Array:
-        """(K, D) of the cost, at the block's first row."""
-        memory, block, told = view.memories[self.name], feedback.blocks[self.name], feedback.measured.gradient
-        gradient = jnp.zeros_like(memory.next) if told is None else told[:, 0] * view.state.tasks.sign[:, None]
-        if self.differences:
-            rows, cost = block.rows(1 + jnp.arange(gradient.shape[1])), feedback.costs.cost
-            steps = jnp.diagonal(pick(feedback.offspring.u, rows), axis1=1, axis2=2) - memory.next
-            gradient = where(memory.exact, gradient, (pick(cost, rows) - pick(cost, block.rows(0))) / steps)
-        return jnp.where(descents.movable(view.state) & jnp.isfinite(gradient), gradient, 0)
+        shorter = chain.point[:, None] + share[..., None] * (point - chain.point)[:, None]
+        rows = where(memory.retrying, shorter, memory.source.rows(chain.chart, point, block))
+        starts, source = chain.candidates(key, view.state, rows.shape[1], view.state.best_u)
+        return where(chain.seeking, starts, rows), source
 
     def learn(self, key: Array, view: View, feedback: Feedback) -> Lesson:
-        memory, block = view.memories[self.name], feedback.blocks[self.name]
-        chain = memory.chain
-        if feedback.measured.gradient is None:  # Only values were told.
-            chain = chain._replace(able=chain.able & ~memory.exact)
-        whole = ~chain.seeking & ~memory.retrying & (block.count == self.rows_with_derivatives(view))
+        memory, block = view.memory, feedback.block
+        chain = memory.chain._replace(able=memory.chain.able & ~memory.source.lacking(feedback))
+        whole = ~chain.seeking & ~memory.retrying & (block.count == self.rows_of_turn(view))
         retried = ~chain.seeking & memory.retrying & (block.count > 0)
-        cost, first = pick(feedback.costs.cost, block.rows(0))[:, 0], ~jnp.isfinite(chain.cost)
+        cost, first = feedback.costs.cost[:, 0], ~jnp.isfinite(chain.cost)
+        found = memory.source.read(
+            view.state, chain.chart, feedback, slopes.constraints(feedback, 0), self.differences
+        )[0]
         accepted = whole & (cost < chain.cost)
-        gradient = where(accepted, self._gradient(view, feedback), memory.gradient)
+        gradient = where(accepted, found, memory.gradient)
         point, reached = where(accepted, memory.next, chain.point), jnp.where(accepted, cost, chain.cost)
         target, pairs = _step(view.state, memory, gradient, first)
         pairs = jax.tree.map(lambda new, old: where(accepted, new, old), pairs, memory.pairs)
@@ -121,10 +107,13 @@ class QuasiNewton(descents.Descent):
         promised = -(gradient * (target - point)).sum(1)
         converged = ~(promised > _CONVERGED * jnp.finfo(cost.dtype).eps * jnp.abs(reached))
 
-        chain, anew = descents.advance(key, view, chain, feedback, self.name, point, reached, converged)
+        gain = jnp.where(accepted & ~first, chain.cost - reached, 0)
+        chain, tired = descents.paced(view.state, chain._replace(point=point, cost=reached), gain, accepted, _STRETCH)
+        outcome = descents.Outcome(point, reached, converged, tired)
+        chain, anew = descents.advance(key, view, chain, feedback, outcome, view.notes)
         retrying = jnp.where(whole | retried, ~accepted & ~recovered, memory.retrying) & ~anew
-        memory = Memory(chain, pairs, gradient, where(anew, chain.point, target), retrying, memory.exact)
-        return self.lesson(memory, feedback)
+        memory = Memory(chain, pairs, gradient, where(anew, chain.point, target), retrying, memory.source)
+        return Lesson(memory, feedback.set_record)
 
 
 def _step(state: State, memory: Memory, gradient: Array, first: Array) -> tuple[Array, Any]:

@@ -11,11 +11,11 @@ from jax import Array
 
 from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move, View
 from jemto.algorithms.portfolio.moves import gaussian
-from jemto.algorithms.portfolio.moves.gaussian import Gaussian
+from jemto.algorithms.portfolio.shared import Scouted, offered
 from jemto.core.state import State
 from jemto.operators import covariance, stagnation
 from jemto.operators.ordering import ranks, ranks_among
-from jemto.operators.population import Population, better, choose, discard, join, leader
+from jemto.operators.population import Population, better, choose, discard, leader
 from jemto.problem import Problem
 
 MANY_ROWS = 40  # With fewer, a Gaussian cannot see through ripples.
@@ -41,17 +41,17 @@ class Scout(Move):
         return Memory(search, stagnation.start(state.best), state.best)
 
     def claim(self, key: Array, view: View) -> Claim:
-        main = view.memories[Gaussian.name]
-        return Claim(weight=gaussian.is_idle(view) * view.settings.scout * _CLAIM_PER_TRUST * main.trust)
+        main = offered(view.shared.lead)
+        return Claim(weight=main.idle * view.settings.scout * _CLAIM_PER_TRUST * main.trust)
 
     def propose(self, key: Array, view: View, block: Block) -> tuple[Array, None]:
-        search = view.memories[self.name].search
-        shaped = gaussian.mirrored(view.notes[Gaussian.name].white, block) * search.root[:, None]
+        search = view.memory.search
+        shaped = gaussian.mirrored(offered(view.shared.white), block) * search.root[:, None]
         return covariance.fold(covariance.locate(search, shaped)), None
 
     def learn(self, key: Array, view: View, feedback: Feedback) -> Lesson:
-        scout, main, block = view.memories[self.name], view.memories[Gaussian.name], feedback.blocks[self.name]
-        white, dims, drawn = view.notes[Gaussian.name].white, view.state.tasks.dims, block.mask & (block.place > 0)
+        scout, block = view.memory, feedback.block
+        white, dims, drawn = offered(view.shared.white), view.state.tasks.dims, block.mask & (block.place > 0)
         count, rank = drawn.sum(1, dtype=jnp.int32), ranks_among(feedback.rank, drawn)
         noise = white, white * scout.search.root[:, None]
         search = covariance.adapt(scout.search, noise, gaussian.in_pairs(rank, block), count, dims)
@@ -61,14 +61,7 @@ class Scout(Move):
 
         # It hands over to the main Gaussian if it has beaten the record, and then starts again, as when it is spent.
         spent, promoted = stuck | (search.step < _LAST_STEP), better(best, view.state.best)[:, 0]
-        main = gaussian.restart(gaussian.doubt(main, spent), promoted, covariance.like(search, main.search))
-        over = spent | promoted
-        main = main._replace(
-            best=choose(promoted, best, main.best),
-            trust=jnp.where(promoted, 1, main.trust),
-            restarts=main.restarts + promoted,
-            ended=leader(join(main.ended, discard(best, over))),
-        )
+        advice, over = Scouted(search, best, spent, promoted), spent | promoted
         search = covariance.restart(search, over, *gaussian.wide_start(key, view.state))
         scout = Memory(search, stagnation.reset(watch, over), discard(best, ~over))
-        return Lesson({self.name: scout, Gaussian.name: main}, feedback.set_record(block))
+        return Lesson(scout, feedback.set_record, advice=advice)

@@ -4,20 +4,28 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move, View
+from jemto.algorithms.parts import per_task
+from jemto.algorithms.portfolio.move import Block, Feedback, Lesson, Solo, View, Wish
 from jemto.core import noise, starting_points
 from jemto.core.state import State
 from jemto.operators import kriging, random
+from jemto.operators.control import for_some, repeat
 from jemto.operators.indexing import pick
-from jemto.operators.population import Population, choose, take, used_genes, where
+from jemto.operators.population import Population, better, choose, discard, take, used_genes, where
 from jemto.operators.selection import best_first
 from jemto.problem import Problem
 from jemto.transfer import partners
 
-_CANDIDATES = 384
+_CAPACITY = 128  # Points that it keeps.
+_NOTED = 16  # The best rows of a generation, which it takes in.
+_APART = 0.003  # Of nearer points only the better is kept, or a descent's would crowd out all others.
+_EVEN_BUDGET = 400  # It then gets as many evaluations as the team; with less, more by the cube of their ratio.
+_PARTNER_CHANCE = 0.5
+_CANDIDATES = 256
 _ELITE = 0.4  # Candidates are drawn around this share of the points, the best most often,
 _WIDEST, _DECADES = 0.3, 2.5  # at distances from this down,
 _ANYWHERE = 0.2  # and this share of them anywhere.
@@ -27,69 +35,98 @@ _DESIGN_SHARE = 0.15  # Of the budget, in which points are drawn anywhere.
 
 
 class Memory(NamedTuple):
-    """(K, capacity) all points so far, (K,) their count, the model's settings, and (K, L) partners."""
+    """(K, capacity) the points so far, (K,) their count, the model's settings, (K, L) partners, and (K,) flags."""
 
     archive: Population
     filled: Array
     kernel: kriging.Kernel
     table: Array
+    noisy: Array
 
 
 @dataclass(frozen=True)
-class Surrogate(Move):
-    """Its last row tries a partner's best point. The others maximise the expected improvement, one after another."""
+class Surrogate(Solo):
+    """Its `batch` of rows maximise the expected improvement, one after another. The last may try a partner's best."""
 
     name = "surrogate"
-    capacity: int
+    first_credit = 0.0
+    batch: int
+
+    def rows(self, dim: int) -> int:
+        return self.batch
 
     def start(self, key: Array, state: State, problem: Problem, settings: Any) -> Memory:
-        empty = take(state.best, jnp.zeros((problem.num_tasks, self.capacity), jnp.int32))
+        empty = take(state.best, jnp.zeros((problem.num_tasks, _CAPACITY), jnp.int32))
         table = settings.partner_table(key, problem) if settings.transfer else partners.own_task(problem.num_tasks)
         kernel = kriging.start(jnp.full_like(state.best_u, _FIRST_LENGTH) * starting_points.gene_reach(state))
-        return Memory(empty, jnp.zeros(problem.num_tasks, jnp.int32), kernel, table)
+        noisy = jnp.asarray(problem.by_task(lambda group: group.noisy))
+        return Memory(discard(empty, per_task(state, False)), per_task(state, 0), kernel, table, noisy)
 
-    def claim(self, key: Array, view: View) -> Claim:
-        return Claim(weight=1.0)
+    def wish(self, view: View) -> Wish:
+        return Wish(per_task(view.state, self.batch), (_EVEN_BUDGET / view.state.tasks.budget) ** 3)
 
-    def propose(self, key: Array, view: View, block: Block) -> tuple[Array, None]:
-        memory, state, rows = view.memories[self.name], view.state, block.place.shape[1]
-        candidate_key, slot_key = random.split(key)
-        data = _data(state, memory)
-        candidates = _snapped(state, _candidates(candidate_key, state, memory))
-        choose_rows = partial(kriging.pick_batch, count=rows)
-        chosen = lax.map(lambda own: choose_rows(*own), (memory.kernel, data, candidates))
-        points = pick(candidates, chosen)
+    def propose(self, key: Array, view: View, block: Block) -> tuple[Array, kriging.Kernel]:
+        memory, state = view.memory, view.state
+        candidate_key, slot_key, coin_key = random.split(key, 3)
+        data, candidates = _data(state, memory), _snapped(state, _candidates(candidate_key, state, memory))
+
+        def choose_rows(kernel: kriging.Kernel, data: kriging.Data, candidates: Array) -> tuple[kriging.Kernel, Array]:
+            kernel = kriging.refit(kernel, data)
+            return kernel, candidates[kriging.pick_batch(kernel, data, candidates, self.batch)]
+
+        given = memory.kernel, data, candidates
+        kernel, points = for_some(lambda own: jax.vmap(choose_rows)(*own), given, block.count > 0, 1)
+        points = pick(points, jnp.minimum(block.place, self.batch - 1))
 
         usable = partners.usable(memory.table, state.started)
         source = pick(memory.table, random.roulette(slot_key, usable.astype(points.dtype), 1))
         theirs = jnp.where(used_genes(state.tasks.dims, points.shape[2])[source], state.best_u[source], state.best.u)
         theirs = _snapped(state, theirs)
-        new = usable.any(1) & ~(data.known & (data.u == theirs).all(-1)).any(1)
-        return where((block.place == rows - 1) & new[:, None], theirs, points), None
+        new = usable.any(1) & ~(data.known & (_distances(state, data.u, theirs) < _APART)).any(1)
+        new &= random.uniform(coin_key, new.shape) < _PARTNER_CHANCE
+        return where((block.place == self.batch - 1) & new[:, None], theirs, points), kernel
 
     def learn(self, key: Array, view: View, feedback: Feedback) -> Lesson:
-        memory, state, block = view.memories[self.name], view.state, feedback.blocks[self.name]
+        memory, state = view.memory, view.state
         # An archive that is empty though the task has started belongs to a new task, or to a migrated run.
         first = state.started & (memory.filled == 0)
-        memory = _add(memory, state.population, first * state.population.u.shape[1])
-        memory = _add(memory, feedback.offspring, block.count)
-        kernel = lax.map(lambda own: kriging.refit(*own), (memory.kernel, _data(state, memory)))
-        return Lesson({self.name: memory._replace(kernel=kernel)}, feedback.set_record(block))
+
+        def best_of(points: Population) -> Population:
+            return take(points, best_first(points)[:, jnp.arange(_NOTED) % points.u.shape[1]])
+
+        points = choose(first, best_of(state.population), best_of(feedback.offspring))
+        count = jnp.where(first, jnp.minimum(state.evaluations, state.population.u.shape[1]), feedback.evaluated)
+        memory = _noted(state, memory, points, jnp.minimum(count, _NOTED))
+        kernel = jax.tree.map(partial(where, feedback.block.count > 0), view.notes, memory.kernel)
+        return Lesson(memory._replace(kernel=kernel), feedback.set_record)
 
     def recommended(self, view: View) -> list[Array]:
-        memory = view.memories[self.name]
-        data = _data(view.state, memory)
-        best = lax.map(lambda own: kriging.likeliest(own[0], own[1], noise.OFFERED), (memory.kernel, data))
+        data = _data(view.state, view.memory)
+        best = lax.map(lambda own: kriging.likeliest(own[0], own[1], noise.OFFERED), (view.memory.kernel, data))
         return list(jnp.moveaxis(pick(data.u, best), 1, 0))
 
 
-def _add(memory: Memory, points: Population, count: Array) -> Memory:
-    """Append each task's first `count` (K,) points, while there is room."""
-    capacity = memory.archive.u.shape[1]
-    place = jnp.arange(capacity, dtype=jnp.int32) - memory.filled[:, None]
-    incoming = take(points, jnp.clip(place, 0, points.u.shape[1] - 1))
-    archive = choose((place >= 0) & (place < count[:, None]), incoming, memory.archive)
-    return memory._replace(archive=archive, filled=jnp.minimum(memory.filled + count, capacity))
+def _distances(state: State, points: Array, point: Array) -> Array:
+    """(K, n) from (K, n, D) points to a (K, 1, D) one, in the gene in which they differ most."""
+    return (jnp.abs(points - point) / starting_points.gene_reach(state)[:, None]).max(2)
+
+
+def _noted(state: State, memory: Memory, points: Population, count: Array) -> Memory:
+    """Take in the first `count` (K,) points. In a full archive they replace the worst."""
+    place = jnp.arange(_CAPACITY, dtype=jnp.int32)
+
+    def note(row: Array, memory: Memory) -> Memory:
+        archive, point = memory.archive, take(points, jnp.full((len(memory.filled), 1), row, jnp.int32))
+        distance = _distances(state, _snapped(state, archive.u), _snapped(state, point.u))
+        distance = jnp.where(place < memory.filled[:, None], distance, jnp.inf)
+        near, room = (distance.min(1) < _APART) & ~memory.noisy, memory.filled < _CAPACITY
+        badness = archive.cost if archive.violation is None else jnp.where(archive.violation > 0, jnp.inf, archive.cost)
+        slot = jnp.where(near, distance.argmin(1), jnp.where(room, memory.filled, badness.argmax(1)))[:, None]
+        kept = (row < count) & (~near | better(point, take(archive, slot.astype(jnp.int32)))[:, 0])
+        archive = choose((place == slot) & kept[:, None], point, archive)
+        return memory._replace(archive=archive, filled=memory.filled + (kept & ~near & room))
+
+    return repeat(count.max(), _NOTED, note, memory)
 
 
 def _snapped(state: State, u: Array) -> Array:

@@ -1,0 +1,76 @@
+"""The derivatives at a turn's first row: JAX's, whose charge its next rows stand for, or else their differences."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jemto.algorithms.portfolio.move import Block, Feedback
+from jemto.algorithms.portfolio.moves.chart import Chart, shifted
+from jemto.core.state import State
+from jemto.evaluation.groups import Group
+from jemto.operators.population import where
+from jemto.problem import Problem
+
+GRADIENT_CHARGE = 3  # Evaluations that one of JAX's gradients counts as.
+
+
+def charge(group: Group) -> int:
+    """The evaluations that a task's derivatives count as, beside the point itself."""
+    return GRADIENT_CHARGE + min(group.dim, group.conditions) if group.exact else group.dim
+
+
+class Source(NamedTuple):
+    """(K,) whether a task's derivatives are JAX's, and their `charge`."""
+
+    exact: Array
+    charge: Array
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Source":
+        return cls(jnp.asarray(problem.by_task(lambda group: group.exact)), jnp.asarray(problem.by_task(charge)))
+
+    def rows(self, chart: Chart, point: Array, block: Block) -> Array:
+        """(K, P, D) for the derivatives at a (K, D) point."""
+        return shifted(point, where(self.exact, 0, chart.increments(point)), block.place - 1)
+
+    def lacking(self, feedback: Feedback) -> Array:
+        """(K,) the tasks that count on JAX's derivatives, where only values have been told."""
+        return self.exact & (feedback.measured.gradient is None)
+
+    def read(
+        self, state: State, chart: Chart, feedback: Feedback, excess: Array, differences: bool
+    ) -> tuple[Array, Array]:
+        """The cost's (K, D) gradient and the (K, C, D) Jacobian of the (K, P, C) `excess`, in the cube.
+
+        One that is not finite counts as 0. Unless there are `differences`, all tasks' are JAX's.
+        """
+        (tasks, _, dim), slots, told = feedback.offspring.u.shape, excess.shape[2], feedback.measured
+        slopes = jnp.zeros((tasks, 1 + slots, dim), excess.dtype)
+        if told.gradient is not None:
+            slopes = slopes.at[:, 0].set(told.gradient[:, 0] * state.tasks.sign[:, None])
+        if told.jacobian is not None and slots:
+            slopes = slopes.at[:, 1:].set(told.jacobian[:, 0])
+        if differences:
+            u, values = feedback.offspring.u, jnp.concatenate([feedback.costs.cost[..., None], excess], 2)
+            # A generation may be too short for the genes of tasks that need no differences.
+            rows = jnp.minimum(1 + jnp.arange(dim), u.shape[1] - 1)
+            steps = u[:, rows, jnp.arange(dim)] - u[:, 0]
+            slopes = where(self.exact, slopes, (values[:, rows] - values[:, :1]).mT / steps[:, None])
+        slopes = jnp.where(chart.free[:, None] & jnp.isfinite(slopes), slopes, 0)
+        return slopes[:, 0], slopes[:, 1:]
+
+
+def constraints(feedback: Feedback, slots: int) -> Array:
+    """(K, P, slots) the constraints one by one; or their total, if that is all that was told."""
+    cost = feedback.costs.cost
+    if not slots:
+        return jnp.zeros((*cost.shape, 0), cost.dtype)
+    if feedback.measured.excess is not None:
+        return jnp.asarray(feedback.measured.excess, cost.dtype)
+    return jnp.pad(jnp.asarray(feedback.costs.violation)[..., None], [(0, 0), (0, 0), (0, slots - 1)])
+
+
+def widest_margins(problem: Problem) -> Array:
+    """(K,) how far inside its constraints a task may aim. An equality leaves only its tolerance."""
+    return jnp.where(problem.by_task(lambda group: group.equalities), jnp.asarray(problem.tolerance) / 2, jnp.inf)
