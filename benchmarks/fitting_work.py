@@ -126,7 +126,7 @@ def plain_baseline(work: Work, starts: int) -> Callable[[np.ndarray], jax.Array]
 
 
 def damped_least_squares(work: Work, budget: int) -> Callable[[jax.Array, np.ndarray], jax.Array]:
-    """The usual solver for poses, which restarts after two steps that gain under a fifth. It returns the best x."""
+    """The usual solver for poses, from the middle. It restarts after two steps that gain under a fifth."""
 
     def solve(key: jax.Array, y: jax.Array) -> jax.Array:
         def turn(state: tuple[jax.Array, ...], fresh: jax.Array) -> Any:
@@ -136,7 +136,7 @@ def damped_least_squares(work: Work, budget: int) -> Callable[[jax.Array, np.nda
             best, least, stuck = jnp.where(cost < least, u, best), jnp.minimum(cost, least), slow >= 2
             return (jnp.where(stuck, fresh, onward), jnp.where(stuck, jnp.inf, cost), slow * ~stuck, best, least), None
 
-        draws = jax.random.uniform(key, (budget // (len(work.lower) + 1) + 1, len(work.lower)))
+        draws = jax.random.uniform(key, (budget // (len(work.lower) + 1) + 1, len(work.lower))).at[0].set(0.5)
         best = jax.lax.scan(turn, (draws[0], jnp.inf, 0, draws[0], jnp.inf), draws[1:])[0][3]
         return work.lower + best * (work.upper - work.lower)
 
