@@ -25,8 +25,8 @@ class Counted:
         self.entry, traced = entry, entry.collection != "BBOB"
         roles = [name for name in ("inequalities", "equalities", "residuals") if getattr(entry, name)]
 
-        def together(x: Any) -> dict[str, Any]:
-            return {name: getattr(entry, name)(x) for name in ("objective", *roles)}
+        def together(x: Any, shift: Any) -> dict[str, Any]:
+            return {name: getattr(entry, name)(entry.shifted(x, shift)) for name in ("objective", *roles)}
 
         self._values, self._slopes = jax.jit(together) if traced else together, jax.jit(jax.jacfwd(together))
         self.begin(np.zeros(entry.dim), 1, -np.inf)
@@ -34,7 +34,7 @@ class Counted:
     def begin(self, shift: np.ndarray, budget: int, goal: float) -> None:
         """A run on the copy that is moved by `shift`."""
         self.shift, self.budget, self.goal, self.best = shift, budget, goal, list[float]()
-        self.lower, self.upper = self.entry.lower + shift, self.entry.upper + shift
+        self.lower, self.upper = self.entry.lower, self.entry.upper
         self._last: dict[str, tuple[bytes, Any]] = {}
 
     def _charge(self, count: int, value: float) -> None:
@@ -46,7 +46,7 @@ class Counted:
         """Asking again at the same point is free."""
         x = np.clip(x, self.lower, self.upper)
         if self._last.get("values", (None,))[0] != x.tobytes():
-            found = {name: np.asarray(own) for name, own in self._values(x - self.shift).items()}
+            found = {name: np.asarray(own) for name, own in self._values(x, self.shift).items()}
             found["violation"] = np.maximum(found.get("inequalities", 0), 0).sum() + np.sum(
                 np.maximum(np.abs(found.get("equalities", 0)) - TOLERANCE, 0)
             )
@@ -57,7 +57,7 @@ class Counted:
     def slopes(self, x: np.ndarray, charge: int | None = None) -> dict[str, np.ndarray]:
         x = np.clip(x, self.lower, self.upper)
         if self._last.get("slopes", (None,))[0] != x.tobytes():
-            self._last["slopes"] = x.tobytes(), jax.tree.map(np.array, self._slopes(x - self.shift))
+            self._last["slopes"] = x.tobytes(), jax.tree.map(np.array, self._slopes(x, self.shift))
             self._charge(charge or GRADIENT_CHARGE + min(self.entry.dim, sum(self.entry.counts)), np.inf)
         return self._last["slopes"][1]
 

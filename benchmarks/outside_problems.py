@@ -33,6 +33,20 @@ class Entry(NamedTuple):
     def dim(self) -> int:
         return len(self.start)
 
+    @property
+    def size(self) -> np.ndarray:
+        """(D,) of the box, or of the start where there is none."""
+        width = self.upper - self.lower
+        return np.where(np.isfinite(width) & (width > 0), width, np.maximum(np.abs(self.start), 1))
+
+    def shifted(self, x: Any, shift: Any) -> Any:
+        """What a copy reads at x. Its `shift` fades at the bounds, so that all copies have one least value."""
+        fade = 1.0
+        for bound, sign in ((self.lower, 1), (self.upper, -1)):
+            room = sign * (x - np.nan_to_num(bound, posinf=0, neginf=0)) / self.size * np.isfinite(bound)
+            fade = fade * (3 * room / (1 + 2 * room) + np.isinf(bound))
+        return x - shift * fade
+
 
 def _flat(tree: Any) -> jax.Array:
     return jnp.zeros(0) if tree is None else ravel_pytree(tree)[0].astype(float)
