@@ -59,7 +59,7 @@ old_paths.install()
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(import_module(f"jemto.{_HOMES[name]}"), name)
-    if name in ("algorithms", "operators", "problem", "transfer", "study"):
+    if name in ("algorithms", "operators", "problem", "suites", "transfer", "study"):
         return import_module(f"jemto.{name}")
     if f"jemto.{name}" in old_paths.MOVED:
         return import_module(f"jemto.{name}")

@@ -33,6 +33,7 @@ def study(
     seeds: Annotated[int | None, Option(help="Runs a cell, in place of the file's top-level value.")] = None,
     test: Annotated[str, Option(help="rank-sum or signed-rank.")] = "rank-sum",
     correction: Annotated[str, Option(help="holm, bonferroni or none.")] = "holm",
+    indicator: Annotated[str | None, Option(help="For fronts: igd, igd+ or hypervolume.")] = None,
     devices: Devices = None,
     checkpoint_every: Interval = 60.0,
     workers: Workers = None,
@@ -54,7 +55,8 @@ def study(
         "correction": lookup("correction", correction, statistics.CORRECTIONS),
     }
     with jax.enable_x64(True):  # A user's arrays keep full precision.
-        plan = Study.from_file(file, **({} if seeds is None else {"seeds": seeds}))
+        changes = {"seeds": seeds, "indicator": indicator}
+        plan = Study.from_file(file, **{key: value for key, value in changes.items() if value is not None})
     try:
         results = run_study(
             plan,

@@ -6,6 +6,7 @@ import numpy as np
 
 from jemto.cli.terminal import print_json, print_table
 from jemto.results.result import Result
+from jemto.suites import true_front
 
 _MAX_ROWS = 50
 _MAX_VARIABLES = 12
@@ -41,11 +42,9 @@ def as_table(result: Result) -> None:
         if result.standard_error is not None:
             columns["standard error"] = middle(result.standard_error)
     else:
-        columns = {"front size": middle(np.isfinite(result.front_f).all(-1).sum(-1))}
-        if result.problem == "zdt4-mt":
-            from jemto.study import to_frame
-
-            columns["IGD"] = middle(to_frame(result).loss.to_numpy())
+        columns = {"front size": middle(np.isfinite(result.front_f[..., 0]).sum(-1))}
+        if true_front(result.problem) is not None:
+            columns["IGD"] = middle(result.igd())
     if result.violation is not None:
         columns["violation"] = middle(result.violation)
     columns = {name: values for name, values in columns.items() if name != "error" or np.isfinite(result.optimum).any()}

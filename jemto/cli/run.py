@@ -16,12 +16,7 @@ from jemto.system.files import check_writable
 def run(
     problem: Annotated[str, typer.Argument(help="A built-in name, or file.py:name.")],
     algorithm: Annotated[
-        str | None,
-        Option(
-            "--algorithm",
-            "-a",
-            help="A method's name, or file.py:name. Default: portfolio, or matde for several objectives.",
-        ),
+        str | None, Option("--algorithm", "-a", help="A method's name, or file.py:name. Default: portfolio.")
     ] = None,
     settings: Annotated[list[str] | None, Option("--set", help="A setting of the method, as name=value.")] = None,
     options: Annotated[list[str] | None, Option("--option", help="An option of the problem, as name=value.")] = None,
@@ -59,7 +54,7 @@ def run(
     import jax
 
     from jemto.cli import cluster, results
-    from jemto.engine.job import default_algorithm
+    from jemto.engine.defaults import default_algorithm
     from jemto.engine.minimize import minimize
     from jemto.study.references import find_algorithm, find_problem
 
@@ -71,8 +66,11 @@ def run(
         check_writable(out)
     with jax.enable_x64(dtype != "float32"):  # A user's arrays keep the run's precision.
         posed = find_problem(problem, _pairs("--option", options))
-    named = algorithm or settings
-    method = find_algorithm(algorithm or default_algorithm(posed), _pairs("--set", settings)) if named else None
+    chosen, method = _pairs("--set", settings), None
+    if algorithm or chosen:
+        method = find_algorithm(
+            algorithm or default_algorithm(posed, checkpoint and checkpoint.expanduser(), chosen), chosen
+        )
     status = 0
     try:
         result = minimize(

@@ -13,7 +13,7 @@ from jemto.core.settings import Settings, setting
 from jemto.core.state import Batch, Informed, Outcome, Proposal, State
 from jemto.core.x0 import read_x0
 from jemto.errors import MAX_COUNT, JemtoError, flag
-from jemto.operators import random
+from jemto.operators import archive, random
 from jemto.operators.control import in_order
 from jemto.operators.population import Population, choose, discard, head, join, leader, take, where
 from jemto.problem import Constrained, Measured, Problem
@@ -74,7 +74,7 @@ class Algorithm(Settings):
         if problem.objectives > 1 and not self.multiobjective:
             raise JemtoError(
                 f"{self.name} takes tasks with one objective, and these have {problem.objectives}; "
-                "use matde, ebs-de or mfea"
+                "use portfolio, mtde-mkta or mtea-dck"
             )
 
     def init(
@@ -197,6 +197,7 @@ class Algorithm(Settings):
             memory=jax.tree.map(lambda old, new: jnp.asarray(new, old.dtype), state.memory, memory),
             slack=seen.slack,
             trial=trial,
+            front=state.front and archive.updated(state.front, told),
         )
         return convergence.observe(state)
 
@@ -230,19 +231,21 @@ class Algorithm(Settings):
             read_x0(problem, x0, u.shape[1]),
             start.targets(problem, target),
         )
-        fresh = begin(self.replace(population=u.shape[1])._sized(problem, None, 0), key, problem, *arguments, u.dtype)
+        sizes = {"population": u.shape[1]} | ({"front_size": state.front.u.shape[1]} if state.front else {})
+        fresh = begin(self.replace(**sizes)._sized(problem, None, 0), key, problem, *arguments, u.dtype)
         if fresh.best.cost.shape[1:] != state.best.cost.shape[1:]:
             raise JemtoError("extend cannot change the number of objectives")
         now = jnp.minimum(state.clock, (state.tasks.start + state.evaluations).max())
         fresh = fresh._replace(tasks=fresh.tasks._replace(start=fresh.tasks.start + now))
         if problem.constrained and state.best.violation is None:
-            population, best = (
-                part._replace(
+            population, best, front = (
+                part
+                and part._replace(
                     violation=jnp.where(jnp.isfinite(part.cost).reshape(*part.u.shape[:2], -1).all(-1), 0, jnp.inf)
                 )
-                for part in (state.population, state.best)
+                for part in (state.population, state.best, state.front)
             )
-            state = state._replace(population=population, best=best)
+            state = state._replace(population=population, best=best, front=front)
         if fresh.trial is not None and state.trial is None:
             lucky = jax.tree.map(_embed, fresh.trial.lucky, state.best)
             fresh = fresh._replace(trial=fresh.trial._replace(lucky=lucky))
@@ -280,6 +283,8 @@ def begin(algorithm: Algorithm, key: Array, problem: Problem, budget: Any, x0: A
     tasks = start.describe(problem, budget, target, dtype)._replace(guide=guide)
     state = State(chain, jnp.int32(0), tasks, jnp.zeros(shape[0], jnp.int32), population, best, None)
     state = state._replace(trial=noise.start(problem, best))
+    if problem.objectives > 1 and (size := algorithm.settings.get("front_size")):
+        state = state._replace(front=take(population, jnp.zeros((shape[0], size), jnp.int32)))
     if problem.declares("equalities") and algorithm.relaxes_equalities:
         state = state._replace(slack=epsilon_level.unset(problem, dtype))
     return with_first_memory(algorithm, setup_key, state, problem)
@@ -318,6 +323,8 @@ def _costs(state: State, batch: Batch, measured: Measured) -> Population:
     shape = batch.active.shape + state.best.cost.shape[2:]
     if values.shape != shape:
         raise JemtoError(f"tell needs values of shape {shape}, not {values.shape}")
+    if state.tasks.objectives is not None:
+        values = jnp.where(state.has_objective[:, None], values, 0)
     valid = batch.active & jnp.isfinite(values).reshape(*shape[:2], -1).all(-1)
     if violation is not None:
         violation = jnp.maximum(jnp.asarray(violation, batch.u.dtype), 0)

@@ -29,7 +29,7 @@ def _scores(state: State) -> tuple[Array, Array]:
     best, watch = state.best, state.convergence
     relative = max(_RELATIVE, 8 * float(jnp.finfo(best.u.dtype).eps))
     if best.cost.ndim == 3:
-        costs = jnp.where(jnp.isfinite(state.population.cost), state.population.cost, jnp.nan)
+        costs = jnp.where(jnp.isfinite(state.members.cost), state.members.cost, jnp.nan)
         scores = jnp.concatenate([jnp.diagonal(best.cost, axis1=1, axis2=2), jnp.nanmean(costs, 1)], 1)
         margin = jnp.tile(_FRONT_SHARE * (jnp.nanmax(costs, 1) - jnp.nanmin(costs, 1)), 2) + relative * jnp.abs(scores)
     else:

@@ -86,6 +86,8 @@ def describe(problem: Problem, budget: Any, target: Any, dtype: Any) -> Tasks:
     goal = sign.reshape(problem.num_tasks, -1)[:, 0] * jnp.asarray(target, dtype)
     dims, start, budget = (jnp.asarray(values, jnp.int32) for values in (problem.dims, problem.start, budget))
     tasks = Tasks(dims, sign, start, budget, jnp.where(jnp.isnan(goal), -jnp.inf, goal))
+    if (counts := problem.objective_counts) is not None:
+        tasks = tasks._replace(objectives=jnp.asarray(counts))
     if not problem.kinds & DISCRETE:
         return tasks
     return tasks._replace(cells=Cells(cell_width(problem.axes).astype(dtype), problem.axes.kind == Kind.CHOICE))

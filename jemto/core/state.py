@@ -47,6 +47,7 @@ class Tasks(NamedTuple):
     target: Array
     guide: Guide | None = None
     cells: Cells | None = None
+    objectives: Array | None = None  # (K,) if tasks differ in their number. Those that one lacks cost 0.
 
 
 class Trial(NamedTuple):
@@ -96,6 +97,7 @@ class State(NamedTuple):
         slack: (K,) the violation that is first forgiven, if there are equalities; see `core.epsilon_level`.
         trial: None unless a task is noisy. Such a task's `best` is its latest trial's verdict.
         convergence: None unless tasks stop once they have converged.
+        front: the archive of non-dominated points, if the method keeps one; free rows cost +inf.
     """
 
     key: Array
@@ -108,12 +110,26 @@ class State(NamedTuple):
     slack: Array | None = None
     trial: Trial | None = None
     convergence: Convergence | None = None
+    front: Population | None = None
+
+    @property
+    def members(self) -> Population:
+        """The points from which the fronts are reported."""
+        return self.population if self.front is None else self.front
+
+    @property
+    def has_objective(self) -> Array:
+        """(K, M) which of several objectives each task has."""
+        tasks, most = self.best.cost.shape[:2]
+        counts = jnp.full(tasks, most) if self.tasks.objectives is None else self.tasks.objectives
+        return jnp.arange(most) < counts[:, None]
 
     @property
     def best_f(self) -> Array:
         """(K,) best objective values, or (K, M) of each objective alone; NaN until one is finite."""
         cost = self.best.cost
         cost = cost[:, 0] if cost.ndim == 2 else jnp.diagonal(cost, axis1=1, axis2=2)
+        cost = cost if self.tasks.objectives is None else jnp.where(self.has_objective, cost, jnp.nan)
         return jnp.where(jnp.isfinite(cost), where(self.tasks.sign < 0, -cost, cost), jnp.nan)
 
     @property

@@ -7,13 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jemto.algorithms import Algorithm, get_algorithm
+from jemto.algorithms import Algorithm
 from jemto.core.request import Request
-from jemto.core.start import smallest_budget
 from jemto.engine import blocks, compiler, devices, kernels, memory
+from jemto.engine.defaults import method_for
 from jemto.errors import JemtoError, lookup, whole
 from jemto.evaluation import pieces
-from jemto.operators.pareto import FEW_OBJECTIVES
 from jemto.problem import Problem
 from jemto.results.assembly import result_of
 from jemto.results.result import Result
@@ -24,31 +23,11 @@ _CURVE_BYTES = 16 * 2**20
 _LEARNED_BYTES = 2 * 2**20
 # A chunk's readings may take so many bytes, or a large population's over the second number.
 _CHUNK_BYTES, _POPULATION_PER_CHUNK, _LONGEST_STRIDE = 2**18, 4, 16
-_FRONT_GENERATIONS, _LARGEST_FRONT = 140, 400
 # In operations on single numbers: a method's own for one gene of one point, and about half a second of a core.
 _WORK_PER_GENE, _BRIEF_WORK = 50, 3e8
 _FINE_WORK = 4e6  # Of a generation.
 _SHORT_SUM = {"float32": 2e3, "float64": 1e5}  # Terms.
 SEED = jax.ShapeDtypeStruct((), np.uint32)
-
-
-def default_algorithm(problem: Problem) -> str:
-    """The method for users who name none."""
-    return "portfolio" if problem.objectives == 1 else "matde"
-
-
-def method_for(problem: Problem, algorithm: str | Algorithm | None, budget: Any) -> Algorithm:
-    """The method that a user means."""
-    if algorithm is None:
-        algorithm = get_algorithm(default_algorithm(problem))
-        if problem.objectives > FEW_OBJECTIVES:
-            # A front of many dimensions needs more points, as far as the budget leaves enough generations.
-            wanted = (smallest_budget(problem, budget) or 0) // _FRONT_GENERATIONS
-            algorithm = algorithm.replace(population=np.clip(wanted, algorithm.population, _LARGEST_FRONT))
-    algorithm = get_algorithm(algorithm) if isinstance(algorithm, str) else algorithm
-    if not isinstance(algorithm, Algorithm):
-        raise JemtoError(f"expected a method's name or an instance of jemto.Algorithm, not {algorithm!r}")
-    return algorithm
 
 
 class Job:
@@ -145,7 +124,7 @@ class Job:
         """An estimate for one run: the state twice, and a generation's temporary arrays."""
         tasks, rows, _ = self.run.population.u.shape
         pairs = tasks * tasks * rows * 16 * self.algorithm.quadratic
-        dominance = tasks * (2 * rows) ** 2 * 4 * (self.problem.objectives > 1)
+        dominance = tasks * (self.run.members.u.shape[1] + 2 * rows) ** 2 * 4 * (self.problem.objectives > 1)
         point = max(part.group.needs.point_bytes for part in self.inputs.problem.parts)
         objective = max(min(tasks * rows * point, pieces.room(jax.default_backend())), point)
         temporary = 3 * memory.size_of(self.run.population) + pairs + dominance + objective

@@ -52,16 +52,18 @@ def observe(inputs: Inputs, state: State) -> Readings:
         ).all(1)
     if inputs.problem.objectives > 1:
         values = _objectives(state)
-        dropped = max(inputs.algorithm.population - values.shape[1], 0)
+        dropped = max(inputs.algorithm.population - values.shape[1], 0) * (state.front is None)
         readings["learned.objectives"] = jnp.pad(values, [(0, 0), (0, dropped), (0, 0)], constant_values=jnp.nan)
     return readings | {f"learned.{name}": values for name, values in inputs.algorithm.report(state).items()}
 
 
 def _objectives(state: State) -> Array:
-    """(K, N, M) the members' values; NaN for one that is infeasible or invalid."""
-    _, cost, violation = state.population
+    """(K, N, M) the members' values; NaN for one that is infeasible or invalid, and for an objective that is absent."""
+    _, cost, violation = state.members
     kept = jnp.isfinite(cost).all(-1) & (True if violation is None else violation == 0)
-    return where(~kept, jnp.nan, cost * state.tasks.sign.reshape(len(cost), 1, -1))
+    return jnp.where(
+        kept[..., None] & state.has_objective[:, None], cost * state.tasks.sign.reshape(len(cost), 1, -1), jnp.nan
+    )
 
 
 def shrink(rows: int, inputs: Inputs, state: State) -> tuple[State, Readings]:
@@ -71,7 +73,7 @@ def shrink(rows: int, inputs: Inputs, state: State) -> tuple[State, Readings]:
 
 def finish(inputs: Inputs, state: State) -> tuple[None, Readings]:
     """The best points in the tasks' units, and the fronts."""
-    problem, population = inputs.problem, state.population
+    problem, population = inputs.problem, state.members
 
     def decode(u: Array, cost: Array) -> Array:
         valid = jnp.isfinite(cost).reshape(*u.shape[:2], -1).all(-1)
@@ -82,4 +84,5 @@ def finish(inputs: Inputs, state: State) -> tuple[None, Readings]:
         error = {} if state.trial is None else {"standard_error": jnp.where(state.trial.noisy, state.trial.error, 0)}
         return None, {"best_x": best_x[:, 0]} | error
     values = where(fronts(population.cost, population.violation, 1) != 0, jnp.nan, _objectives(state))
-    return None, {"best_x": best_x, "front_f": values, "front_x": decode(population.u, values)}
+    best_x = where(~state.has_objective, jnp.nan, best_x)
+    return None, {"best_x": best_x, "front_f": values, "front_x": decode(population.u, values[..., 0])}

@@ -16,9 +16,9 @@ from jemto.core.base import Algorithm
 from jemto.core.plain_check import PlainCheck
 from jemto.core.request import Request
 from jemto.core.start import float_type, float_type_for
+from jemto.engine.defaults import method_for
 from jemto.engine.devices import Layout
 from jemto.engine.driver import Driver, Seeds
-from jemto.engine.job import method_for
 from jemto.engine.plans import Placement, plan_for
 from jemto.engine.progress import Bar, progress_bar
 from jemto.engine.seeds import one_seed, seed_list
@@ -64,7 +64,7 @@ def minimize(
     """Solve all tasks of a problem, or a lone task.
 
     Args:
-        algorithm: a name or a method; "portfolio" by default, or "matde" with several objectives.
+        algorithm: a name or a method; "portfolio" by default.
         budget: evaluations a task, the first population included. Built-in problems have a default.
             Without any, each task stops when it has converged.
         seed: of a single run, as a number or a JAX key; 0 by default.
@@ -103,7 +103,9 @@ def minimize(
     early_stop = None if early_stop is None else truth("early_stop", early_stop)
     progress = progress if callable(progress) else truth("progress", progress)
     with jax.enable_x64(dtype == np.float64), tracing.full_precision(), ExitStack() as stack:
-        request = Request(problem, method_for(problem, algorithm, budget), budget, x0, target, dtype, early_stop)
+        request = Request(
+            problem, method_for(problem, algorithm, budget, folder), budget, x0, target, dtype, early_stop
+        )
         caller = stack.enter_context(closing(caller_for(problem, workers, on_error, call_timeout, limits.deadline)))
         placement = Placement.checked(devices, shard, batch_size, problem.num_tasks)
         cautions.warn_before(request)

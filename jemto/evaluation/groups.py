@@ -24,7 +24,7 @@ class Measured(NamedTuple):
     """All that is known of (K, P) evaluated points. `Algorithm.tell` takes it.
 
     Attributes:
-        values: (K, P), or (K, P, M).
+        values: (K, P), or (K, P, M), with 0 for the objectives that a task does not have.
         violation: (K, P) summed over the constraints; None if no task has any.
         excess: (K, P, C) each constraint's value, feasible up to 0. An equality counts as two.
         residuals: (K, P, R), padded with zeros; None unless a task declares them.
@@ -56,6 +56,7 @@ class Group:
     Attributes:
         functions: None once a `program` stands for them, and in what the engine compiles for a host.
         space: the structure of x, or None for a plain vector.
+        objectives: how many it has.
         slots: columns of `Measured.excess`.
         conditions: how many constraints and equalities a traced function has.
         jacobian: how JAX differentiates those, "forward" or "reverse"; None if it cannot, or has not been allowed to.
@@ -75,6 +76,7 @@ class Group:
     equalities: bool
     residuals: bool
     differentiable: bool
+    objectives: int = 1
     slots: int = 0
     conditions: int = 0
     jacobian: str | None = None

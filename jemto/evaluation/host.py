@@ -145,7 +145,7 @@ class Caller:
     def _batches(self, task: int, rows: np.ndarray) -> list[Call]:
         """A square batch would hide a function that takes its points as columns, so one point then goes alone."""
         group = self.tasks[task][0]
-        square = len(rows) in (group.dim, self.problem.objectives)
+        square = len(rows) in (group.dim, group.objectives)
         # A noisy task gets one key a call, so its batches must not depend on what has been seen.
         if len(rows) > 1 and (
             square if group.noisy else group not in self._axes_known and (square or group in self._square)
@@ -220,7 +220,7 @@ class Caller:
         if batch:
             lengths = [group.dim, *(length for values in reply.values.values() for length in values.shape[1:])]
             (self._square if batch[0] in lengths else self._axes_known).add(group)
-        shape, objectives = reply.values["objective"].shape[len(batch) :], self.problem.objectives
+        shape, objectives = reply.values["objective"].shape[len(batch) :], group.objectives
         size = int(np.prod(shape)) if shape else 1
         if not (size > 0 if group.residuals else size == 1 if objectives == 1 else shape == (objectives,)):
             wanted = "residuals" if group.residuals else "a number" if objectives == 1 else f"shape ({objectives},)"
@@ -238,7 +238,8 @@ class Caller:
         with np.errstate(all="ignore"):
             real = {role: group.real(role, values, float, np) for role, values in returned.items()}
             found = group.measure(real, self._tolerance[task], np)
-            round_.measured.values[task, row] = found.values
+            absent = self.problem.objectives - group.objectives
+            round_.measured.values[task, row] = np.append(found.values, np.zeros(absent)) if absent else found.values
             if found.violation is not None:
                 round_.measured.violation[task, row] = found.violation
                 round_.measured.excess[task, row, : len(found.excess)] = found.excess

@@ -38,14 +38,14 @@ def inspect(label: str, group: Group, forms: Iterable[Any], declared: Any) -> tu
     try:
         for params in forms:
             if group.host:
-                return group, params, stated or 1
+                return replace(group, objectives=stated or 1), params, stated or 1
             try:
                 group, found = _in_any_precision(label, group, params)
             except _Untraceable as error:
                 failure = failure or error
                 continue
             _check_objectives(label, group, found, stated)
-            return group, params, found
+            return replace(group, objectives=found), params, found
     except JemtoError:
         if failure is None:
             raise

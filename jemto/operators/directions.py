@@ -41,6 +41,13 @@ def spread(objectives: int, most: int) -> np.ndarray:
     return points / np.linalg.norm(points, axis=1, keepdims=True)
 
 
+def weights(objectives: int, count: int) -> np.ndarray:
+    """(count, M) points of the simplex: a lattice, and for what that leaves over, points drawn from a fixed seed."""
+    lattice = spread(objectives, count)[:count] if objectives > 1 else np.ones((count, 1))
+    rest = np.random.default_rng(0).dirichlet(np.ones(objectives), count - len(lattice))
+    return np.vstack([lattice / lattice.sum(1, keepdims=True), rest])
+
+
 def _normalised(cost: Array, valid: Array) -> Array:
     """(K, N, M) costs from 0 at the ideal point to 1 at the ends of the front."""
     shifted = jnp.where(valid[..., None], cost - jnp.where(valid[..., None], cost, jnp.inf).min(1, keepdims=True), 0)
@@ -55,13 +62,25 @@ def _normalised(cost: Array, valid: Array) -> Array:
     return rough / jnp.maximum(jnp.stack(ends, -1), 1)
 
 
-def order(cost: Array, violation: Array | None = None, enough: int | None = None) -> Array:
-    """Members best first, (K, N), for (K, N, M) costs of which `enough` are to survive. Invalid ones come last."""
+def _each_tasks(most: int, counts: Array, size: int) -> Array:
+    """(K, M, n) the `spread` for each task's own number of objectives. Repeats fill the shorter ones."""
+    spreads = [np.pad(spread(count, size), [(0, 0), (0, most - count)]) for count in range(2, most + 1)]
+    rows = np.arange(max(map(len, spreads)))
+    return jnp.asarray(np.array([own[rows % len(own)].T for own in spreads]))[counts - 2]
+
+
+def order(cost: Array, violation: Array | None = None, enough: int | None = None, counts: Array | None = None) -> Array:
+    """Members best first, (K, N), for (K, N, M) costs of which `enough` are to survive. Invalid ones come last.
+
+    Args:
+        counts: (K,) each task's number of objectives, if they differ.
+    """
     finite = jnp.isfinite(cost).all(-1)
     least = True if violation is None else violation <= violation.min(1, keepdims=True)
     points = _normalised(cost, finite & least)
-    directions = jnp.asarray(spread(cost.shape[2], enough or cost.shape[1]).T, cost.dtype)
-    along = matmul(points, directions)
+    most, size = cost.shape[2], enough or cost.shape[1]
+    directions = spread(most, size).T if counts is None else _each_tasks(most, counts, size)
+    along = matmul(points, jnp.asarray(directions, cost.dtype))
     niche, length = along.argmax(-1), along.max(-1)
     distance = length + _PENALTY * jnp.sqrt(jnp.maximum((points**2).sum(-1) - length**2, 0))
     distance = jnp.where(finite & least, distance, jnp.inf)

@@ -5,9 +5,28 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
+from jemto.operators.control import settled
 from jemto.operators.ordering import argsort, ranks
 
 FEW_OBJECTIVES = 3  # Beyond this, crowding no longer tells members apart; see `directions`.
+
+
+def columns(cost: Array) -> list[Array]:
+    """Each objective's (K, N) costs, of (K, N, M) or (K, N)."""
+    return [cost] if cost.ndim == 2 else settled(list(jnp.moveaxis(cost, -1, 0)))
+
+
+def dominators(cost: Array, violation: Array | None = None, repeats: bool = False) -> Array:
+    """(K, N, N) whether the member of the column dominates that of the row. With `repeats`, an earlier equal does."""
+    index = jnp.arange(cost.shape[1], dtype=jnp.int32)
+    no_worse, gain = jnp.bool_(True), index < index[:, None] if repeats else jnp.bool_(False)
+    for column in columns(cost):
+        no_worse &= column[:, None, :] <= column[:, :, None]
+        gain |= column[:, None, :] < column[:, :, None]
+    if violation is None:
+        return no_worse & gain
+    theirs, mine = violation[:, None, :], violation[:, :, None]
+    return (theirs < mine) | ((theirs == mine) & no_worse & gain)
 
 
 def fronts(cost: Array, violation: Array | None = None, enough: int | None = None) -> Array:
@@ -19,16 +38,8 @@ def fronts(cost: Array, violation: Array | None = None, enough: int | None = Non
         enough: stop peeling a task once this many members are placed. The rest get front N.
     """
     count = cost.shape[1]
-    no_worse, gain = jnp.bool_(True), jnp.bool_(False)
-    for column in jnp.moveaxis(cost, -1, 0):
-        no_worse &= column[:, None, :] <= column[:, :, None]
-        gain |= column[:, None, :] < column[:, :, None]
-    beaten_by = no_worse & gain
-    if violation is not None:
-        theirs, mine = violation[:, None, :], violation[:, :, None]
-        beaten_by = (theirs < mine) | ((theirs == mine) & beaten_by)
     # Members as bit sets make each peel 32 times smaller.
-    beaten_by = _pack(beaten_by)
+    beaten_by = _pack(dominators(cost, violation))
 
     def unfinished(front: Array) -> Array:
         return (front < count).sum(1) < min(enough or count, count)
@@ -62,7 +73,9 @@ def crowding(cost: Array, front: Array) -> Array:
         end = lax.cummin(jnp.where(last, place, place[-1]), 1, reverse=True)
         span = jnp.take_along_axis(value, end, 1) - jnp.take_along_axis(value, start, 1)
         gap = (jnp.roll(value, -1, 1) - jnp.roll(value, 1, 1)) / jnp.where(span > 0, span, 1)
-        total += jnp.take_along_axis(jnp.where(first | last, jnp.inf, gap), ranks(order), 1)
+        # An objective in which a front does not vary, such as one that a task lacks, has no ends.
+        ends = (first | last) & ((span > 0) | (first & last))
+        total += jnp.take_along_axis(jnp.where(ends, jnp.inf, jnp.where(span > 0, gap, 0)), ranks(order), 1)
     return total
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jemto.operators import directions
+from jemto.operators import directions, random
 from jemto.operators.indexing import pick
 from jemto.operators.ordering import argsort
 from jemto.operators.pareto import FEW_OBJECTIVES, pareto_order
@@ -53,6 +53,18 @@ def one_to_one(parents: Population, offspring: Population) -> Population:
     if parents.cost.ndim == 2:
         return kept
     return elitist(kept, discard(offspring, ~wins & ~better(parents, offspring)))
+
+
+def by_crowding(parents: Population, offspring: Population) -> Array:
+    """`survivors` as NSGA-II chooses them, with any number of objectives."""
+    (_, cost, violation), size = join(parents, offspring), parents.u.shape[1]
+    return (argsort(cost, violation) if cost.ndim == 2 else pareto_order(cost, violation, size))[:, :size]
+
+
+def tournament(key: Array, shape: random.Shape, size: int) -> Array:
+    """(K, n) the better of two random rows, in a population of `size` that is kept best first."""
+    first, second = (random.integers(own, shape, size) for own in random.split(key))
+    return jnp.minimum(first, second)
 
 
 def improves(offspring: Population, best: Population) -> Array:

@@ -95,14 +95,15 @@ def of_tasks(tasks: Sequence[Task]) -> Contents:
                 if not _is_itself(forms[own[place]][0], tree) and originals.differs_from_arrays(tree, group.host, False)
             }
             parts.append(_part(group, np.array(own, np.int32), params, kept))
-    for label, count in counts.items():
-        if count != counts[labels[0]]:
-            raise JemtoError(
-                f"{label} has {count} objective(s) and {labels[0]} has {counts[labels[0]]}; "
-                "all tasks of a problem need the same number"
-            )
-    objectives = counts[labels[0]]
-    flags = [checks.directions(label, task.maximize, objectives, 1) for label, task in zip(labels, tasks, strict=True)]
+    objectives = max(counts.values())
+    if 1 in counts.values() and objectives > 1:
+        lone, other = (next(label for label in counts if counts[label] == count) for count in (1, objectives))
+        raise JemtoError(
+            f"{lone} has 1 objective and {other} has {objectives}; tasks with one objective and tasks with "
+            "several need problems of their own"
+        )
+    own_count = {int(k): part.group.objectives for part in parts for k in part.members}
+    flags = [checks.directions(labels[k], task.maximize, own_count[k], 1) for k, task in enumerate(tasks)]
     columns["maximize"] = _directions(flags)
     return _lined_up(Contents(stacked, columns, parts, objectives), settled=0)
 
@@ -189,14 +190,14 @@ def _directions(blocks: Sequence[np.ndarray]) -> np.ndarray:
     """The column "maximize", from blocks of its rows with or without an axis of objectives."""
     flags = [block.reshape(len(block), -1) for block in blocks]
     width = max(own.shape[1] for own in flags)
-    joined = np.concatenate([np.broadcast_to(own, (len(own), width)) for own in flags])
+    joined = np.concatenate([np.pad(own, [(0, 0), (0, width - own.shape[1])], mode="edge") for own in flags])
     return joined[:, 0].copy() if (joined == joined[:, :1]).all() else joined
 
 
 def of_problems(contents: Sequence[Contents]) -> Contents:
     """One problem's tasks after another's. Those of the first keep their genes, so that a state can be extended."""
-    if len({own.objectives for own in contents}) != 1:
-        raise JemtoError("concatenate takes one or more problems with the same number of objectives")
+    if len({own.objectives > 1 for own in contents}) != 1:
+        raise JemtoError("concatenate takes one or more problems, all with one objective or all with several")
     offsets = np.cumsum([0] + [len(own.axes.lower) for own in contents[:-1]], dtype=np.int32)
     parts = [
         part._replace(members=part.members + offset)
@@ -205,7 +206,7 @@ def of_problems(contents: Sequence[Contents]) -> Contents:
     ]
     columns = {name: np.concatenate([own.columns[name] for own in contents]) for name in COLUMNS if name != "maximize"}
     columns["maximize"] = _directions([own.columns["maximize"] for own in contents])
-    joined = Contents(_joined([own.axes for own in contents]), columns, parts, contents[0].objectives)
+    joined = Contents(_joined([own.axes for own in contents]), columns, parts, max(own.objectives for own in contents))
     return _lined_up(joined, settled=len(contents[0].parts))
 
 

@@ -50,7 +50,7 @@ class Problem:
         guess: (K, D) where variables have been given one, and NaN elsewhere; None if none has.
         dims: (K,) genes of each task, up to the last that it reads.
         optimum: (K,) best possible values, NaN where unknown.
-        objectives: values that every task returns.
+        objectives: M, the most that a task has.
         default_budget: evaluations a task when a run names no budget; None for a user's problem.
     """
 
@@ -295,6 +295,13 @@ class Problem:
         return len({group.dim for group in self._groups})
 
     @property
+    def objective_counts(self) -> Any:
+        """(K,) each task's number of objectives; None if all have M."""
+        if all(group.objectives == self.objectives for group in self._groups):
+            return None
+        return self.by_task(lambda group: group.objectives).astype(np.int32)
+
+    @property
     def slots(self) -> int:
         """C, the columns of `Measured.excess`."""
         return max(1, *(group.slots for group in self._groups))
@@ -341,7 +348,8 @@ class Problem:
             active: (K, P) which points a task on the host is called for; all by default.
 
         Returns:
-            (K, P) values, or (K, P, M); as a `Constrained` pair if any task has constraints.
+            (K, P) values, or (K, P, M) with 0 for the objectives that a task does not have; as a `Constrained`
+            pair if any task has constraints.
         """
         measured = self._measure(u, key, active, None, gradient=False)
         return Constrained(measured.values, measured.violation) if self.constrained else measured.values
@@ -426,6 +434,8 @@ class Problem:
             values = jnp.zeros((shape[0], rows, 0), found.values.dtype) if values is None else values
             return jnp.pad(values, [(0, 0), (0, 0), (0, width - values.shape[2])])
 
+        if self.objectives > 1:
+            found = found._replace(values=widened(found.values, self.objectives))
         if self.constrained:
             violation = jnp.zeros(shape, found.values.dtype) if found.violation is None else found.violation
             found = found._replace(violation=violation, excess=widened(found.excess, self.slots))

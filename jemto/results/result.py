@@ -1,13 +1,15 @@
 """What a run found."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
-from jemto.errors import JemtoError
+from jemto.errors import JemtoError, whole
+from jemto.results import fronts
 from jemto.results.prediction import Predictor
 from jemto.space import stored
 from jemto.space.structure import Space
@@ -59,7 +61,7 @@ class Result:
 
     Attributes:
         best_f: (K,) best values; NaN for a task that never returned a finite one. With M objectives,
-            (K, M): the best of each alone.
+            (K, M): the best of each alone, and NaN for one that a task does not have.
         best_x: (K, D), or (K, M, D), in each task's own units; NaN for a gene that it does not read. A choice
             is its option's index.
         evaluations: (K,) spent.
@@ -116,7 +118,7 @@ class Result:
     @property
     def found(self) -> np.ndarray:
         """Whether each task returned a finite value at all; shaped like `evaluations`."""
-        return np.isfinite(self.best_f).reshape(*self.evaluations.shape, -1).all(-1)
+        return np.isfinite(self.best_f).reshape(*self.evaluations.shape, -1)[..., 0]
 
     @property
     def feasible(self) -> np.ndarray:
@@ -177,8 +179,62 @@ class Result:
         if self.front_f is None or self.front_x is None:
             raise JemtoError("only tasks with several objectives have a front")
         values, points = (a[run, task] if self.seeds.ndim else a[task] for a in (self.front_f, self.front_x))
-        kept = np.isfinite(values).all(-1) & ~repeats(points)
-        return values[kept], points[kept, : self.dims[task]]
+        kept = np.isfinite(values[:, 0]) & ~repeats(points)
+        return values[kept, : len(self._directions(task))], points[kept, : self.dims[task]]
+
+    def _directions(self, task: int) -> np.ndarray:
+        """Whether each of a task's own objectives is maximised."""
+        best = np.take(self.best_f, task, self.seeds.ndim).reshape(-1, self.best_f.shape[-1])
+        count = np.isfinite(best).any(0).sum() or best.shape[1]
+        return np.broadcast_to(self.maximize[task], best.shape[1:])[:count]
+
+    def _by_front(self, measure: Callable[..., float], references: list[Any]) -> np.ndarray:
+        found = [
+            measure(self.front(task, run)[0], reference, self._directions(task))
+            for run in range(self.seeds.size)
+            for task, reference in enumerate(references)
+        ]
+        return np.reshape(found, self.evaluations.shape)
+
+    def hypervolume(self, reference: Any) -> np.ndarray:
+        """(K,) the volume between each task's front and a reference point. More is better.
+
+        Args:
+            reference: (M,) values that are worse than any of interest, in the objectives' own units and
+                directions; or one such point for each task. A point that does not beat them all adds nothing.
+        """
+        return self._by_front(fronts.hypervolume, fronts.for_each_task("reference", reference, len(self.names), 1))
+
+    def igd(self, reference: Any = None, *, plus: bool = False) -> np.ndarray:
+        """(K,) the mean distance from the true front's points to each task's front; inf if that is empty.
+
+        Args:
+            reference: (r, M) points of the true front, or such an array for each task. A built-in problem has its own.
+            plus: count a distance only in the objectives in which the front is worse: IGD+ (Ishibuchi et al. 2015).
+        """
+        if reference is None:
+            from jemto.suites import true_front
+
+            reference = [true_front(self.problem, task) for task in range(len(self.names))]
+            if reference[0] is None:
+                raise JemtoError(f"the true front of {self.problem} is not known; pass its points as reference")
+        references = fronts.for_each_task("reference", reference, len(self.names), 2)
+        return self._by_front(partial(fronts.igd, plus=plus), references)
+
+    def compromise(self, task: int = 0, weights: Any = None, run: int = 0) -> tuple[np.ndarray, Any]:
+        """One balanced point of a task's front: its (M,) values, and the point as `solution` would give it.
+
+        Each objective is scaled to run from its best to its worst on the front. The point that is chosen falls
+        least short in its worst objective.
+
+        Args:
+            weights: (M,) how much each objective matters; all alike by default.
+        """
+        values, points = self.front(whole("task", task, -len(self.names), len(self.names) - 1), run)
+        if not len(values):
+            raise JemtoError(f"task {task} has no feasible point, and so no front to choose from")
+        row = fronts.compromise(values, weights, self._directions(task))
+        return values[row], self._structured(task, points[row])
 
     def runs(self) -> list[Self]:
         """A result for each seed, without the seed axis. They share the time equally."""

@@ -32,18 +32,31 @@ _FILES = ("run.npz", "run-copy.npz")
 _WITNESSES = 8  # Runs whose best points are evaluated again, if that is cheap.
 
 
-def as_begun(folder: Path, problem: Problem, dtype: np.dtype, dtype_given: bool) -> tuple[Problem, np.dtype]:
-    """The problem and the float type as release 0.2 read the same call, if the folder's run began with those."""
-    if problem.as_released is None and (dtype_given or dtype == np.float64):
-        return problem, dtype
+def _begun(folder: Path) -> dict[str, Any] | None:
+    """The description of the run whose work a folder holds, as it is stored."""
     for name in _FILES if any(folder.glob("seed-*.npz")) or any(folder.glob("step-*/wave.npz")) else ():
         with suppress(JemtoError, KeyError):  # `Checkpoint` reports what is damaged.
-            stored = archive.read(folder / name, "checkpoint")[0]["job"]
-            if problem.as_released and stored["problem"] == identity.outline(earlier := problem.as_released()):
-                warnings.warn(f"{folder} goes on with the variables and scales of `around` as it began", stacklevel=3)
-                problem = earlier
-            return problem, dtype if dtype_given else float_type_for(problem, stored["dtype"])
-    return problem, dtype
+            return archive.read(folder / name, "checkpoint")[0]["job"]
+    return None
+
+
+def begun_with(folder: Path) -> str | None:
+    """The name of the method whose work a folder holds, as far as that shows."""
+    if (stored := _begun(folder)) is None:
+        return None
+    if isinstance(stored.get("algorithm"), list):
+        return stored["algorithm"][0]
+    return "matde" if "transfer_rate" in stored and "strategy" in stored else None  # Format 1 has only its settings.
+
+
+def as_begun(folder: Path, problem: Problem, dtype: np.dtype, dtype_given: bool) -> tuple[Problem, np.dtype]:
+    """The problem and the float type as release 0.2 read the same call, if the folder's run began with those."""
+    if (problem.as_released is None and (dtype_given or dtype == np.float64)) or (stored := _begun(folder)) is None:
+        return problem, dtype
+    if problem.as_released and stored.get("problem") == identity.outline(earlier := problem.as_released()):
+        warnings.warn(f"{folder} goes on with the variables and scales of `around` as it began", stacklevel=3)
+        problem = earlier
+    return problem, dtype if dtype_given else float_type_for(problem, stored.get("dtype"))
 
 
 class Checkpoint:

@@ -3,14 +3,15 @@
 from collections.abc import Mapping
 from typing import Any
 
+import moocore
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jemto.errors import JemtoError
-from jemto.operators.pareto import igd
+from jemto.errors import JemtoError, lookup
+from jemto.results import fronts
 from jemto.results.result import Result
-from jemto.suites.published import zdt4_front
+from jemto.suites import true_front
 
 COLUMNS = [
     "problem",
@@ -25,6 +26,8 @@ COLUMNS = [
     "measure",
     "loss",
 ]
+INDICATORS = ("igd", "igd+", "hypervolume")
+_BEYOND_NADIR = 1.1  # The hypervolume's reference point, where the reference front runs from 0 to 1.
 _MOST_VARIABLES = 50
 
 
@@ -37,19 +40,29 @@ def by_method(results: Result | Mapping[str, Result]) -> dict[str, Result]:
 def reference_front(results: Mapping[str, Result], task: int) -> np.ndarray:
     """The true front where it is known, or else the non-dominated points of all runs."""
     first = next(iter(results.values()))
-    if first.problem == "zdt4-mt":
-        return zdt4_front()
-    sign = np.where(first.maximize[task], -1, 1)
-    points = np.concatenate([r.front(task, run)[0] for r in results.values() for run in range(len(r.seeds))])
-    return sign * _undominated(sign * points)
+    if (known := true_front(first.problem, task)) is not None:
+        return known
+    found = [own for r in results.values() for run in range(len(r.seeds)) if len(own := r.front(task, run)[0])]
+    if not found:
+        return first.front(task)[0]
+    sign = np.where(next(r for r in results.values() if r.found[:, task].any())._directions(task), -1, 1)
+    return sign * _undominated(sign * np.concatenate(found))
+
+
+def _front_loss(result: Result, task: int, run: int, reference: np.ndarray, indicator: str) -> float:
+    values, maximize = result.front(task, run)[0], result._directions(task)
+    if not len(values) or not len(reference):
+        return np.inf
+    if indicator != "hypervolume":
+        return fronts.igd(values, reference, maximize, plus=indicator == "igd+")
+    sign = np.where(maximize, -1, 1)
+    least, span = (sign * reference).min(0), np.ptp(reference, axis=0)
+    scaled = (sign * values - least) / np.where(span > 0, span, 1)
+    return 0.0 - fronts.hypervolume(scaled, np.full(len(sign), _BEYOND_NADIR), np.zeros_like(maximize))
 
 
 def _undominated(costs: np.ndarray) -> np.ndarray:
-    kept = costs[:0]
-    for point in np.unique(costs, axis=0):  # In this order nothing dominates an earlier point.
-        if not (kept <= point).all(1).any():
-            kept = np.vstack([kept, point])
-    return kept
+    return moocore.filter_dominated(np.unique(costs, axis=0).astype(float)) if len(costs) else costs
 
 
 def igd_over_time(result: Result, task: int, reference: ArrayLike | None = None) -> np.ndarray:
@@ -63,42 +76,48 @@ def igd_over_time(result: Result, task: int, reference: ArrayLike | None = None)
     if "objectives" not in result.history.learned:
         raise JemtoError("this result has no fronts over time: it has one objective, or an earlier release stored it")
     reference = reference_front(labelled, task) if reference is None else np.asarray(reference)
-    sign = np.where(result.maximize[task], -1, 1)
+    maximize = result._directions(task)
+    sign = np.where(maximize, -1, 1)
 
     def distance(values: np.ndarray) -> float:
-        front = sign * _undominated(sign * values[np.isfinite(values).all(1)])
-        return igd(front, reference) if len(reference) else np.inf
+        front = sign * _undominated(sign * values[np.isfinite(values[:, 0]), : len(sign)])
+        return fronts.igd(front, reference, maximize) if len(reference) and len(front) else np.inf
 
     return np.array([[distance(values) for values in run[:, task]] for run in result.history.learned["objectives"]])
 
 
 def to_frame(
-    results: Result | Mapping[str, Result], problem: str | None = None, *, variables: bool | None = None
+    results: Result | Mapping[str, Result],
+    problem: str | None = None,
+    *,
+    variables: bool | None = None,
+    indicator: str = "igd",
 ) -> pd.DataFrame:
     """One row for each method, seed and task of one problem.
 
     `loss` is what statistics compare, and lower is better. `measure` says what it is: the "error", the
-    "value" (negated, as "-value", if maximised) where no optimum is known, or the "igd" of a front.
+    "value" (negated, as "-value", if maximised) where no optimum is known, or a front's indicator.
     It is inf for a run that found no finite or no feasible point.
 
     Args:
         variables: add a column for each variable of the best point. By default a space of up to 50
             variables gets them. A name that is taken, such as "seed", becomes "x.seed".
+        indicator: for fronts: "igd" or "igd+" to the `reference_front`, or the "hypervolume", negated. That is
+            taken with the reference front scaled to run from 0 to 1, and a reference point of 1.1.
     """
     labelled, frames = by_method(results), []
     first = next(iter(labelled.values()))
     tasks = range(len(first.names))
-    fronts = [] if first.front_f is None else [reference_front(labelled, task) for task in tasks]
+    indicator = lookup("indicator", indicator, INDICATORS)
+    references = [] if first.front_f is None else [reference_front(labelled, task) for task in tasks]
     for label, result in labelled.items():
         runs, known = len(result.seeds), np.isfinite(result.optimum)
         violation = np.zeros(result.evaluations.shape) if result.violation is None else result.violation
-        if fronts:
-            best, measure = np.full(violation.shape, np.nan), np.full(len(tasks), "igd")
+        if references:
+            best = np.full(violation.shape, np.nan)
+            measure = np.full(len(tasks), "-hypervolume" if indicator == "hypervolume" else indicator)
             loss = np.array(
-                [
-                    [igd(result.front(k, run)[0], fronts[k]) if len(fronts[k]) else np.inf for k in tasks]
-                    for run in range(runs)
-                ]
+                [[_front_loss(result, k, run, references[k], indicator) for k in tasks] for run in range(runs)]
             )
         else:
             best, measure = (result.best_f, np.where(known, "error", np.where(result.maximize, "-value", "value")))
@@ -120,7 +139,7 @@ def to_frame(
         own = {name: np.broadcast_to(values, loss.shape).ravel() for name, values in zip(COLUMNS, columns, strict=True)}
         named = bool(result.spaces) and result.best_x.shape[-1] <= _MOST_VARIABLES if variables is None else variables
         frame = pd.DataFrame(own)
-        frames.append(pd.concat([frame, _variables(result)], axis=1) if named and not fronts else frame)
+        frames.append(pd.concat([frame, _variables(result)], axis=1) if named and not references else frame)
     return pd.concat(frames, ignore_index=True)
 
 

@@ -60,7 +60,7 @@ def write(out: Path, study: Study, places: Sequence[str]) -> None:
         | {"revision": revision_on(cell.algorithm, cell.problem), "settings": cell.algorithm.settings}
         for cell, place in zip(study.cells, places, strict=True)
     ]
-    plan = {name: getattr(study, name) for name in ("name", "control", "resolution", "published")}
+    plan = {name: getattr(study, name) for name in ("name", "control", "resolution", "published", "indicator")}
     _write(out / "study.json", plan | {"cells": cells})
 
 

@@ -25,6 +25,7 @@ class StudyResults:
         missing: how many seeds a cell still lacks.
         failures: why a cell failed.
         older: how a cell's runs differ from what its method is today: an earlier revision, or earlier defaults.
+        indicator: by which fronts are compared; see `to_frame`.
     """
 
     name: str
@@ -35,6 +36,7 @@ class StudyResults:
     missing: dict[tuple[str, str], int] = field(default_factory=dict)
     failures: dict[tuple[str, str], str] = field(default_factory=dict)
     older: dict[tuple[str, str], str] = field(default_factory=dict)
+    indicator: str = "igd"
 
     @property
     def problems(self) -> list[str]:
@@ -48,7 +50,7 @@ class StudyResults:
     @cached_property
     def frame(self) -> pd.DataFrame:
         """All results as one tidy frame; see `to_frame`."""
-        frames = [to_frame(self.on(problem), problem) for problem in self.problems]
+        frames = [to_frame(self.on(problem), problem, indicator=self.indicator) for problem in self.problems]
         return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=COLUMNS)
 
 
@@ -58,6 +60,7 @@ def load_study(folder: str | os.PathLike[str]) -> StudyResults:
     plan = manifest.read(folder)
     try:
         study = StudyResults(*(plan[name] for name in ("name", "control", "resolution", "published")))
+        study.indicator = plan.get("indicator", study.indicator)
         cells = [
             ((c["problem"], c["method"]), manifest.cell_folder(folder, c["folder"]), c["seeds"], c)
             for c in plan["cells"]

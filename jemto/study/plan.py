@@ -18,11 +18,12 @@ from jemto.errors import JemtoError, lookup, real, whole
 from jemto.problem import Problem, Task
 from jemto.storage import identity, source
 from jemto.study import claims, references
+from jemto.study.frames import INDICATORS
 from jemto.study.labels import as_list, select
 from jemto.system.files import as_path, read_text
 
 SHIPPED = Path(__file__).parent / "papers"
-_KEYS = ("name", "problems", "methods", "seeds", "budget", "dtype", "control", "resolution", "published")
+_KEYS = ("name", "problems", "methods", "seeds", "budget", "dtype", "control", "resolution", "indicator", "published")
 _LIMITS = {"cells": 10_000, "runs": 1_000_000, "evaluations": 10**13}
 
 
@@ -65,6 +66,7 @@ class Study:
             and a method's overrides both.
         control: label of the method that the others are tested against; the first by default.
         resolution: errors below this count as zero in comparisons.
+        indicator: by which fronts are compared: "igd", "igd+" or "hypervolume".
         published: tables of published values to set beside the results.
         folder: where "file.py" is looked for.
     """
@@ -80,12 +82,13 @@ class Study:
         dtype: Any = "float64",
         control: str | None = None,
         resolution: float = 1e-8,
+        indicator: str = "igd",
         published: Sequence[Mapping[str, Any]] = (),
         folder: str | os.PathLike[str] = ".",
     ) -> None:
         self.name, self.resolution = str(name), real("resolution", resolution, 0)
         self.dtype = float_type(dtype.strip().lower() if isinstance(dtype, str) else dtype).name
-        seeds = seed_list(seeds)
+        self.indicator, seeds = lookup("indicator", indicator, INDICATORS), seed_list(seeds)
         method_entries = list(_entries("methods", methods, ("seeds", "budget", "problems")))
         problem_entries = list(_entries("problems", problems, ("seeds", "budget", "start")))
         _check_size("cells", len(method_entries) * len(problem_entries))

@@ -28,7 +28,11 @@ FOLDERS = {
     "cec19-matso": "CEC19-MaTSO",
     "wcci20-mtso": "WCCI20-MTSO",
     "wcci20-matso": "WCCI20-MaTSO",
+    "cec17-mtmo": "CEC17-MTMO",
+    "cec19-matmo": "CEC19-MaTMO",
 }
+# These lie in a sibling of the `SOURCE`, and have no level "Tasks". A mirror holds all suites side by side.
+_SEVERAL_OBJECTIVES = ("cec17-mtmo", "cec19-matmo")
 
 
 def root() -> Path:
@@ -68,16 +72,21 @@ def lacking(suite: str) -> list[str]:
     return paths
 
 
+def _named(suite: str, name: str) -> io.BytesIO:
+    level = "" if suite in _SEVERAL_OBJECTIVES else "Tasks/"
+    return io.BytesIO(_read(suite, f"{FOLDERS[suite]}/{level}{name}"))
+
+
 def text(suite: str, name: str) -> np.ndarray:
     """A table of numbers in a text file."""
-    return np.loadtxt(io.BytesIO(_read(suite, f"{FOLDERS[suite]}/Tasks/{name}")))
+    return np.loadtxt(_named(suite, name))
 
 
 def matlab(suite: str, name: str) -> dict[str, Any]:
     """The variables of a MATLAB file."""
     from scipy.io import loadmat
 
-    return loadmat(io.BytesIO(_read(suite, f"{FOLDERS[suite]}/Tasks/{name}")))
+    return loadmat(_named(suite, name))
 
 
 def fetch(suite: str, source: str = SOURCE, show: Callable[[float], None] = lambda share: None) -> int:
@@ -85,6 +94,8 @@ def fetch(suite: str, source: str = SOURCE, show: Callable[[float], None] = lamb
     import pooch
 
     suite = lookup("suite", suite, FOLDERS)
+    if source == SOURCE and suite in _SEVERAL_OBJECTIVES:
+        source = SOURCE.replace("/Multi-task/", "/Multi-objective%20Multi-task/")
     pooch.get_logger().setLevel("WARNING")
     copies: dict[str, list[str]] = {}
     for path in lacking(suite):

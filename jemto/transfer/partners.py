@@ -16,7 +16,7 @@ from jemto.operators.indexing import of_tasks, pick
 from jemto.operators.population import used_genes
 
 _CANDIDATES = 8
-_SHOWN = 3
+SHOWN = 3  # Members that a task offers in a generation, where tasks are many.
 
 
 def own_task(tasks: int) -> Array:
@@ -66,8 +66,8 @@ def shown_mates(key: Array, u: Array, size: Array, source: Array) -> Array:
     A task shows all others the same few in a generation, so only those pass between devices.
     """
     shown_key, choice_key = random.split(key)
-    shown = pick(u, random.integers(shown_key, (len(u), _SHOWN), size[:, None]))
-    return pick(shown, random.integers(choice_key, source.shape, _SHOWN), source)
+    shown = pick(u, random.integers(shown_key, (len(u), SHOWN), size[:, None]))
+    return pick(shown, random.integers(choice_key, source.shape, SHOWN), source)
 
 
 def distances(centre: Array, dims: Array, others: Array) -> Array:

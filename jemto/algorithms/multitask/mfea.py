@@ -1,7 +1,8 @@
-"""MFEA (Gupta et al. 2016), and with several objectives MO-MFEA."""
+"""MFEA (Gupta et al. 2016)."""
 
 from jax import Array
 
+from jemto.algorithms.parts import SeveralObjectives
 from jemto.algorithms.parts.mating import Multifactorial, pair_up
 from jemto.algorithms.parts.variation import Variation
 from jemto.core.settings import setting
@@ -10,15 +11,14 @@ from jemto.operators import random
 from jemto.operators.population import where
 
 
-class MFEA(Variation, Multifactorial):
-    """Multifactorial evolution: tasks mate at a fixed rate (Gupta et al. 2016). Also MO-MFEA.
+class MFEA(Variation, SeveralObjectives, Multifactorial):
+    """Multifactorial evolution: tasks mate at a fixed rate (Gupta et al. 2016).
 
     Args:
         rmp: chance that parents from two tasks cross; otherwise each mutates.
     """
 
     name = "mfea"
-    multiobjective = True
     rmp: float = setting(0.3, 0, 1)
 
     def propose(self, key: Array, state: State) -> Proposal:

@@ -5,10 +5,21 @@ from jemto.algorithms.parts.bases import (
     Elites,
     Framework,
     Partnered,
+    SeveralObjectives,
     Shrinking,
     Solver,
     per_task,
     stretch_for,
 )
 
-__all__ = ["DimensionAware", "Elites", "Framework", "Partnered", "Shrinking", "Solver", "per_task", "stretch_for"]
+__all__ = [
+    "DimensionAware",
+    "Elites",
+    "Framework",
+    "Partnered",
+    "SeveralObjectives",
+    "Shrinking",
+    "Solver",
+    "per_task",
+    "stretch_for",
+]

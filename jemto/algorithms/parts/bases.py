@@ -63,6 +63,18 @@ class Partnered(Settings):
         return partners.initial(key, tasks, length, problem.neighbours)
 
 
+class SeveralObjectives(Settings):
+    """A method that takes tasks with several objectives.
+
+    Args:
+        front_size: keep an archive of up to so many non-dominated points, and report it as the front.
+            With 0, the front is that of the last population.
+    """
+
+    multiobjective: ClassVar[bool] = True
+    front_size: int = setting(0, 0, 2**14)
+
+
 class Shrinking(Algorithm):
     """A population kept best first, whose last rows fall out of use as the budget is spent.
 

@@ -55,3 +55,11 @@ class Variation(Settings):
 def blend(first: Array, second: Array, weight: Array) -> Array:
     """first + weight (second - first), clipped to the cube."""
     return jnp.clip(first + weight * (second - first), 0, 1)
+
+
+class FieldVariation(Variation):
+    """The settings that are usual with several objectives, as in MToP."""
+
+    sbx_index: float = setting(20.0)
+    mutation_index: float = setting(15.0)
+    skip: bool = True

@@ -45,6 +45,8 @@ _DENSE_DIM, _CONSTRAINED_DIM = 32, 400  # For a full curvature: without constrai
 _MODEL_DIM, _HOST_MODEL_DIM, _MODEL_WORK = 32, 100, 1e5  # For a trust region; the last is traced tasks times (D + 1)³.
 _SURROGATE_DIM, _SURROGATE_BUDGET = 32, 4000
 _MODEL_ROWS, _DIM_PER_MODEL_ROW, _SURROGATE_ROWS = 2, 10, 4
+_FRONT_GENERATIONS, _FRONT_SOLO_BUDGET = 250, 300
+_FRONT_SIZES, _EVALUATIONS_PER_POINT, _LARGEST_FRONT = {2: 100, 3: 120}, 140, 400
 _NOISY_ROWS, _NOISY_GENERATIONS, _NOISY_GAUSSIAN_DIM = 16, 300, 40
 
 
@@ -66,6 +68,30 @@ def choose(settings: Any, problem: Problem, budget: int | None, least: int) -> t
         return rows(_rung(known // _CROWD_GENERATIONS)), (*field, Neighbours(), *solos)
     size = rows(_general_rows(problem, known))
     return size, (*_general(settings, problem, size), *solos)
+
+
+def for_fronts(settings: Any, problem: Problem, budget: int | None, least: int) -> tuple[int, tuple[Move, ...]]:
+    """As `choose`, with several objectives. The moves are those of the aimed search."""
+    known, size = budget or MAX_COUNT, settings.population
+    if budget is not None:
+        size = min(max(_rung(budget // _FRONT_GENERATIONS), _GAUSSIAN_ROWS, least), size, budget)
+    team = [move for move in _general(settings, problem, aimed_rows(size)) if not isinstance(move, Neighbours)]
+    # A generation of a solo takes as long as one of a hundred children, so plenty of cheap evaluations go without.
+    scarce = problem.on_host or known <= _FRONT_SOLO_BUDGET * (problem.dim + 1)
+    solos = (*_descents(settings, problem, False), *_surrogates(settings, problem, known, False)) if scarce else ()
+    return size, (*team, *solos)
+
+
+def aimed_rows(population: int) -> int:
+    """Those of the aimed search, beside a `population` with several objectives."""
+    return max(_rung(population // 2), _GAUSSIAN_ROWS)
+
+
+def front_size(problem: Problem, budget: int | None) -> int:
+    """Of the archive. A front of many dimensions needs more points, as far as the budget can find them."""
+    if problem.objectives in _FRONT_SIZES:
+        return _FRONT_SIZES[problem.objectives]
+    return int(np.clip((budget or 0) // _EVALUATIONS_PER_POINT, max(_FRONT_SIZES.values()), _LARGEST_FRONT))
 
 
 def _rung(rows: int) -> int:

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jemto.algorithms.parts import Solver
+from jemto.algorithms.parts import SeveralObjectives, Solver
 from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import differential, random, selection
@@ -12,7 +12,7 @@ from jemto.operators.indexing import pick
 from jemto.operators.population import Population
 
 
-class DE(Solver):
+class DE(SeveralObjectives, Solver):
     """Differential evolution without transfer (Storn and Price 1997).
 
     Args:
@@ -24,7 +24,6 @@ class DE(Solver):
     """
 
     name = "de"
-    multiobjective = True
     strategy: str = setting("rand", choices=("rand", "current"))
     scale: float = setting(0.5, 0, 2)
     scale_max: float = setting(0.0, 0, 2)

@@ -2,18 +2,17 @@
 
 from jax import Array
 
-from jemto.algorithms.parts import Solver
+from jemto.algorithms.parts import SeveralObjectives, Solver
 from jemto.algorithms.parts.variation import Variation
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import selection
 from jemto.operators.population import Population
 
 
-class GA(Variation, Solver):
+class GA(Variation, SeveralObjectives, Solver):
     """Genetic algorithm without transfer: SBX, mutation, and survival of the best."""
 
     name = "ga"
-    multiobjective = True
     swap: bool = True
 
     def propose(self, key: Array, state: State) -> Proposal:
