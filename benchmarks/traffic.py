@@ -1,12 +1,13 @@
-"""Bytes that one generation's collectives deliver to each device when tasks are sharded.
+"""Bytes that one generation's collectives deliver to each device when tasks are sharded, and its memory.
 
-They are read from the compiled program, on virtual CPU devices; nothing is timed. Two methods are then run both ways.
+They are read from the compiled program, on virtual CPU devices; nothing is run.
 
-    python benchmarks/traffic.py
+    python benchmarks/traffic.py [METHOD ...]
 """
 
 import math
 import re
+import sys
 from typing import Any
 
 import jax
@@ -19,6 +20,8 @@ from jemto.engine.job import Job
 from jemto.engine.memory import size_of
 from jemto.operators.control import target
 
+METHODS = ("sm-mfea-das", "matde", "matga", "amtde-pd", "imde", "imga", "mfea-oc", "mfea", "portfolio", "ga")
+DEVICES = (8, 64)
 COLLECTIVE = re.compile(r" = (.*?) (?:all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter)(?:-start)?\(")
 
 
@@ -30,35 +33,29 @@ def collective_bytes(program: str) -> int:
     )
 
 
-def traffic(job: Job, devices: int) -> int:
-    """Of one step, rare branches included."""
+def traffic(job: Job, devices: int) -> tuple[int, int]:
+    """Of one step, rare branches included; and the bytes that a device holds for it."""
 
     def step(inputs: Any, state: Any) -> Any:
         with target("cpu"):
             return inputs.algorithm.step(state, inputs.problem), {}
 
     layout = Layout(tuple(jax.devices()[:devices]), "tasks", 1, job.problem.num_tasks)
-    return collective_bytes(layout.lower(Order(step, (), job.inputs, job.run, job.run)).compile().as_text())
+    program = layout.lower(Order(step, (), job.inputs, job.run, job.run)).compile()
+    memory = program.memory_analysis()
+    return collective_bytes(program.as_text()), memory.argument_size_in_bytes + memory.temp_size_in_bytes
 
 
 def main() -> None:
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_num_cpu_devices", 64)
     problem, rows = jemto.get_problem("synthetic", tasks=10_240, dim=50), []
-    for name in ("ga", "sm-mfea-das", "mfea", "mfea-oc", "amtde-pd", "imde", "matde", "portfolio"):
+    for name in sys.argv[1:] or METHODS:
         job = Job(problem, jemto.get_algorithm(name, population=50), 50_000, None, None, np.dtype("float32"))
-        row = [name]
-        for count in (8, 64):
-            moved = traffic(job, count)
-            row.append(f"{moved / 1e6:.1f}")
-        rows.append([*row, f"{moved / size_of(job.run.population.u):.2f}"])
-    show(["method", "MB, 8 devices", "MB, 64 devices", "populations"], rows)
-    rows = []
-    for name in ("sm-mfea-das", "portfolio"):
-        method = jemto.get_algorithm(name, population=50)
-        runs = [jemto.minimize(problem, method, budget=1000, dtype="float32", devices=n, shard="tasks") for n in (1, 8)]
-        rows.append([name, *(f"{run.error.mean():.4g}" for run in runs)])
-    show(["mean error after 1,000 evaluations", "one device", "eight"], rows)
+        moved, held = zip(*(traffic(job, count) for count in DEVICES), strict=True)
+        share = max(moved) / size_of(job.run.population.u)
+        rows.append([name, f"{max(moved) / 1e6:.1f}", f"{share:.2f}", *(f"{own / 1e6:.0f}" for own in held)])
+    show(["method", "MB received", "populations", *(f"MB held, {count} devices" for count in DEVICES)], rows)
 
 
 if __name__ == "__main__":

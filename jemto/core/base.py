@@ -112,9 +112,9 @@ class Algorithm(Settings):
         """This method as it wants to be for a budget, with at least `least` rows; for None, with those it has."""
         return self
 
-    def _revised_for(self, problem: Problem) -> bool:
-        """Whether it has changed on this problem, though not on most; see `revision`."""
-        return False
+    def _revised_for(self, problem: Problem) -> int:
+        """How often it has changed on this problem, though not on most; see `revision`."""
+        return 0
 
     def _starts_in_middle(self, problem: Problem) -> bool:
         """Whether its first point lies near the middle of the box, unless one is given."""

@@ -116,7 +116,7 @@ def with_solver(algorithm: Algorithm) -> list[Algorithm]:
 def revision_on(algorithm: Algorithm, problem: Problem) -> int:
     """A method's revision, and one more on the problems for which shared parts, or only some of its own, changed."""
     shared = problem.declares("noisy") or problem.objectives > FEW_OBJECTIVES
-    return algorithm.revision + (shared or algorithm._revised_for(problem))
+    return algorithm.revision + max(shared, algorithm._revised_for(problem))
 
 
 @contextmanager

@@ -33,7 +33,14 @@ def squared_mmd(u: Array, weights: Array, source: Array, kernel: str = "linear")
     if kernel == "linear":
         means = matmul(weights, u)
         return ((means[source] - means[:, :1]) ** 2).sum(-1)
-    own, other = u - u[:, :1], u[source] - u[:, :1]
+    return squared_mmd_between(u, weights[:, :1], u[source], weights[source], kernel)
+
+
+def squared_mmd_between(u: Array, best: Array, other: Array, theirs: Array, kernel: str) -> Array:
+    """The same for (K, n, D) `other` points, given the weights of the (K, 1, N) `best` cluster and of all `theirs`."""
+    if kernel == "linear":
+        return ((matmul(theirs, other) - matmul(best, u)) ** 2).sum(-1)
+    own, other = u - u[:, :1], other - u[:, :1]
 
     def gaps(a: Array, b: Array) -> Array:
         return jnp.maximum((a * a).sum(-1)[..., None] + (b * b).sum(-1)[:, None] - 2 * matmul(a, b.mT), 0)
@@ -43,7 +50,6 @@ def squared_mmd(u: Array, weights: Array, source: Array, kernel: str = "linear")
     def average(a: Array, left: Array, b: Array, right: Array) -> Array:
         return (matmul(left, jnp.exp(-gaps(a, b) / bandwidth)) * right).sum(-1)
 
-    best, theirs = weights[:, :1], weights[source]
     return average(other, theirs, other, theirs) - 2 * average(other, theirs, own, best) + average(own, best, own, best)
 
 

@@ -60,14 +60,14 @@ def usable(table: Array, started: Array) -> Array:
     return (table != own_task(len(table))) & started[table]
 
 
-def shown_mates(key: Array, u: Array, size: Array, source: Array) -> Array:
+def shown_mates(key: Array, u: Array, size: Array, source: Array, count: int = SHOWN) -> Array:
     """(K, n, D) members of the `source` (K, n) tasks, each as likely as any of that task's first `size` (K,).
 
-    A task shows all others the same few in a generation, so only those pass between devices.
+    A task shows all others the same `count` in a generation, so only those pass between devices.
     """
     shown_key, choice_key = random.split(key)
-    shown = pick(u, random.integers(shown_key, (len(u), SHOWN), size[:, None]))
-    return pick(shown, random.integers(choice_key, source.shape, SHOWN), source)
+    shown = pick(u, random.integers(shown_key, (len(u), count), size[:, None]))
+    return pick(shown, random.integers(choice_key, source.shape, count), source)
 
 
 def distances(centre: Array, dims: Array, others: Array) -> Array:

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jemto.operators.control import in_batches, on_one_device, sums_fuse, transposed
 from jemto.operators.fastmath import matmul
 from jemto.operators.gaussian import whitener
+from jemto.operators.indexing import of_tasks
 from jemto.operators.population import used_genes
 from jemto.transfer.partners import is_complete
 
@@ -48,6 +49,16 @@ def symmetric_kl(mean: Array, covariance: Array, dims: Array, table: Array, dist
     divergence = lax.scan(at_dimension, jnp.zeros(table.shape, mean.dtype), levels)[0]
     largest = jnp.finfo(mean.dtype).max
     return jnp.clip(jnp.nan_to_num(divergence, nan=largest), 0, largest)
+
+
+def diagonal_kl(mean: Array, variance: Array, dims: Array, table: Array) -> Array:
+    """`symmetric_kl` without the correlations, for which only each task's (K, D) mean and variance are read."""
+    variance = jnp.maximum(variance, jnp.finfo(variance.dtype).eps ** 2)
+    their_mean, their_variance = jnp.moveaxis(of_tasks(jnp.stack([mean, variance], 1), table), 2, 0)
+    gap, variance = (their_mean - mean[:, None]) ** 2, variance[:, None]
+    both = (their_variance + gap) / variance + (variance + gap) / their_variance
+    shared = jnp.arange(mean.shape[1]) < jnp.minimum(dims[:, None], dims[table])[..., None]
+    return jnp.maximum(jnp.where(shared, both / 4 - 0.5, 0).sum(2), 0)
 
 
 def _precision(inverse_root: Array, dims: Array) -> Array:

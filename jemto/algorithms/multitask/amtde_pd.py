@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jemto.algorithms.parts import DimensionAware, per_task
+from jemto.algorithms.parts import DimensionAware, Scalable, per_task
 from jemto.core.base import Algorithm
 from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
@@ -13,11 +13,13 @@ from jemto.errors import JemtoError
 from jemto.operators import differential, random, selection
 from jemto.operators.control import settled
 from jemto.operators.fastmath import matmul
-from jemto.operators.indexing import pick
+from jemto.operators.indexing import of_tasks, pick
 from jemto.operators.ordering import ranks
 from jemto.operators.population import Population, better, choose, used_genes, where
 from jemto.problem import Problem
 from jemto.transfer import distribution, partners
+
+_LENDERS = 3  # Of a transferred child.
 
 
 class _Memory(NamedTuple):
@@ -30,7 +32,25 @@ class _Memory(NamedTuple):
     centre: Array
 
 
-class AMTDEPD(DimensionAware, Algorithm):
+class _Notes(NamedTuple):
+    """(K, N) each child's F and CR and whether it is a transferred one, and (K,) the sources."""
+
+    scale: Array
+    rate: Array
+    transferring: Array
+    source: Array
+
+
+class _Loan(NamedTuple):
+    """From each task's (K, 1) `source`: three distinct (K, N) `rows` of a `stock` of points, as `pick` takes them."""
+
+    source: Array
+    stock: Array
+    task: Array | None
+    rows: list[Array]
+
+
+class AMTDEPD(DimensionAware, Scalable, Algorithm):
     """JADE that borrows from the source's fitness cluster most like its own best one (Li et al. 2024).
 
     Args:
@@ -71,68 +91,115 @@ class AMTDEPD(DimensionAware, Algorithm):
         tasks, size = shape = u.shape[:2]
         control_key, move_key, source_key, lend_key, rmp_key, cross_key, das_key = random.split(key, 7)
         order, own = selection.best_first(state.population), partners.own_task(tasks)
-        centres = (jnp.broadcast_to(centre[:, None], shape) for centre in (memory.scale, memory.rate))
-        scale, rate = differential.draw_controls(control_key, *centres)
+        lend = self._lent_few if tasks > self.exact_up_to and self.transfer != "none" else self._lent
+        source, stock, stock_task, lenders = lend(source_key, lend_key, state, order)
+        transferring = settled((random.uniform(rmp_key, shape) < memory.rmp[:, None]) & (source != own))
+        scale, rate = self._controls(control_key, memory, transferring)
         elite, plus, minus = differential.pbest_rows(move_key, order, size, memory.filled[:, None], self.elite_share)
 
         # Eq. 14 and Eq. 13 have one form, and differ in where base, plus and minus come from.
-        source, lenders = self._lenders(source_key, lend_key, state, order)
-        transferring = settled((random.uniform(rmp_key, shape) < memory.rmp[:, None]) & (source != own))
-        task = jnp.where(transferring, source, own)
-        base, plus, minus = (
-            jnp.where(transferring, *rows) for rows in zip(lenders, (jnp.arange(size), plus, minus), strict=True)
+        their_start, their_plus, their_minus = (pick(stock, rows, stock_task) for rows in lenders)
+        own_difference = pick(u, plus) - differential.pick_with_archive(u, memory.archive, minus)
+        start, difference = (
+            where(transferring, their_start, u),
+            where(transferring, their_plus - their_minus, own_difference),
         )
-        start = pick(u, base, task)
-        difference = pick(u, plus, task) - differential.pick_with_archive(u, memory.archive, minus, task)
         donor = start + scale[..., None] * (pick(u, elite) - start + difference)
         child = differential.binomial(cross_key, u, donor, rate[..., None], state.tasks.dims)
-        child = self.filter_genes(das_key, state, differential.repair(key, child, u, "midpoint"), u, task)
+        child = differential.repair(key, child, u, "midpoint")
+        child = self.filter_genes(das_key, state, child, u, jnp.where(transferring, source, own))
         # A source knows nothing about genes that it does not read.
-        child = jnp.where(
-            transferring[..., None] & ~used_genes(state.tasks.dims[source[:, 0]], u.shape[2])[:, None], u, child
+        unread = ~used_genes(state.tasks.dims[source[:, 0]], u.shape[2])[:, None]
+        return Proposal(
+            jnp.where(transferring[..., None] & unread, u, child), _Notes(scale, rate, transferring, source[:, 0])
         )
-        return Proposal(child, (scale, rate, source[:, 0]))
 
-    def _lenders(self, source_key: Array, key: Array, state: State, order: Array) -> tuple[Array, list[Array]]:
-        """Each task's source (K, 1), and three distinct rows (K, N) of the cluster it lends (Eqs. 11, 12)."""
+    def _controls(self, key: Array, memory: _Memory, transferring: Array) -> tuple[Array, Array]:
+        """(K, N) F and CR."""
+        centres = (jnp.broadcast_to(centre[:, None], transferring.shape) for centre in (memory.scale, memory.rate))
+        return differential.draw_controls(key, *centres)
+
+    def _options(self, key: Array, state: State) -> Array:
+        """(K, n) each task's source, and its challengers."""
+        sampled = partners.any_other(key, (len(state.started), self.candidates), state.started)
+        return jnp.concatenate([state.memory.source[:, None], sampled], axis=1)
+
+    def _lent(self, source_key: Array, key: Array, state: State, order: Array) -> _Loan:
+        """Rows of the cluster that each task's source lends (Eqs. 11, 12)."""
         u, own = state.population.u, partners.own_task(len(order))
         if self.transfer == "none":
-            return own, [order] * 3
+            return _Loan(own, u, None, [order] * _LENDERS)
         weights = distribution.cluster_weights(ranks(order), self.clusters).astype(u.dtype)
-        sampled = partners.any_other(source_key, (len(u), self.candidates), state.started)
-        options = jnp.concatenate([state.memory.source[:, None], sampled], axis=1)
-        gaps = partners.distances(matmul(weights, u)[:, 0], state.tasks.dims, options)
-        usable = partners.usable(options, state.started)
-        source = pick(options, jnp.where(usable, gaps, jnp.inf).argmin(1, keepdims=True))
-        source = jnp.where(usable.any(1, keepdims=True), source, own)
-
+        options = self._options(source_key, state)
+        source = _nearest(state, options, partners.distances(matmul(weights, u)[:, 0], state.tasks.dims, options))[0]
         edges = distribution.cluster_edges(u.shape[1], 1 if self.transfer == "random" else self.clusters)
         cluster = jnp.zeros_like(source)
         if self.transfer == "distribution":
             cluster = distribution.squared_mmd(u, weights, source[:, 0], self.kernel).argmin(1, keepdims=True)
-        places: list[Array] = []
-        for part in random.split(key, 3):
-            places.append(random.other_than(part, order.shape, edges[cluster + 1] - edges[cluster], *places))
-        return source, [pick(order, edges[cluster] + place, source) for place in places]
+        places = _distinct(key, order.shape, edges[cluster + 1] - edges[cluster])
+        return _Loan(source, u, source, [pick(order, edges[cluster] + place, source) for place in places])
+
+    def _lent_few(self, source_key: Array, key: Array, state: State, order: Array) -> _Loan:
+        """The same among many tasks. Each shows three members of each cluster, which stand for it."""
+        u, dims, (shown_key, row_key) = state.population.u, state.tasks.dims, random.split(key)
+        clusters = self.clusters if self.transfer == "distribution" else 1
+        edges = distribution.cluster_edges(u.shape[1], 1 if self.transfer == "random" else self.clusters)[
+            : clusters + 1
+        ]
+        places = edges[:-1, None] + jnp.stack(_distinct(shown_key, (len(u), clusters), jnp.diff(edges)), 2)
+        options = self._options(source_key, state)
+        offered = settled(of_tasks(pick(u, pick(order, places.reshape(len(u), -1))), options))
+        best = distribution.cluster_weights(ranks(order), self.clusters)[:, :1].astype(u.dtype)
+        shared = jnp.minimum(dims[:, None], dims[options])
+        gaps = (offered[:, :, :_LENDERS].mean(2) - matmul(best, u)) ** 2
+        gaps = jnp.where(jnp.arange(u.shape[2]) < shared[..., None], gaps, 0).sum(2) / shared
+        source, chosen = _nearest(state, options, gaps)
+        stock, theirs = (
+            pick(offered, chosen)[:, 0],
+            jnp.repeat(jnp.eye(clusters, dtype=u.dtype), _LENDERS, 1) / _LENDERS,
+        )
+        cluster = distribution.squared_mmd_between(u, best, stock, theirs, self.kernel).argmin(1, keepdims=True)
+        rows = [(_LENDERS * cluster + place).astype(jnp.int32) for place in _distinct(row_key, order.shape, _LENDERS)]
+        return _Loan(source, stock, None, rows)
 
     def update(self, key: Array, state: State, outcome: Outcome) -> tuple[Population, _Memory]:
-        parents, memory, (scale, rate, source) = state.population, state.memory, outcome.notes
+        parents, memory, source = state.population, state.memory, outcome.notes.source
         wins = better(outcome.offspring, parents)
         population = choose(wins, outcome.offspring, parents)
         archive, filled = differential.store(key, memory.archive, memory.filled, parents.u, wins, wins.shape[1])
-
-        def adapt(old: Array, successful: Array) -> Array:
-            return where(wins.any(1), old + self.adaptation * (successful - old), old)
 
         centre = population.u.mean(1)
         before, after = (jnp.linalg.norm(c - c[source], axis=-1) for c in (memory.centre, centre))
         struggling = outcome.bred.any(1) & (wins.mean(1) < self.threshold) & (source != jnp.arange(len(source)))
         rmp = jnp.where(struggling, distribution.update_rmp(memory.rmp, after < before, self.rmp_step), memory.rmp)
-        scale = adapt(memory.scale, differential.lehmer_mean(scale, wins))
-        rate = adapt(memory.rate, differential.weighted_mean(rate, wins))
         source = jnp.where(source == jnp.arange(len(source)), memory.source, source)
-        return population, _Memory(archive, filled, scale, rate, rmp, source, centre)
+        memory = self._adapted(memory, outcome.notes, wins)
+        return population, memory._replace(archive=archive, filled=filled, rmp=rmp, source=source, centre=centre)
+
+    def _adapted(self, memory: _Memory, notes: _Notes, wins: Array) -> _Memory:
+        """The centres of F and CR, moved toward those of the (K, N) children that have won."""
+
+        def adapt(old: Array, successful: Array) -> Array:
+            return where(wins.any(1), old + self.adaptation * (successful - old), old)
+
+        scale = adapt(memory.scale, differential.lehmer_mean(notes.scale, wins))
+        return memory._replace(scale=scale, rate=adapt(memory.rate, differential.weighted_mean(notes.rate, wins)))
 
     def report(self, state: State) -> dict[str, Array]:
         learned = {"source": state.memory.source[:, None], "rmp": state.memory.rmp[:, None]}
         return super().report(state) | ({} if self.transfer == "none" else learned)
+
+
+def _nearest(state: State, options: Array, gaps: Array) -> tuple[Array, Array]:
+    """(K, 1) the option with the least gap, or the task itself if none can be a source; and that option's place."""
+    usable = partners.usable(options, state.started)
+    place = jnp.where(usable, gaps, jnp.inf).argmin(1, keepdims=True).astype(jnp.int32)
+    return jnp.where(usable.any(1, keepdims=True), pick(options, place), partners.own_task(len(options))), place
+
+
+def _distinct(key: Array, shape: random.Shape, count: Array | int) -> list[Array]:
+    """Three arrays of places below `count`, which differ as far as there is room."""
+    places: list[Array] = []
+    for part in random.split(key, _LENDERS):
+        places.append(random.other_than(part, shape, count, *places))
+    return places

@@ -15,9 +15,11 @@ from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import differential, gaussian, random, selection
 from jemto.operators.control import settled, when
 from jemto.operators.indexing import pick
-from jemto.operators.population import Population, where
+from jemto.operators.population import Population, moments, where
 from jemto.problem import Problem
 from jemto.transfer import partners, similarity
+
+_SHOWN = 6  # With partner lists. A whole population crosses with them, so there are more than usual.
 
 
 class _Links(NamedTuple):
@@ -63,6 +65,9 @@ class MaTEA(Framework, Partnered):
     reward: bool = True
     adaptive: bool = True
 
+    def _revised_for(self, problem: Problem) -> bool:
+        return problem.num_tasks > max(self.exact_up_to, self.partners + 1)
+
     def setup(self, key: Array, state: State, problem: Problem) -> _Memory:
         solver_key, table_key = random.split(key)
         table = self.partner_table(table_key, problem)
@@ -85,7 +90,11 @@ class MaTEA(Framework, Partnered):
         slot = random.roulette(source_key, jnp.where(usable, score if self.adaptive else 1.0, 0), 1)
         source = pick(links.table, slot)
 
-        mate = pick(u, random.integers(mate_key, u.shape[:2], u.shape[1]), source)
+        if partners.is_complete(links.table):
+            mate = pick(u, random.integers(mate_key, u.shape[:2], u.shape[1]), source)
+        else:
+            sources = jnp.broadcast_to(source, u.shape[:2])
+            mate = partners.shown_mates(mate_key, u, per_task(state, u.shape[1]), sources, _SHOWN)
         share = settled(0.1 + 0.8 * random.uniform(share_key, u.shape[:2]))[..., None]
         crossed = self.filter_genes(
             das_key, state, differential.binomial(cross_key, u, mate, share, state.tasks.dims), u, source
@@ -131,18 +140,19 @@ class MaTEA(Framework, Partnered):
 
     def _survey(self, key: Array, state: State, memory: _Memory, links: _Links) -> _Links:
         """Renew the partner lists and measure similarity."""
-        mean, covariance = gaussian.fit(memory.archive, memory.filled)
-        if not partners.is_complete(links.table):
-            worth = links.reward / (1 + jnp.log1p(links.divergence))
-            table, changed = partners.renew(key, links.table, worth, mean, state.tasks.dims)
+        dims = state.tasks.dims
+        if partners.is_complete(links.table):
+            models = gaussian.fit(memory.archive, memory.filled)
+            divergence = similarity.symmetric_kl(*models, dims, links.table, len(memory.dims_marker))
+        else:
+            mean, variance = moments(memory.archive, memory.filled)
+            table, changed = partners.renew(
+                key, links.table, links.reward / (1 + jnp.log1p(links.divergence)), mean, dims
+            )
             kept = _Links(*(jnp.where(changed, 0, old) for old in links))
             links = kept._replace(table=table, reward=jnp.where(changed, 1, links.reward))
-        if not self.similarity:
-            return links
-        levels = len(memory.dims_marker)
-        return links._replace(
-            divergence=similarity.symmetric_kl(mean, covariance, state.tasks.dims, links.table, levels)
-        )
+            divergence = similarity.diagonal_kl(mean, variance, dims, table)
+        return links._replace(divergence=divergence) if self.similarity else links
 
     def report(self, state: State) -> dict[str, Array]:
         links = state.memory.links

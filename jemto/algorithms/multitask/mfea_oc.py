@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jemto.algorithms.parts import per_task
+from jemto.algorithms.parts import Scalable, per_task
 from jemto.algorithms.parts.mating import Multifactorial, Pairing, pair_up, stay_home
 from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
@@ -16,7 +16,7 @@ from jemto.problem import Problem
 from jemto.transfer import optimal_crossover
 
 
-class MFEAOC(Multifactorial):
+class MFEAOC(Scalable, Multifactorial):
     """MFEA whose cross-task children lie where theory expects the least negative transfer (Liu et al.).
 
     Args:
@@ -39,15 +39,15 @@ class MFEAOC(Multifactorial):
     switch_at: int = setting(0)
     reading: str = setting("text", choices=("code", "text"))
 
-    def _revised_for(self, problem: Problem) -> bool:
-        return self.reading == "code"
+    def _revised_for(self, problem: Problem) -> int:
+        return (self.reading == "code") + (problem.num_tasks > self.exact_up_to)
 
     def setup(self, key: Array, state: State, problem: Problem) -> Array:
         return jnp.zeros(self.window)
 
     def propose(self, key: Array, state: State) -> Proposal:
         pair_key, sbx_key, weight_key, cross_key = random.split(key, 4)
-        pairs = pair_up(pair_key, state, self.rmp)
+        pairs = pair_up(pair_key, state, self.rmp, self.exact_up_to)
         weight = genetic.sbx_weight(sbx_key, state.population.u.shape, self.sbx_index, swap=True)
         if self.reading == "code":
             # There the child that stays home is its parent again, before it swaps genes with its twin.
@@ -70,7 +70,7 @@ class MFEAOC(Multifactorial):
         alignment = optimal_crossover.draw_alignment(key, u.shape[:2], u.shape[2], late, int(as_coded))
         if as_coded:
             alignment = jnp.where(late, alignment[0, 0], alignment)  # One draw serves a whole late generation.
-        parent_gap = jnp.sqrt(total((pick(u, pairs.row, pairs.task) - u) ** 2))
+        parent_gap = jnp.sqrt(total((pairs.mates(u) - u) ** 2))
         best_gap = jnp.sqrt(total((best[pairs.task] - best[:, None]) ** 2))
         return optimal_crossover.optimal_weight(parent_gap, best_gap, alignment, self.centre)
 

@@ -45,15 +45,23 @@ class DimensionAware(Settings):
         return dict(zip(("mean", "variance"), self.gene_moments(state), strict=True)) if self.das else {}
 
 
-class Partnered(Settings):
-    """The switch from all pairs of tasks to partner lists.
+class Scalable(Settings):
+    """The switch from a method as it is published to a form in which little passes between devices.
 
     Args:
-        exact_up_to: with at most this many tasks, every task is every other's partner.
-        partners: with more, each task keeps this many.
+        exact_up_to: with more tasks than this, each offers the others only a few members a generation.
     """
 
     exact_up_to: int = setting(256, 1)
+
+
+class Partnered(Scalable):
+    """With more than `exact_up_to` tasks, partner lists also take the place of all pairs.
+
+    Args:
+        partners: how many each task then keeps.
+    """
+
     partners: int = setting(15, 1, 1024)
 
     def partner_table(self, key: Array, problem: Problem) -> Array:

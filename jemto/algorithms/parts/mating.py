@@ -17,17 +17,25 @@ from jemto.transfer import partners
 
 
 class Pairing(NamedTuple):
-    """For each child, (K, N): its mate's task and row, whether the two may cross, and whose side it takes."""
+    """For each child, (K, N): its mate's task and row, whether the two may cross, and whose side it takes.
+
+    Attributes:
+        shown: (K, n) the only rows that each task offers to the others; None if it offers all.
+    """
 
     task: Array
     row: Array
     foreign: Array
     allowed: Array
     mates_side: Array
+    shown: Array | None = None
 
     def mates(self, values: Array) -> Array:
         """Of (K, N, ...) values, each child's mate's."""
-        return pick(values, self.row, self.task)
+        if self.shown is None:
+            return pick(values, self.row, self.task)
+        theirs = pick(pick(values, self.shown), self.row % self.shown.shape[1], self.task)
+        return where(self.foreign, theirs, pick(values, self.row))
 
     def sided(self, weight: Array) -> Array:
         """A mate's (K, N, D) weight, or that in the twin for the children on the mate's side."""
@@ -62,9 +70,14 @@ def permit(key: Array, pairs: Pairing, chance: Any) -> Pairing:
     return pairs._replace(allowed=allowed, mates_side=mates_side)
 
 
-def pair_up(key: Array, state: State, rmp: Any) -> Pairing:
-    """Assortative mating, with a scalar or (K, K) chance that a pair from two tasks may cross."""
-    pairs = meet(key, state)
+def pair_up(key: Array, state: State, rmp: Any, exact_up_to: int | None = None) -> Pairing:
+    """Assortative mating, with a scalar or (K, K) chance that a pair from two tasks may cross.
+
+    With more than `exact_up_to` tasks, each shows only a few random members.
+    """
+    pairs, (tasks, rows, _) = meet(key, state), state.population.u.shape
+    if exact_up_to is not None and tasks > exact_up_to:
+        pairs = pairs._replace(shown=random.integers(random.split(key, 5)[4], (tasks, partners.SHOWN), rows))
     return permit(key, pairs, pick(rmp, pairs.task) if jnp.ndim(rmp) else rmp)
 
 
