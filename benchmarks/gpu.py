@@ -38,7 +38,7 @@ A100 = {
 VARIANTS = [(dtype, seeds) for dtype in ("float32", "float64") for seeds in (1, 8)]
 OTHER_KERNELS = {"custom-call", "sort", "copy", "cholesky", "triangular-solve"}
 MOST_WAITS = 1 / 16
-FITS = "fits"  # In place of a method's name.
+FITS, FRONTS = "fits", "fronts"  # In place of a method's name: the default on fits, and with several objectives.
 
 
 def virtual_device(folder: Path) -> Any:
@@ -83,8 +83,8 @@ def measure(name: str, device: Any, pool: ThreadPoolExecutor) -> list[Any]:
     from jemto.engine.devices import Layout, Order
     from jemto.engine.job import SEED, Job
 
-    method, compiling = jemto.get_algorithm(name), []
-    problem = jemto.get_problem("arm" if isinstance(method, Elites) else "mato10")
+    method, compiling = jemto.get_algorithm("portfolio" if name == FRONTS else name), []
+    problem = jemto.get_problem("cec19-mtmo/5" if name == FRONTS else "arm" if isinstance(method, Elites) else "mato10")
     for dtype, seeds in VARIANTS:
         with jax.enable_x64(dtype == "float64"):
             job = Job(problem, method, None, None, None, np.dtype(dtype))
@@ -143,7 +143,7 @@ def main(folder: str, *names: str) -> None:
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         rows = [
             measure_fits(device, pool) if name == FITS else measure(name, device, pool)
-            for name in names or [*ALGORITHMS, FITS]
+            for name in names or [*ALGORITHMS, FITS, FRONTS]
         ]
     header = ["method", "fusions", "other kernels", "MB", "generations to a host wait"]
     show(header, [[*row[:-1], f"{1 / row[-1]:.3g}"] for row in rows])

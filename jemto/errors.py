@@ -10,11 +10,26 @@ MAX_COUNT = 2**31 - 2  # Counters are int32, the widest integer every device has
 
 
 class JemtoError(ValueError):
-    """Bad input, or a file that cannot be read or written. The message names the cause."""
+    """Bad input, or a file that cannot be read or written. The message names the cause.
+
+    Examples:
+        >>> try:
+        ...     jemto.get_problem("arm", tasks=1.5)
+        ... except jemto.JemtoError as error:
+        ...     print(error)
+        tasks must be a whole number, not 1.5
+    """
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C or SIGTERM stopped a run. `result` holds the best found so far."""
+    """Ctrl-C or SIGTERM stopped a run. `result` holds the best found so far.
+
+    Examples:
+        >>> try:
+        ...     result = jemto.minimize(jemto.get_problem("synthetic", tasks=3, dim=2), "de", budget=500)
+        ... except jemto.Interrupted as stop:
+        ...     result = stop.result
+    """
 
     def __init__(self, result: Any, signal: int) -> None:
         super().__init__("interrupted; the best so far is in this exception's `result`")

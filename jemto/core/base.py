@@ -28,6 +28,15 @@ class Algorithm(Settings):
 
     Args:
         population: individuals a task; N.
+
+    Examples:
+        >>> problem, method = jemto.get_problem("synthetic", tasks=3, dim=2), jemto.get_algorithm("de")
+        >>> state = method.init(jax.random.key(0), problem, budget=500)
+        >>> while not state.done:
+        ...     batch, state = method.ask(state)
+        ...     state = method.tell(state, batch, problem.evaluate(batch.u))
+        >>> state.evaluations.tolist()
+        [500, 500, 500]
     """
 
     name: ClassVar[str] = "custom"

@@ -14,7 +14,14 @@ from jemto import errors
 def setting(
     default: Any, low: float = 0, high: float = math.inf, *, choices: tuple[str, ...] = (), static: bool = False
 ) -> Any:
-    """A field whose value must lie in [low, high], or be one of `choices`. A `static` float sets array shapes."""
+    """A field whose value must lie in [low, high], or be one of `choices`. A `static` float sets array shapes.
+
+    Examples:
+        >>> class Mine(jemto.Algorithm):
+        ...     rate: float = jemto.algorithms.setting(0.2, 0, 1)
+        >>> Mine(rate=0.5).rate
+        0.5
+    """
     return dataclasses.field(default=default, metadata={"low": low, "high": high, "choices": choices, "static": static})
 
 

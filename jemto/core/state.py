@@ -98,6 +98,12 @@ class State(NamedTuple):
         trial: None unless a task is noisy. Such a task's `best` is its latest trial's verdict.
         convergence: None unless tasks stop once they have converged.
         front: the archive of non-dominated points, if the method keeps one; free rows cost +inf.
+
+    Examples:
+        >>> problem, method = jemto.get_problem("synthetic", tasks=3, dim=2), jemto.get_algorithm("de")
+        >>> state = method.init(jax.random.key(0), problem, budget=500)
+        >>> state.population.u.shape, bool(state.done)
+        ((3, 100, 2), False)
     """
 
     key: Array
@@ -179,6 +185,13 @@ class Batch(NamedTuple):
         active: (K, P) which rows count. The values told for the others are ignored.
         key: a JAX key for noisy objectives.
         notes: what the method needs to remember about these points.
+
+    Examples:
+        >>> problem, method = jemto.get_problem("synthetic", tasks=3, dim=2), jemto.get_algorithm("de")
+        >>> state = method.init(jax.random.key(0), problem, budget=500)
+        >>> batch, state = method.ask(state)
+        >>> batch.u.shape, batch.active.shape
+        ((3, 100, 2), (3, 100))
     """
 
     u: Array
@@ -193,7 +206,12 @@ class Batch(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    """A method's (K, P, D) children, P ≥ N. Only each task's first `count` are evaluated; all by default."""
+    """A method's (K, P, D) children, P ≥ N. Only each task's first `count` are evaluated; all by default.
+
+    Examples:
+        >>> def propose(self, key, state):
+        ...     return jemto.algorithms.Proposal(1 - state.population.u)
+    """
 
     u: Array
     notes: Any = None
@@ -201,7 +219,13 @@ class Proposal(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """The evaluated proposal. Rows outside `bred` (K, P) were not evaluated and cost +inf."""
+    """The evaluated proposal. Rows outside `bred` (K, P) were not evaluated and cost +inf.
+
+    Examples:
+        >>> from jemto.operators import selection
+        >>> def update(self, key, state, outcome):
+        ...     return selection.elitist(state.population, outcome.offspring), state.memory
+    """
 
     offspring: Population
     bred: Array

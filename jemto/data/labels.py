@@ -25,6 +25,14 @@ def per_task(values: Any) -> PerTask:
     """Mark `values` as having an entry for each task of a family, where a bare array would be one task's.
 
     It serves for a variable's bounds and guess, for `lower` and `upper`, for `maximize`, and in `x0`.
+
+    Args:
+        values: (K, ...). A labelled one is matched with the family's data by its index.
+
+    Examples:
+        >>> space = {"dose": jemto.Real(0, jemto.per_task([10, 50]))}
+        >>> jemto.Problem.family(lambda x, weight: weight * x["dose"], [1.0, 2.0], space=space).upper.tolist()
+        [[10.0], [50.0]]
     """
     try:
         array = numbers_of(values)

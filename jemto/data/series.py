@@ -24,6 +24,15 @@ def padded(series: Iterable[Any]) -> Padded:
 
     The function gets `p.values`, (L, ...) with its last entry repeated, and must leave out those where
     `p.mask`, (L,), is false. That is so for a masked entry too. The result may also be a leaf of a larger pytree.
+
+    Args:
+        series: K arrays that differ only in the length of their first axis, of which L is the longest.
+
+    Examples:
+        >>> def misfit(x, series):
+        ...     return jnp.sum(jnp.where(series.mask, series.values - x[0], 0) ** 2)
+        >>> jemto.Problem.family(misfit, jemto.padded([[1, 2, 3], [4]]), [0], [5]).num_tasks
+        2
     """
     given = list(series)
     arrays = [_real_or_complex(f"padded: series {k}", own) for k, own in enumerate(given)]

@@ -39,6 +39,9 @@ def use_cache(folder: str | os.PathLike[str] | None = None) -> None:
 
     Args:
         folder: by default the one that JAX has been given, or else `jemto/compiled` in the user's cache folder.
+
+    Examples:
+        >>> jemto.use_cache("compiled")
     """
     global _folder
     if folder is not None and not isinstance(folder, str | os.PathLike):

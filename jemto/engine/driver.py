@@ -3,7 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from jemto.core.isolation import comes_from_callback
 from jemto.engine.devices import Layout
@@ -75,6 +75,10 @@ class Driver:
                 except BaseException as error:
                     self._rescue(wave, error)
                     raise
+                if not wave.done:
+                    result = replace(
+                        result, stopped_by="an interruption" if self._signals else wave.halted or self.limits.reason
+                    )
                 self.seeds.results.update(zip(wave.seeds, result.runs(), strict=True))
                 self.compile_seconds = 0
                 if wave.halted:

@@ -64,6 +64,7 @@ def minimize(
     """Solve all tasks of a problem, or a lone task.
 
     Args:
+        problem: K tasks of up to D variables. A lone task counts as a problem with K = 1.
         algorithm: a name or a method; "portfolio" by default.
         budget: evaluations a task, the first population included. Built-in problems have a default.
             Without any, each task stops when it has converged.
@@ -78,7 +79,7 @@ def minimize(
         batch_size: the most runs that a device holds at once; by default, what fits in its memory.
         checkpoint: a folder to save to and, if it holds this same run, to resume from.
         checkpoint_every: seconds between saves.
-        progress: show a bar on standard error, or call this with the share done.
+        progress: show a bar on standard error or in a notebook, or call this with the share done.
         verify: hold traced functions against their plain calls at a few points. Before stored work is reused,
             evaluate a few of its points again to see that the problem is the same, which calls a host task twice.
         workers: for tasks on the host, a number of processes or any `concurrent.futures.Executor`.
@@ -88,10 +89,18 @@ def minimize(
         callback: gets the result so far from time to time. Returning True or raising StopIteration
             ends the run with that result.
 
+    Returns:
+        The (K,) best values, the (K, D) best points, and the rest of a `Result`.
+
     Raises:
         JemtoError: for bad input, before anything is compiled.
         Interrupted: on Ctrl-C or SIGTERM. Its `result` holds the best so far.
         Exception: whatever a function raises, after a save. It gains a `result` too.
+
+    Examples:
+        >>> task = jemto.Task(lambda x: jnp.sum((x - 1) ** 2), [-5, -5], [5, 5])
+        >>> jemto.minimize(task, budget=200).best_x.round(3)
+        array([[1., 1.]])
     """
     limits = Limits(time_limit, callback)
     if seed is not None and seeds is not None:

@@ -33,6 +33,11 @@ class Limits:
         """Whether either asks for the end."""
         return self._called_off or self.seconds_left <= 0
 
+    @property
+    def reason(self) -> str | None:
+        """Which of them does, in words."""
+        return "the callback stopped it" if self._called_off else "the time limit" if self.reached else None
+
     def consult(self, so_far: Callable[[], Result]) -> None:
         """Show the callback the result so far. Only True ends the run, not whatever a plot or a write returns."""
         if self._callback is None:

@@ -30,6 +30,13 @@ class Measured(NamedTuple):
         residuals: (K, P, R), padded with zeros; None unless a task declares them.
         gradient: (K, 1, D) of each differentiable, traced task's first row, in the cube; None if there is none.
         jacobian: (K, 1, C, D) the same for its `excess`; None unless such a task has constraints.
+
+    Examples:
+        >>> problem, method = jemto.get_problem("synthetic", tasks=3, dim=2), jemto.get_algorithm("de")
+        >>> state = method.init(jax.random.key(0), problem, budget=500)
+        >>> batch, state = method.ask(state)
+        >>> problem.measure(batch).values.shape
+        (3, 100)
     """
 
     values: Any

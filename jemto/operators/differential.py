@@ -14,7 +14,16 @@ REPAIRS = ("clip", "redraw", "between", "midpoint")
 
 
 def distinct_rows(key: Array, shape: random.Shape, size: ArrayLike, count: int) -> list[Array]:
-    """`count` (at most 3) row indices (K, N) below `size`, distinct from each other and from their own row."""
+    """`count` (at most 3) row indices (K, N) below `size`, distinct from each other and from their own row.
+
+    Examples:
+        >>> from jemto.operators import differential
+        >>> from jemto.operators import random
+        >>> key, u = random.from_jax(jax.random.key(0)), jnp.ones((3, 10, 2))
+        >>> first, second = differential.distinct_rows(key, u.shape[:2], size=10, count=2)
+        >>> bool((first != second).all())
+        True
+    """
     rows = [jnp.broadcast_to(jnp.arange(shape[1], dtype=jnp.int32), shape)]
     for part in random.split(key, count):
         rows.append(random.other_than(part, shape, size, *rows))
@@ -28,6 +37,14 @@ def binomial(key: Array, parent: Array, donor: Array, rate: ArrayLike, dims: Arr
         parent, donor: (K, N, D).
         rate: broadcasts against (K, N, D).
         dims: (K,) variables of each task.
+
+    Examples:
+        >>> from jemto.operators import differential
+        >>> from jemto.operators import random
+        >>> key, u = random.from_jax(jax.random.key(0)), jnp.ones((3, 10, 2))
+        >>> child = differential.binomial(key, u, 0 * u, rate=0.0, dims=jnp.full(3, 2))
+        >>> bool((child.sum(2) == 1).all())
+        True
     """
     mask_key, gene_key = random.split(key)
     forced = settled(random.integers(gene_key, parent.shape[:2], dims[:, None]))

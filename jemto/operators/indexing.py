@@ -10,7 +10,13 @@ _NO_WRAP: dict = {"wrap_negative_indices": False}
 
 
 def pick(values: Array, index: Array, task: Array | None = None) -> Array:
-    """values[task[k, i], index[k, i]]; without `task`, each task reads its own rows."""
+    """values[task[k, i], index[k, i]]; without `task`, each task reads its own rows.
+
+    Examples:
+        >>> from jemto.operators import indexing
+        >>> indexing.pick(jnp.array([[1, 2], [3, 4]]), jnp.array([[1], [0]])).tolist()
+        [[2], [3]]
+    """
     rows = values.shape[1]
     index = settled(index) if values.ndim > 2 else index
     if task is None and on_one_device():  # This spares a kernel that pairs each index with its task.

@@ -92,6 +92,11 @@ def igd(front: ArrayLike, reference: ArrayLike) -> float:
     Args:
         front: (n, M) objective vectors found. An empty front gives inf.
         reference: (r, M) points of the true front.
+
+    Examples:
+        >>> from jemto.operators import pareto
+        >>> pareto.igd([[0, 1]], reference=[[0, 1], [0, 0]])
+        0.5
     """
     gaps = np.asarray(reference)[:, None] - np.asarray(front)[None]
     return float(np.linalg.norm(gaps, axis=-1).min(1, initial=np.inf).mean())

@@ -20,6 +20,12 @@ class Population(NamedTuple):
         u: (K, N, D) points of the unit cube.
         cost: (K, N), or (K, N, M) with several objectives.
         violation: (K, N) total constraint violation, or None without constraints.
+
+    Examples:
+        >>> from jemto.operators.population import Population
+        >>> parents = Population(u=jnp.zeros((1, 2, 3)), cost=jnp.array([[1.0, 5.0]]))
+        >>> parents.cost.shape
+        (1, 2)
     """
 
     u: Array
@@ -85,7 +91,14 @@ def leader(population: Population) -> Population:
 
 
 def moments(u: Array, size: Array | None = None, precision: DTypeLike | None = None) -> tuple[Array, Array]:
-    """Mean and variance, (K, D) each, of every task's first `size` (K,) points, to a `precision` of their spread."""
+    """Mean and variance, (K, D) each, of every task's first `size` (K,) points, to a `precision` of their spread.
+
+    Examples:
+        >>> from jemto.operators import population
+        >>> mean, variance = population.moments(jnp.array([[[0.0], [1.0]]]))
+        >>> mean.tolist(), variance.tolist()
+        ([[0.5]], [[0.25]])
+    """
     # Moments about a member stay accurate when a converged population is far from the origin.
     offset = (u - u[:, :1]).astype(precision or u.dtype)
     count = jnp.full(u.shape[0], u.shape[1]) if size is None else size

@@ -33,7 +33,13 @@ def _mix(x: Array) -> Array:
 
 
 def from_jax(key: Array) -> Array:
-    """Derive a key from a JAX key of any implementation."""
+    """Derive a key from a JAX key of any implementation.
+
+    Examples:
+        >>> from jemto.operators import random
+        >>> random.from_jax(jax.random.key(0)).shape
+        (2,)
+    """
     derived = jnp.uint32([1, 2]) * _GOLDEN
     for word in jax.random.key_data(key):
         derived = _mix(_mix(derived) + word)
@@ -46,7 +52,12 @@ def advance(key: Array, counter: Array) -> Array:
 
 
 def split(key: Array, count: int = 2) -> list[Array]:
-    """Derive `count` keys. One multiply-add each, since `bits` does the mixing."""
+    """Derive `count` keys. One multiply-add each, since `bits` does the mixing.
+
+    Examples:
+        >>> from jemto.operators import random
+        >>> first, second = random.split(random.from_jax(jax.random.key(0)))
+    """
     salts = (hashlib.sha256(bytes([index])).digest()[:8] for index in range(count))
     return [key * np.uint32(0x2C1B3C6D) + np.frombuffer(salt, "<u4") for salt in salts]
 
@@ -70,7 +81,14 @@ def to_unit(word: Array) -> Array:
 
 
 def uniform(key: Array, shape: Shape) -> Array:
-    """Float32 values in the open interval (0, 1)."""
+    """Float32 values in the open interval (0, 1).
+
+    Examples:
+        >>> from jemto.operators import random
+        >>> key = random.from_jax(jax.random.key(0))
+        >>> random.uniform(key, (3, 10)).shape
+        (3, 10)
+    """
     return to_unit(bits(key, shape))
 
 

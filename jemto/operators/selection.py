@@ -24,7 +24,16 @@ def best_first(population: Population, enough: int | None = None) -> Array:
 
 
 def elitist(parents: Population, offspring: Population) -> Population:
-    """The best N of parents and offspring together, best first. Parents win ties."""
+    """The best N of parents and offspring together, best first. Parents win ties.
+
+    Examples:
+        >>> from jemto.operators import selection
+        >>> from jemto.operators.population import Population
+        >>> parents = Population(u=jnp.zeros((1, 2, 3)), cost=jnp.array([[1.0, 5.0]]))
+        >>> children = parents._replace(cost=jnp.array([[2.0, 3.0]]))
+        >>> selection.elitist(parents, children).cost.tolist()
+        [[1.0, 2.0]]
+    """
     return carried(survivors(parents, offspring), parents, offspring)
 
 
@@ -47,6 +56,14 @@ def one_to_one(parents: Population, offspring: Population) -> Population:
 
     With several objectives, a child that neither dominates its parent nor is dominated by it
     competes with the whole population (Chen et al. 2020, Section V-A).
+
+    Examples:
+        >>> from jemto.operators import selection
+        >>> from jemto.operators.population import Population
+        >>> parents = Population(u=jnp.zeros((1, 2, 3)), cost=jnp.array([[1.0, 5.0]]))
+        >>> children = parents._replace(cost=jnp.array([[2.0, 3.0]]))
+        >>> selection.one_to_one(parents, children).cost.tolist()
+        [[1.0, 3.0]]
     """
     wins = better(offspring, parents)
     kept = choose(wins, offspring, parents)

@@ -17,7 +17,7 @@ from jemto.evaluation import host, tracing
 from jemto.evaluation.groups import Group, Measured
 from jemto.operators.control import settled
 from jemto.operators.ordering import ranks
-from jemto.problem import building, checks
+from jemto.problem import building, checks, display
 from jemto.problem.descriptors import checked_descriptors, column_names, neighbourhood_of
 from jemto.problem.task import TOLERANCE, Task
 from jemto.space import axes
@@ -27,7 +27,13 @@ from jemto.space.structure import Space
 
 
 class Constrained(NamedTuple):
-    """What `Problem.evaluate` returns when a task has constraints: (K, P) values and total violations."""
+    """What `Problem.evaluate` returns when a task has constraints: (K, P) values and total violations.
+
+    Examples:
+        >>> problem = jemto.Problem([jemto.Task(jnp.sum, [0], [4], constraint=lambda x: x - 1)])
+        >>> problem.evaluate(np.ones((1, 1, 1))).violation.tolist()
+        [[3.0]]
+    """
 
     values: Array
     violation: Array
@@ -52,6 +58,13 @@ class Problem:
         optimum: (K,) best possible values, NaN where unknown.
         objectives: M, the most that a task has.
         default_budget: evaluations a task when a run names no budget; None for a user's problem.
+
+    Examples:
+        >>> problem = jemto.Problem.family(lambda x, centre: jnp.sum((x - centre) ** 2), np.eye(3), [-2] * 3, 2)
+        >>> problem.num_tasks, problem.dim
+        (3, 3)
+        >>> problem.evaluate(np.full((3, 1, 3), 0.5)).tolist()
+        [[1.0], [1.0], [1.0]]
     """
 
     _BY_TASK = ("lower", "upper", "dims", *building.COLUMNS, "guess", "_coding")
@@ -448,7 +461,10 @@ class Problem:
         return found._replace(gradient=widened(found.gradient, self.dim, 1)) if gradient else found
 
     def __repr__(self) -> str:
-        return f"<Problem {self.name!r}: {self.num_tasks} tasks, dimension {self.dim}>"
+        return display.sheet(self).text() if display.is_concrete(self) else "<Problem under a transformation of JAX>"
+
+    def _repr_html_(self) -> str | None:
+        return display.sheet(self).html() if display.is_concrete(self) else None
 
     def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
         # Names are left out, so that problems which differ only in name share a compiled program.

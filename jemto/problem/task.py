@@ -31,6 +31,7 @@ class Task:
         residuals: `fn` returns an array of residuals, and their sum of squares is minimised.
         loss, loss_scale: for residuals with outliers, as `loss` and `f_scale` in SciPy's `least_squares`:
             "linear", "huber", "soft_l1", "cauchy" or "arctan", and the size from which a residual counts less.
+        tolerance: of the equalities.
         differentiable: JAX's gradient of `fn` is meaningful, and may be used.
         noisy: pass a key, from which the function draws its noise.
         host: call `fn` from Python with NumPy values instead of tracing it.
@@ -39,6 +40,11 @@ class Task:
         optimum: the best possible value, if known, so that results can be shown as errors.
         start: the task joins once all tasks already running have come this far, in evaluations.
         budget: evaluations for this task, in place of the run's.
+
+    Examples:
+        >>> task = jemto.Task(lambda x: x.sum(), [0, 0], [1, 1], maximize=True, constraint=lambda x: x @ x - 1)
+        >>> jemto.Problem([task]).constrained
+        True
     """
 
     fn: Callable[..., Any]

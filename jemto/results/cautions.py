@@ -24,6 +24,7 @@ _SEARCHED = 10_000  # Tasks without a value whose data are searched for NaN.
 # A grid of values is too coarse if its step is above this share of the answer, or of 1.
 _COARSE = {"float64": 1e-6, "float32": 1e-3}
 _COARSE_FOR_X0 = 0.01  # A given point has a known size, however small.
+_ONE_POINT = 1e-6  # Of a variable's range, or of its size if that is less.
 _NEAR_EDGE = 0.5  # Of the reach of a search without bounds.
 
 
@@ -42,6 +43,7 @@ def warn_after(request: Request, result: Result, caller: Caller, seeds: int, che
         *_missing_data(request, result),
         *_unresolved(request, best_x, "best_x"),
         *_opposite_constraints(request, caller),
+        *_collapsed(request, result),
         *_failures(result, caller),
         *_lucky(request, result),
         *(check.after(best_x[:, 0]) if check else ()),
@@ -155,6 +157,19 @@ def _lucky(request: Request, result: Result) -> Iterator[str]:
         lucky := listed_tasks(result, result.found & np.isnan(result.standard_error))
     ):
         yield f"the run was too short to evaluate any point again, so best_f is one lucky value for {lucky}"
+
+
+def _collapsed(request: Request, result: Result) -> Iterator[str]:
+    if result.front_x is None or not result.complete:
+        return
+    extent = np.fmax.reduce(result.front_x, -2) - np.fmin.reduce(result.front_x, -2)
+    width = np.nan_to_num(request.problem.upper - request.problem.lower, posinf=0)
+    size = np.minimum(np.where(width > 0, width, np.inf), np.fmax(np.fmax.reduce(np.abs(result.front_x), -2), 1))
+    if listed := listed_tasks(result, result.feasible & ~(extent > _ONE_POINT * size).any(-1)):
+        yield (
+            f"the front has shrunk to one point for {listed}. Either the objectives do not conflict, or the search has "
+            "lost the rest or has yet to find it; a larger budget or another method will tell"
+        )
 
 
 def _failures(result: Result, caller: Caller) -> Iterator[str]:

@@ -4,17 +4,21 @@ import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from jemto.errors import JemtoError, whole
-from jemto.results import fronts
+from jemto.results import columns, display, fronts
 from jemto.results.prediction import Predictor
 from jemto.space import stored
 from jemto.space.structure import Space
 from jemto.system import archive
 from jemto.system.files import as_path
+
+if TYPE_CHECKING:
+    import pandas
+    from matplotlib.axes import Axes
 
 _UNPAIRED = ("source", "mean", "variance", "objectives")
 
@@ -30,6 +34,11 @@ class History:
             `learned["source"]`. Methods with DaS add each gene's "mean" and "variance", (T', K, D). With
             several objectives, "objectives" holds the members' values, (T', K, N, M), and NaN for infeasible ones.
         learned_at: (T',) the records at which `learned` was taken.
+
+    Examples:
+        >>> result = jemto.minimize(jemto.get_problem("synthetic", tasks=3, dim=2), "de", budget=500)
+        >>> result.history.evaluations[-1].tolist()
+        [500, 500, 500]
     """
 
     evaluations: np.ndarray
@@ -79,6 +88,15 @@ class Result:
         standard_error: (K,) of `best_f`, if a task is noisy. It is NaN where `best_f` is a single lucky value.
         converged: (K,) whether each task has converged, which only a fit or a run with `early_stop` looks at.
         atlas: the descriptors and bounds that `predict` needs; None for a problem without descriptors.
+        stopped_by: what has ended a run that is not `complete`, in words; see `message`.
+
+    Examples:
+        >>> result = jemto.minimize(jemto.get_problem("synthetic", tasks=3, dim=2), "de", budget=500)
+        >>> result.best_x.shape, result.message
+        ((3, 2), 'every task spent its budget')
+        >>> result.save("run.npz")
+        >>> jemto.Result.load("run.npz").to_frame().evaluations.tolist()
+        [500, 500, 500]
     """
 
     best_f: np.ndarray
@@ -108,6 +126,7 @@ class Result:
     standard_error: np.ndarray | None = None
     atlas: Predictor | None = None
     converged: np.ndarray = None  # type: ignore[assignment]
+    stopped_by: str | None = None
 
     def __post_init__(self) -> None:
         if self.failures is None:
@@ -131,6 +150,40 @@ class Result:
         if self.front_f is not None:
             return np.full(self.evaluations.shape, np.nan)
         return np.where(self.maximize, self.optimum - self.best_f, self.best_f - self.optimum)
+
+    @property
+    def message(self) -> str:
+        """Why the run ended, in words."""
+        return display.message(self)
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """A table with a row for each task and seed: its name, `best_f` and the like, and each variable by name.
+
+        With several objectives there is a row for each point of each front, with its values as "f[0]", "f[1]" and
+        so on. A variable whose name is taken, such as "task", becomes "x.task".
+        """
+        return columns.to_frame(self)
+
+    def plot(
+        self,
+        kind: str | None = None,
+        *,
+        tasks: Sequence[int] | None = None,
+        variable: str | None = None,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw the result with matplotlib, and return the axes.
+
+        Args:
+            kind: "convergence", "front", or the "solutions" over the first two descriptors. By default the fronts
+                with several objectives, the solutions of more than ten tasks with descriptors, and else convergence.
+            tasks: which to draw, by index. Of more than ten, curves are pooled and fronts are sampled.
+            variable: the one to show of the solutions, by its name in `variables`.
+            ax: to draw on, in place of a new figure.
+        """
+        from jemto.results import drawing
+
+        return drawing.plot(self, kind, tasks, variable, ax)
 
     def solution(self, task: int = 0, like: Any = None) -> Any:
         """One task's `best_x` in the structure of its space, or else without padding.
@@ -202,6 +255,12 @@ class Result:
         Args:
             reference: (M,) values that are worse than any of interest, in the objectives' own units and
                 directions; or one such point for each task. A point that does not beat them all adds nothing.
+
+        Examples:
+            >>> task = jemto.Task(lambda x: jnp.stack([x[0], 1 - x[0] + x[1]]), [0, 0], 1)
+            >>> result = jemto.minimize(task, "de", budget=5_000)
+            >>> result.hypervolume([1, 1]).round(1)
+            array([0.5])
         """
         return self._by_front(fronts.hypervolume, fronts.for_each_task("reference", reference, len(self.names), 1))
 
@@ -229,6 +288,13 @@ class Result:
 
         Args:
             weights: (M,) how much each objective matters; all alike by default.
+
+        Examples:
+            >>> task = jemto.Task(lambda x: jnp.stack([x[0], 1 - x[0] + x[1]]), [0, 0], 1)
+            >>> result = jemto.minimize(task, "de", budget=5_000)
+            >>> values, point = result.compromise(0, weights=[4, 1])
+            >>> values.round(1)
+            array([0.2, 0.8])
         """
         values, points = self.front(whole("task", task, -len(self.names), len(self.names) - 1), run)
         if not len(values):
@@ -259,6 +325,7 @@ class Result:
             seconds=sum(run.seconds for run in runs),
             compile_seconds=sum(run.compile_seconds for run in runs),
             complete=all(run.complete for run in runs),
+            stopped_by=next((run.stopped_by for run in runs if run.stopped_by), None),
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -287,6 +354,7 @@ class Result:
     @classmethod
     def _build(cls, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Self:
         """From the stored form: a header, and arrays with flat names."""
+        header = {"stopped_by": None} | header
         learned = {name.removeprefix("learned."): a for name, a in arrays.items() if name.startswith("learned.")}
         curves = arrays["history.evaluations"], arrays["history.best_f"], arrays.get("history.violation")
         values: dict[str, Any] = {name: header[name] for name in _HEADER}
@@ -304,7 +372,10 @@ class Result:
         return self._build(vars(self), vars(self) | {"learned_at": self.history.learned_at} | run_arrays)
 
     def __repr__(self) -> str:
-        return f"<Result of {self.algorithm} on {self.problem}: {len(self.names)} tasks, {self.seeds.size} run(s)>"
+        return display.sheet(self).text()
+
+    def _repr_html_(self) -> str:
+        return display.sheet(self).html()
 
 
 def repeats(points: np.ndarray) -> np.ndarray:

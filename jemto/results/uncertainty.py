@@ -33,6 +33,12 @@ class Uncertainty:
             that the data do not identify.
         covariance: (K, D, D), with the same in such a variable's row and column.
         reduced_chi2: (K,) the cost over the observations less the variables.
+
+    Examples:
+        >>> times, observed = np.arange(4.0), np.array([[0.1, 1.9, 4.1, 5.9]])
+        >>> lines = jemto.Problem.family(lambda x, y: x[0] * times - y, observed, [0], [5], residuals=True)
+        >>> jemto.uncertainty(lines, jemto.minimize(lines)).covariance.shape
+        (1, 1, 1)
     """
 
     stderr: np.ndarray
@@ -45,8 +51,15 @@ def uncertainty(problem: Problem | Task, result: Result, *, absolute_sigma: bool
 
     Args:
         problem: the one that was solved, with `residuals=True`. A host function is called 2 D + 1 times a task.
+        result: of that problem.
         absolute_sigma: the residuals have been divided by the observations' true standard deviations. Otherwise the
             noise is estimated from the residuals, by `reduced_chi2`.
+
+    Examples:
+        >>> times, observed = np.arange(4.0), np.array([[0.1, 1.9, 4.1, 5.9]])
+        >>> lines = jemto.Problem.family(lambda x, y: x[0] * times - y, observed, [0], [5], residuals=True)
+        >>> jemto.uncertainty(lines, jemto.minimize(lines)).stderr.round(2)
+        array([[0.03]])
     """
     problem, absolute = as_problem(problem), truth("absolute_sigma", absolute_sigma)
     _check(problem, result)

@@ -54,6 +54,11 @@ def around(guess: Any, scale: Any = None) -> Around:
         scale: how far the first steps go: one number, or a pytree like the guess with a number or an
             array for each leaf. By default it is 1, or the size of a guess below 0.001 or above 100.
             The search can end up to 10**8 scales away.
+
+    Examples:
+        >>> space = jemto.around({"w": np.zeros(4), "b": 1.0}, scale=0.1)
+        >>> jemto.Problem([jemto.Task(lambda x: x["w"].sum() + x["b"], space=space)]).dim
+        5
     """
     structure: Any
     paths, structure = jax.tree_util.tree_flatten_with_path(guess, is_leaf=is_number_list)

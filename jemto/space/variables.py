@@ -91,6 +91,11 @@ class Real:
         log: search the logarithm, for a range that spans orders of magnitude.
         shape: of the array; by default that of the bounds.
         guess: where to start if there is no `x0`. Beside an infinite bound it also sets the scale of the search.
+
+    Examples:
+        >>> space = {"rate": jemto.Real(1e-4, 1, log=True), "weights": jemto.Real(-1, 1, shape=(2, 3))}
+        >>> jemto.Problem([jemto.Task(lambda x: x["rate"] * x["weights"].sum(), space=space)]).dim
+        7
     """
 
     low: Any
@@ -109,7 +114,13 @@ class Real:
 
 @dataclass(frozen=True, eq=False)
 class Integer:
-    """A whole number from `low` to `high`, both included, or an array of them. The arguments are as for `Real`."""
+    """A whole number from `low` to `high`, both included, or an array of them. The arguments are as for `Real`.
+
+    Examples:
+        >>> task = jemto.Task(lambda x: abs(x["depth"] - 7), space={"depth": jemto.Integer(1, 12)})
+        >>> jemto.minimize(task, "de", budget=200).solution(0)
+        {'depth': 7}
+    """
 
     low: Any
     high: Any
@@ -137,6 +148,11 @@ class Choice:
 
     A host function gets the option. A traced one gets its value if all options are numbers, and
     otherwise its index.
+
+    Examples:
+        >>> task = jemto.Task(lambda x: len(x["kind"]), space={"kind": jemto.Choice(["tanh", "elu"])}, host=True)
+        >>> jemto.minimize(task, "de", budget=100).solution(0)
+        {'kind': 'elu'}
     """
 
     options: Any

@@ -37,7 +37,15 @@ def cells(table: pd.DataFrame) -> list[list[str]]:
 
 
 def to_markdown(table: pd.DataFrame) -> str:
-    """A pipe table."""
+    """A pipe table.
+
+    Examples:
+        >>> from jemto.study import tables
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"task": ["a_1"], "loss": [0.5]})
+        >>> tables.to_markdown(table).splitlines()[0]
+        '| task | loss |'
+    """
 
     def escape(text: str) -> str:
         return (
@@ -49,7 +57,15 @@ def to_markdown(table: pd.DataFrame) -> str:
 
 
 def to_latex(table: pd.DataFrame) -> str:
-    """A `tabular` that needs no package."""
+    """A `tabular` that needs no package.
+
+    Examples:
+        >>> from jemto.study import tables
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"task": ["a_1"], "loss": [0.5]})
+        >>> "tabular" in tables.to_latex(table)
+        True
+    """
     header, *rows = (" & ".join(text.translate(str.maketrans(_LATEX)) for text in row) + r" \\" for row in cells(table))
     return "\n".join(
         [
@@ -65,7 +81,15 @@ def to_latex(table: pd.DataFrame) -> str:
 
 
 def to_csv(table: pd.DataFrame) -> str:
-    """Numbers in full. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Numbers in full. Text that a spreadsheet would run as a formula gets a leading apostrophe.
+
+    Examples:
+        >>> from jemto.study import tables
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"task": ["a_1"], "loss": [0.5]})
+        >>> tables.to_csv(table).splitlines()
+        ['task,loss', 'a_1,0.5']
+    """
 
     def defuse(value: Any) -> Any:
         return f"'{value}" if isinstance(value, str) and re.match(r"[\t\r\n]|\s*[=+\-@]", value) else value

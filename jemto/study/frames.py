@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from jemto.errors import JemtoError, lookup
 from jemto.results import fronts
+from jemto.results.columns import variable_columns
 from jemto.results.result import Result
 from jemto.suites import true_front
 
@@ -70,6 +71,14 @@ def igd_over_time(result: Result, task: int, reference: ArrayLike | None = None)
 
     Args:
         reference: (r, M) points of the true front; by default the `reference_front` of this result.
+
+    Examples:
+        >>> from jemto.study import frames
+        >>> task = jemto.Task(lambda x: jnp.stack([x[0], 1 - x[0] + x[1]]), [0, 0], 1)
+        >>> result = jemto.minimize(task, "de", budget=5_000)
+        >>> curve = frames.igd_over_time(result, task=0)[0]
+        >>> bool(curve[-1] < curve[0])
+        True
     """
     labelled = by_method(result)
     (result,) = labelled.values()
@@ -104,6 +113,13 @@ def to_frame(
             variables gets them. A name that is taken, such as "seed", becomes "x.seed".
         indicator: for fronts: "igd" or "igd+" to the `reference_front`, or the "hypervolume", negated. That is
             taken with the reference front scaled to run from 0 to 1, and a reference point of 1.1.
+
+    Examples:
+        >>> problem = jemto.get_problem("synthetic", tasks=3, dim=2)
+        >>> results = {name: jemto.minimize(problem, name, budget=500, seeds=3) for name in ("de", "mfea")}
+        >>> frame = jemto.study.to_frame(results)
+        >>> frame.groupby("method").size().tolist()
+        [9, 9]
     """
     labelled, frames = by_method(results), []
     first = next(iter(labelled.values()))
@@ -145,5 +161,6 @@ def to_frame(
 
 def _variables(result: Result) -> pd.DataFrame:
     """A row for each seed and task."""
-    rows = [run.variables(task) for run in result.runs() for task in range(len(result.names))]
-    return pd.DataFrame(rows).rename(columns=lambda name: f"x.{name}" if name in COLUMNS else name)
+    tasks = np.tile(np.arange(len(result.names)), len(result.seeds))
+    columns = variable_columns(result, tasks, result.best_x.reshape(len(tasks), -1))
+    return pd.DataFrame(columns).rename(columns=lambda name: f"x.{name}" if name in COLUMNS else name)

@@ -26,6 +26,13 @@ class StudyResults:
         failures: why a cell failed.
         older: how a cell's runs differ from what its method is today: an earlier revision, or earlier defaults.
         indicator: by which fronts are compared; see `to_frame`.
+
+    Examples:
+        >>> problem = {"name": "synthetic", "tasks": 3, "dim": 2}
+        >>> study = jemto.study.Study([problem], ["de", "mfea"], seeds=3, budget=500)
+        >>> results = jemto.study.run_study(study, "comparison")
+        >>> list(results.on(results.problems[0]))
+        ['de', 'mfea']
     """
 
     name: str
@@ -55,7 +62,15 @@ class StudyResults:
 
 
 def load_study(folder: str | os.PathLike[str]) -> StudyResults:
-    """Read a study's folder, finished or not. A damaged result is named in a warning and counted as missing."""
+    """Read a study's folder, finished or not. A damaged result is named in a warning and counted as missing.
+
+    Examples:
+        >>> problem = {"name": "synthetic", "tasks": 3, "dim": 2}
+        >>> study = jemto.study.Study([problem], ["de", "mfea"], seeds=3, budget=500)
+        >>> results = jemto.study.run_study(study, "comparison")
+        >>> jemto.study.load_study("comparison").missing
+        {}
+    """
     folder = as_path("folder", folder)
     plan = manifest.read(folder)
     try:

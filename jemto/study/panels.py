@@ -1,4 +1,4 @@
-"""Figure layout and scales that the plots share."""
+"""Figure layout that the plots share."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,18 +7,13 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FixedLocator
 
 from jemto.errors import JemtoError, whole
 from jemto.results.result import Result
+from jemto.results.scales import plain
 
 MAX_PANELS = 12
 _COLOURS = [*colormaps["tab20"](range(0, 20, 2)), *colormaps["tab20"](range(1, 20, 2))]
-
-
-def plain(text: str, width: int = 40) -> str:
-    """A user's text, shortened and safe from matplotlib's reading of $ as mathematics."""
-    return (text if len(text) <= width else text[: width - 1] + "…").replace("$", r"\$")
 
 
 def colour(index: int) -> np.ndarray:
@@ -68,19 +63,3 @@ def quartiles(
     (line,) = panel.plot(x, middle, color=colour(index), linewidth=1.4)
     panel.fill_between(x, low, high, color=colour(index), alpha=0.18, linewidth=0)
     return line, bands.ravel()
-
-
-def log_scale(panel: Axes, values: np.ndarray) -> None:
-    """A logarithmic y axis that has a place for exact zeros. Negative values get a linear one."""
-    positive = values[np.isfinite(values) & (values > 0)]
-    if not len(positive) or (values < 0).any() or (positive.max() < 10 * positive.min() and (values != 0).all()):
-        return
-    if (values != 0).all():
-        panel.set_yscale("log")
-        return
-    top = int(np.ceil(np.log10(positive.max())))
-    bottom = max(int(np.floor(np.log10(positive.min()))), top - 40)
-    stride = (top - bottom) // 5 + 1
-    panel.set_yscale("symlog", linthresh=10.0**bottom, linscale=0.6 * stride)
-    panel.yaxis.set_major_locator(FixedLocator([0, *10.0 ** np.arange(bottom, top + 1, stride)]))
-    panel.set_ylim(-0.2 * 10.0**bottom, 10.0**top)

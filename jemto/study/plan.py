@@ -69,6 +69,12 @@ class Study:
         indicator: by which fronts are compared: "igd", "igd+" or "hypervolume".
         published: tables of published values to set beside the results.
         folder: where "file.py" is looked for.
+
+    Examples:
+        >>> problem = {"name": "synthetic", "tasks": 3, "dim": 2}
+        >>> study = jemto.study.Study([problem], ["de", "mfea"], seeds=3, budget=500)
+        >>> len(study.cells)
+        2
     """
 
     def __init__(

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from jemto.errors import JemtoError
 from jemto.results.result import Result
+from jemto.results.scales import log_scale, plain
 from jemto.study import panels
 from jemto.study.frames import by_method, igd_over_time, reference_front
 from jemto.transfer.das import crossover_probability
@@ -21,7 +22,14 @@ Tasks = Sequence[int] | None
 
 
 def convergence(results: Result | Mapping[str, Result], tasks: Tasks = None) -> Figure:
-    """The median best against evaluations, with a band between the quartiles. Takes one problem's results by label."""
+    """The median best against evaluations, with a band between the quartiles. Takes one problem's results by label.
+
+    Examples:
+        >>> from jemto.study import plots
+        >>> problem = jemto.get_problem("synthetic", tasks=3, dim=2)
+        >>> results = {name: jemto.minimize(problem, name, budget=500, seeds=3) for name in ("de", "mfea")}
+        >>> plots.convergence(results).savefig("convergence.png")
+    """
     labelled = by_method(results)
     first = next(iter(labelled.values()))
     if first.front_f is not None:
@@ -54,7 +62,7 @@ def convergence(results: Result | Mapping[str, Result], tasks: Tasks = None) -> 
             spent = np.median(history.evaluations[..., group], axis=(0, 2))
             handles[label], bands = panels.quartiles(panel, spent, values, (0, 2), i)
             drawn.append(bands)
-        panels.log_scale(panel, np.concatenate(drawn))
+        log_scale(panel, np.concatenate(drawn))
         panel.xaxis.set_major_formatter(EngFormatter(sep=""))
     panels.legend(figure, handles)
     return figure
@@ -80,7 +88,13 @@ def _mean_links(source: np.ndarray, values: np.ndarray) -> sparse.csr_array:
 
 
 def transfer(result: Result, tasks: Tasks = None) -> Figure:
-    """Who learns from whom, averaged over the run. Very many tasks are reordered to bring partners together."""
+    """Who learns from whom, averaged over the run. Very many tasks are reordered to bring partners together.
+
+    Examples:
+        >>> from jemto.study import plots
+        >>> result = jemto.minimize(jemto.get_problem("synthetic", tasks=3, dim=2), "sm-mfea-das", budget=500)
+        >>> plots.transfer(result).savefig("transfer.png")
+    """
     result, name, source, values = _pairwise(result)
     links = _mean_links(source, values)
     order = np.arange(links.shape[0]) if tasks is None else np.array(panels.chosen_tasks(result, tasks))
@@ -101,14 +115,20 @@ def transfer(result: Result, tasks: Tasks = None) -> Figure:
         panel.imshow(image, cmap="viridis", vmin=0, extent=(-0.5, count - 0.5, count - 0.5, -0.5), aspect="auto")
     )
     if count <= 20:
-        labels = [panels.plain(result.names[k], 18) for k in order]
+        labels = [plain(result.names[k], 18) for k in order]
         panel.set_xticks(range(count), labels, rotation=45, ha="right")
         panel.set_yticks(range(count), labels)
     return figure
 
 
 def smp(result: Result, tasks: Tasks = None) -> Figure:
-    """Each task's sources over time, stacked. Also draws the rmp, counts or credit of other methods."""
+    """Each task's sources over time, stacked. Also draws the rmp, counts or credit of other methods.
+
+    Examples:
+        >>> from jemto.study import plots
+        >>> result = jemto.minimize(jemto.get_problem("synthetic", tasks=3, dim=2), "sm-mfea-das", budget=500)
+        >>> plots.smp(result).savefig("smp.png")
+    """
     result, name, source, values = _pairwise(result)
     chosen, history, count = panels.chosen_tasks(result, tasks), result.history, len(result.names)
     few = count <= panels.MAX_PANELS
@@ -150,7 +170,13 @@ def smp(result: Result, tasks: Tasks = None) -> Figure:
 
 
 def pcd(result: Result, tasks: Tasks = None) -> Figure:
-    """DaS's crossover probability for each gene and source, averaged over the first seed's run."""
+    """DaS's crossover probability for each gene and source, averaged over the first seed's run.
+
+    Examples:
+        >>> from jemto.study import plots
+        >>> result = jemto.minimize(jemto.get_problem("synthetic", tasks=3, dim=2), "sm-mfea-das", budget=500)
+        >>> plots.pcd(result).savefig("pcd.png")
+    """
     result = next(iter(by_method(result).values()))
     learned, count = result.history.learned, len(result.names)
     if "variance" not in learned:
@@ -175,24 +201,32 @@ def pcd(result: Result, tasks: Tasks = None) -> Figure:
         image = panel.imshow(
             np.asarray(over_time)[:, 0].mean(0), cmap="magma", vmin=0, vmax=1, aspect="auto", interpolation="nearest"
         )
-        panel.set_yticks(range(shown), [panels.plain(result.names[k], 14) for k in sources], fontsize=7)
+        panel.set_yticks(range(shown), [plain(result.names[k], 14) for k in sources], fontsize=7)
         panel.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     figure.colorbar(image, ax=axes, label="PCD", shrink=0.8)
     return figure
 
 
 def front(results: Result | Mapping[str, Result], tasks: Tasks = None) -> Figure:
-    """The first seed's Pareto fronts: a scatter for two objectives, parallel coordinates for more."""
+    """The first seed's Pareto fronts: a scatter for two objectives, parallel coordinates for more.
+
+    Examples:
+        >>> from jemto.study import plots
+        >>> task = jemto.Task(lambda x: jnp.stack([x[0], 1 - x[0] + x[1]]), [0, 0], 1)
+        >>> result = jemto.minimize(task, "de", budget=5_000)
+        >>> plots.front(result).savefig("front.png")
+    """
     labelled = by_method(results)
     first = next(iter(labelled.values()))
-    objectives, chosen = first.front(0)[0].shape[1], panels.chosen_tasks(first, tasks)
-    labels = ("objective 1", "objective 2") if objectives == 2 else ("objective", "value")
+    chosen = panels.chosen_tasks(first, tasks)
+    counts = {first.front(task)[0].shape[1] for task in chosen}
+    labels = ("objective 1", "objective 2") if counts == {2} else ("" if 2 in counts else "objective", "value")
     figure, axes = panels.grid([first.names[k] for k in chosen], first.problem, *labels)
     handles: dict[str, object] = {}
     for panel, task in zip(axes, chosen, strict=True):
         for i, (label, result) in enumerate(labelled.items()):
             values = result.front(task)[0]
-            if objectives == 2:
+            if (objectives := values.shape[1]) == 2:
                 handles[label] = panel.scatter(
                     values[:, 0], values[:, 1], s=9, color=panels.colour(i), alpha=0.8, linewidth=0
                 )
@@ -206,7 +240,14 @@ def front(results: Result | Mapping[str, Result], tasks: Tasks = None) -> Figure
 
 
 def igd(results: Result | Mapping[str, Result], tasks: Tasks = None) -> Figure:
-    """The median IGD against evaluations, with its quartiles: to the true front, or else to the best of all runs."""
+    """The median IGD against evaluations, with its quartiles: to the true front, or else to the best of all runs.
+
+    Examples:
+        >>> from jemto.study import plots
+        >>> task = jemto.Task(lambda x: jnp.stack([x[0], 1 - x[0] + x[1]]), [0, 0], 1)
+        >>> result = jemto.minimize(task, "de", budget=5_000)
+        >>> plots.igd(result).savefig("igd.png")
+    """
     labelled = by_method(results)
     first = next(iter(labelled.values()))
     if first.front_f is None:
@@ -220,7 +261,7 @@ def igd(results: Result | Mapping[str, Result], tasks: Tasks = None) -> Figure:
             spent = np.median(result.history.evaluations[:, result.history.learned_at, task], 0)
             handles[label], bands = panels.quartiles(panel, spent, igd_over_time(result, task, reference), 0, i)
             drawn.append(bands)
-        panels.log_scale(panel, np.concatenate(drawn))
+        log_scale(panel, np.concatenate(drawn))
         panel.xaxis.set_major_formatter(EngFormatter(sep=""))
     panels.legend(figure, handles)
     return figure

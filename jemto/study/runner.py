@@ -47,6 +47,13 @@ def run_study(
         study: a plan, or the path or shipped name of a study file.
         devices, checkpoint_every, verify, workers, on_error, call_timeout: as in `minimize`.
         time_limit, callback: as in `minimize`, but they end the whole study. The same call continues it.
+
+    Examples:
+        >>> problem = {"name": "synthetic", "tasks": 3, "dim": 2}
+        >>> study = jemto.study.Study([problem], ["de", "mfea"], seeds=3, budget=500)
+        >>> results = jemto.study.run_study(study, "comparison")
+        >>> len(results.frame)
+        18
     """
     limits = Limits(time_limit, callback)
     study, out = study if isinstance(study, Study) else Study.from_file(study), as_path("out", out)

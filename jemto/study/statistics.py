@@ -33,14 +33,29 @@ def _mean_table(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def summarise(frame: pd.DataFrame) -> pd.DataFrame:
-    """Runs, mean, sample standard deviation and median for each problem, task and method."""
+    """Runs, mean, sample standard deviation and median for each problem, task and method.
+
+    Examples:
+        >>> from jemto.study import statistics
+        >>> problem = jemto.get_problem("synthetic", tasks=3, dim=2)
+        >>> results = {name: jemto.minimize(problem, name, budget=500, seeds=3) for name in ("de", "mfea")}
+        >>> frame = jemto.study.to_frame(results)
+        >>> statistics.summarise(frame).runs.tolist()
+        [3, 3, 3, 3, 3, 3]
+    """
     groups = frame.groupby([*_TASK, "task_name", "measure", "method"], sort=False).loss
     summary = groups.agg(runs="size", mean="mean", std="std", median="median", worst="max").reset_index()
     return summary.assign(mean=summary["mean"].mask(np.isinf(summary.worst), np.inf)).drop(columns="worst")
 
 
 def adjust(p_values: ArrayLike, correction: str = "holm") -> np.ndarray:
-    """P-values corrected for their number: "holm", "bonferroni" or "none"."""
+    """P-values corrected for their number: "holm", "bonferroni" or "none".
+
+    Examples:
+        >>> from jemto.study import statistics
+        >>> statistics.adjust([0.01, 0.04]).tolist()
+        [0.02, 0.04]
+    """
     p, correction = np.asarray(p_values, float), lookup("correction", correction, CORRECTIONS)
     if correction != "holm":
         return np.minimum(p * (len(p) if correction == "bonferroni" else 1), 1)
@@ -81,6 +96,14 @@ def compare(
 
     Returns:
         Columns problem, task, method, p, adjusted_p, and outcome: the method is "better", "worse" or a "tie".
+
+    Examples:
+        >>> from jemto.study import statistics
+        >>> problem = jemto.get_problem("synthetic", tasks=3, dim=2)
+        >>> results = {name: jemto.minimize(problem, name, budget=500, seeds=3) for name in ("de", "mfea")}
+        >>> frame = jemto.study.to_frame(results)
+        >>> statistics.compare(frame, control="de").method.tolist()
+        ['mfea', 'mfea', 'mfea']
     """
     run = _rank_sum if lookup("test", test, TESTS) == "rank-sum" else _signed_rank
     control = lookup("control method", control, frame.method.unique())
@@ -96,7 +119,17 @@ def compare(
 
 
 def count_outcomes(comparison: pd.DataFrame) -> pd.DataFrame:
-    """For each method in the result of `compare`, its tasks that are better, tied and worse."""
+    """For each method in the result of `compare`, its tasks that are better, tied and worse.
+
+    Examples:
+        >>> from jemto.study import statistics
+        >>> problem = jemto.get_problem("synthetic", tasks=3, dim=2)
+        >>> results = {name: jemto.minimize(problem, name, budget=500, seeds=3) for name in ("de", "mfea")}
+        >>> frame = jemto.study.to_frame(results)
+        >>> comparison = statistics.compare(frame, control="de")
+        >>> list(statistics.count_outcomes(comparison))
+        ['better', 'tie', 'worse']
+    """
     counts = pd.crosstab(comparison.method, comparison.outcome)
     return counts.reindex(index=comparison.method.unique(), columns=list(SIGNS), fill_value=0)
 
@@ -107,7 +140,16 @@ def paired_means(frame: pd.DataFrame, method: str, against: str, resolution: flo
 
 
 def count_means(frame: pd.DataFrame, method: str, against: str, resolution: float = 1e-8) -> tuple[int, int, int]:
-    """Tasks on which `method` has a better, an equal and a worse mean than `against`."""
+    """Tasks on which `method` has a better, an equal and a worse mean than `against`.
+
+    Examples:
+        >>> from jemto.study import statistics
+        >>> problem = jemto.get_problem("synthetic", tasks=3, dim=2)
+        >>> results = {name: jemto.minimize(problem, name, budget=500, seeds=3) for name in ("de", "mfea")}
+        >>> frame = jemto.study.to_frame(results)
+        >>> sum(statistics.count_means(frame, "mfea", against="de"))
+        3
+    """
     means = paired_means(frame, method, against, resolution)
     equal = np.isclose(means[:, 0], means[:, 1], rtol=1e-12, atol=0)
     lower = (means[:, 0] < means[:, 1]) & ~equal
@@ -118,6 +160,15 @@ def friedman(frame: pd.DataFrame, resolution: float = 1e-8) -> tuple[pd.Series, 
     """Each method's average rank by mean loss, over the tasks that all have run, and Friedman's p-value.
 
     Ties share their ranks. The p-value is NaN with fewer than three methods, and 1 if all tie everywhere.
+
+    Examples:
+        >>> from jemto.study import statistics
+        >>> problem = jemto.get_problem("synthetic", tasks=3, dim=2)
+        >>> results = {name: jemto.minimize(problem, name, budget=500, seeds=3) for name in ("de", "mfea")}
+        >>> frame = jemto.study.to_frame(results)
+        >>> ranks, p_value = statistics.friedman(frame)
+        >>> list(ranks.index)
+        ['de', 'mfea']
     """
     ranks = _mean_table(_resolved(frame, resolution)).dropna().rank(axis=1)
     if ranks.shape[1] < 3 or ranks.empty:
@@ -131,6 +182,14 @@ def multitask_score(frame: pd.DataFrame, resolution: float = 1e-8) -> pd.DataFra
 
     Losses are standardised on each task over all methods and runs, then summed. A task on which all
     are equal adds 0, and a run without a finite loss counts as the task's worst finite one.
+
+    Examples:
+        >>> from jemto.study import statistics
+        >>> problem = jemto.get_problem("synthetic", tasks=3, dim=2)
+        >>> results = {name: jemto.minimize(problem, name, budget=500, seeds=3) for name in ("de", "mfea")}
+        >>> frame = jemto.study.to_frame(results)
+        >>> statistics.multitask_score(frame).shape
+        (1, 2)
     """
     frame = _resolved(frame, resolution)
     keys, loss = [frame.problem, frame.task], frame.loss.replace(np.inf, np.nan)
@@ -149,6 +208,12 @@ def evaluations_to_target(result: Result, target: ArrayLike) -> np.ndarray:
 
     Args:
         target: an objective value, one for all tasks or (K,). For an error e, pass `result.optimum + e`.
+
+    Examples:
+        >>> from jemto.study import statistics
+        >>> result = jemto.minimize(jemto.get_problem("synthetic", tasks=3, dim=2), "de", budget=500)
+        >>> statistics.evaluations_to_target(result, 1e9).tolist()
+        [100.0, 100.0, 100.0]
     """
     if result.front_f is not None:
         raise JemtoError("a target needs tasks with one objective")

@@ -40,7 +40,16 @@ def _collapse_large(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def study_tables(study: StudyResults, **test: Any) -> dict[str, pd.DataFrame]:
-    """The tables named in `TITLES` that apply to this study. `test` goes to `statistics.compare`."""
+    """The tables named in `TITLES` that apply to this study. `test` goes to `statistics.compare`.
+
+    Examples:
+        >>> from jemto.study import tables
+        >>> problem = {"name": "synthetic", "tasks": 3, "dim": 2}
+        >>> study = jemto.study.Study([problem], ["de", "mfea"], seeds=3, budget=500)
+        >>> results = jemto.study.run_study(study, "comparison")
+        >>> list(tables.study_tables(results))
+        ['summary', 'ranking', 'score']
+    """
     if not study.results:
         return {}
     frame, methods = _collapse_large(study.frame), list(study.frame.method.unique())
@@ -97,7 +106,15 @@ def _marked(table: pd.DataFrame, study: StudyResults) -> pd.DataFrame:
 
 
 def write_tables(study: StudyResults, folder: str | os.PathLike[str], **test: Any) -> dict[str, pd.DataFrame]:
-    """Write every table as .md, .tex and .csv, and all runs as runs.csv. Returns the tables."""
+    """Write every table as .md, .tex and .csv, and all runs as runs.csv. Returns the tables.
+
+    Examples:
+        >>> from jemto.study import tables
+        >>> problem = {"name": "synthetic", "tasks": 3, "dim": 2}
+        >>> study = jemto.study.Study([problem], ["de", "mfea"], seeds=3, budget=500)
+        >>> results = jemto.study.run_study(study, "comparison")
+        >>> written = tables.write_tables(results, "comparison/tables")
+    """
     tables, folder = study_tables(study, **test), as_path("folder", folder)
     texts = {"runs.csv": to_csv(study.frame)}
     for name, table in tables.items():

@@ -19,6 +19,12 @@ def crossover_probability(mean: Array, variance: Array, source: Array, rate: Arr
 
     Returns:
         (K, n, D) in float32; exactly 1 where the source is the own task.
+
+    Examples:
+        >>> from jemto.transfer import das
+        >>> mean, variance, source = jnp.zeros((2, 1)), jnp.ones((2, 1)), jnp.array([[1], [0]])
+        >>> das.crossover_probability(mean, variance, source, rate=1e-3).tolist()
+        [[[1.0]], [[1.0]]]
     """
     tasks, children = source.shape
     if tasks < children:  # There are fewer pairs of tasks than children.
@@ -37,6 +43,13 @@ def select_genes(key: Array, child: Array, parent: Array, probability: Array) ->
     """Keep each of the child's genes with its `probability`, and at least one (Algorithm 4).
 
     The others return to the values of `parent`, which belongs to the receiving task. All are (K, N, D).
+
+    Examples:
+        >>> from jemto.transfer import das
+        >>> from jemto.operators import random
+        >>> key, u = random.from_jax(jax.random.key(0)), jnp.ones((3, 10, 2))
+        >>> bool((das.select_genes(key, u, 0 * u, probability=u) == u).all())
+        True
     """
     mask_key, gene_key = random.split(key)
     kept = random.uniform(mask_key, child.shape) <= probability

@@ -20,12 +20,26 @@ SHOWN = 3  # Members that a task offers in a generation, where tasks are many.
 
 
 def own_task(tasks: int) -> Array:
-    """(K, 1) each task's own index."""
+    """(K, 1) each task's own index.
+
+    Examples:
+        >>> from jemto.transfer import partners
+        >>> partners.own_task(2).tolist()
+        [[0], [1]]
+    """
     return jnp.arange(tasks, dtype=jnp.int32)[:, None]
 
 
 def any_other(key: Array, shape: random.Shape, started: Array) -> Array:
-    """(K, n) other tasks drawn uniformly. A task that has not `started` is replaced by the drawing one."""
+    """(K, n) other tasks drawn uniformly. A task that has not `started` is replaced by the drawing one.
+
+    Examples:
+        >>> from jemto.transfer import partners
+        >>> from jemto.operators import random
+        >>> key = random.from_jax(jax.random.key(0))
+        >>> partners.any_other(key, (2, 1), started=jnp.ones(2, bool)).tolist()
+        [[1], [0]]
+    """
     own = own_task(shape[0])
     other = random.other_than(key, shape, shape[0], own)
     return jnp.where(started[other], other, own)

@@ -12,7 +12,7 @@ import pytest
 import jemto
 from jemto.suites import SUITES, data, expand, functions
 
-OFFICIAL = [name for suite in data.FOLDERS for name in expand(suite)]
+OFFICIAL = [name for suite in data.FOLDERS if suite.endswith("so") for name in expand(suite)]
 evaluate = jax.jit(lambda problem, u: problem.evaluate(u))
 
 

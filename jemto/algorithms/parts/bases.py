@@ -112,7 +112,12 @@ class Shrinking(Algorithm):
 
 
 class Solver(Algorithm):
-    """A single-task method, which a transfer framework can wrap."""
+    """A single-task method, which a transfer framework can wrap.
+
+    Examples:
+        >>> jemto.algorithms.MaTDE(solver=jemto.algorithms.DE(scale=0.7)).settings["scale"]
+        0.7
+    """
 
     phases: ClassVar[int] = 1
     """Rounds of ask and tell in one generation."""

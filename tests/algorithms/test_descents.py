@@ -1,0 +1,50 @@
+"""The default's local methods, and the laws that they must not break."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jemto import Choice, Integer, Problem, Task, minimize
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.mark.parametrize(
+    ("declared", "budget", "accuracy"),
+    [({"differentiable": True}, 200, 1e-6), ({"differentiable": True, "host": True}, 200, 1e-5), ({}, 600, 1e-4)],
+    ids=["derivatives", "differences", "values"],
+)
+def test_hock_and_schittkowskis_71st_is_solved_from_its_start(declared, budget, accuracy):
+    limits = {"constraint": lambda x: 25 - x.prod(), "equality": lambda x: x @ x - 40, "tolerance": 1e-6}
+    task = Task(lambda x: x[0] * x[3] * x[:3].sum() + x[2], [1] * 4, 5, **limits, **declared)
+    result = minimize(task, budget=budget, x0=[1, 5, 5, 1], seeds=3)
+    assert result.feasible.all() and result.best_f == pytest.approx(17.0140173, rel=accuracy)
+
+
+def test_a_frontier_is_solved_in_float32():
+    gain, wanted = np.linspace(0, 1, 8), np.linspace(0.5, 0.65, 30)
+    limits = {"equality": lambda w, p: jnp.stack([w.sum() - 1, gain @ w - p]), "differentiable": True}
+    result = minimize(Problem.family(lambda w, p: w @ w, wanted, [0] * 8, 1, **limits), budget=150, dtype="float32")
+    assert result.feasible.all()
+    np.testing.assert_allclose(result.best_f, 1 / 8 + (wanted - 0.5) ** 2 / (8 * gain.var()), rtol=1e-3)
+
+
+def test_a_smooth_host_family_needs_few_calls_and_more_are_never_worse():
+    shape, centres = np.array([[1, 0.9, 0], [0, 3, 1], [2, 0, 0.5]]), np.linspace(1, 1.3, 12).reshape(4, 3)
+    problem = Problem.family(lambda x, c: np.sum(((x - c) @ shape) ** 2), centres, [-5] * 3, 5, host=True)
+    assert all(np.median(minimize(problem, budget=budget).best_f) < 1e-12 for budget in (60, 320, 330))
+
+
+def test_no_point_of_a_discrete_space_is_called_twice_even_after_a_stop(tmp_path):
+    table, calls = np.random.default_rng(0).uniform(1, 2, (6, 6, 3)), []
+
+    def look_up(x):
+        calls.append((x["a"], x["b"], "pqr".index(x["c"])))
+        return table[calls[-1]]
+
+    task = Task(look_up, space={"a": Integer(0, 5), "b": Integer(0, 5), "c": Choice(list("pqr"))}, host=True)
+    options = {"budget": 150, "checkpoint": tmp_path, "verify": False}
+    assert not minimize(task, callback=lambda _: len(calls) > 40, **options).complete
+    result = minimize(task, **options)
+    assert len(calls) == len(set(calls)) == table.size == result.evaluations[0]
+    assert result.best_f[0] == table.min() and result.converged[0]
