@@ -25,6 +25,7 @@ _LEARNED_BYTES = 2 * 2**20
 _CHUNK_BYTES, _POPULATION_PER_CHUNK, _LONGEST_STRIDE = 2**18, 4, 16
 # In operations on single numbers: a method's own for one gene of one point, and about half a second of a core.
 _WORK_PER_GENE, _BRIEF_WORK = 50, 3e8
+_BRIEF_FRONT_WORK = 5e9  # With several objectives, compiling takes three times as long.
 _FINE_WORK = 4e6  # Of a generation.
 _SHORT_SUM = {"float32": 2e3, "float64": 1e5}  # Terms.
 SEED = jax.ShapeDtypeStruct((), np.uint32)
@@ -114,8 +115,9 @@ class Job:
         programs = [part.group.program for part in self.inputs.problem.parts]
         objective = max(own.work if own else 0 for own in programs)
         each, (tasks, rows, dim) = _WORK_PER_GENE * self.problem.dim + objective, self.run.population.u.shape
+        brief_work = _BRIEF_WORK if self.problem.objectives == 1 else _BRIEF_FRONT_WORK
         return compiler.Traits(
-            brief=self.algorithm._slow_to_compile and self.inputs.budget.sum(dtype=float) * each <= _BRIEF_WORK,
+            brief=self.algorithm._slow_to_compile and self.inputs.budget.sum(dtype=float) * each <= brief_work,
             fine_grained=tasks * rows * each <= _FINE_WORK,
             short_sums=bool(dim + objective <= _SHORT_SUM[self.dtype.name]),
         )
