@@ -247,14 +247,10 @@ class Algorithm(Settings):
         now = jnp.minimum(state.clock, (state.tasks.start + state.evaluations).max())
         fresh = fresh._replace(tasks=fresh.tasks._replace(start=fresh.tasks.start + now))
         if problem.constrained and state.best.violation is None:
-            population, best, front = (
-                part
-                and part._replace(
-                    violation=jnp.where(jnp.isfinite(part.cost).reshape(*part.u.shape[:2], -1).all(-1), 0, jnp.inf)
-                )
-                for part in (state.population, state.best, state.front)
+            front = state.front and _as_feasible(state.front)
+            state = state._replace(
+                population=_as_feasible(state.population), best=_as_feasible(state.best), front=front
             )
-            state = state._replace(population=population, best=best, front=front)
         if fresh.trial is not None and state.trial is None:
             lucky = jax.tree.map(_embed, fresh.trial.lucky, state.best)
             fresh = fresh._replace(trial=fresh.trial._replace(lucky=lucky))
@@ -309,6 +305,12 @@ def _strongly_typed(memory: Any, dtype: Any) -> Any:
     """Arrays of the run's float type, and of int32, whatever JAX's defaults are."""
     kinds = {"f": dtype, "i": jnp.int32}
     return jax.tree.map(lambda x: jnp.asarray(x).astype(kinds.get(jnp.result_type(x).kind, jnp.result_type(x))), memory)
+
+
+def _as_feasible(points: Population) -> Population:
+    """Points of tasks without constraints, for a problem that has some."""
+    found = jnp.isfinite(points.cost).reshape(*points.u.shape[:2], -1).all(-1)
+    return points._replace(violation=jnp.where(found, 0, jnp.inf))
 
 
 def _embed(fresh: Array, old: Array) -> Array:

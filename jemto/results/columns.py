@@ -68,8 +68,8 @@ def to_frame(result: Any) -> Any:
         points, columns = front_x[run, task, row], {f"f[{at}]": own for at, own in enumerate(front_f[run, task, row].T)}
     seeds = {"seed": result.seeds[run]} if result.seeds.ndim else {}
     columns = {"task": np.array(result.names, object)[task]} | seeds | columns
-    for name, values in variable_columns(result, task, points).items():
+    for name, column in variable_columns(result, task, points).items():
         while name in columns:
             name = f"x.{name}"
-        columns[name] = values
+        columns[name] = column
     return pd.DataFrame(columns)

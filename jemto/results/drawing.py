@@ -80,7 +80,7 @@ def _fronts(ax: Axes, result: Any, tasks: np.ndarray, _: str | None) -> None:
     tasks = _sample(tasks, _MOST_CURVES)
     fronts = [result.front(task)[0] for task in tasks]
     if max(front.shape[1] for front in fronts) == 2:
-        handles = [ax.scatter(*front.T, s=10) for front in fronts]
+        handles: list[Any] = [ax.scatter(front[:, 0], front[:, 1], s=10) for front in fronts]
         ax.set(xlabel="objective 1", ylabel="objective 2")
     else:
         most, handles = result.front_f.shape[-1], []

@@ -20,10 +20,14 @@ def numbers(name: str, values: Any) -> np.ndarray:
     return array
 
 
+def _has_entries(value: Any) -> bool:
+    return bool(np.iterable(value)) and not isinstance(value, str) and len(value) > 0
+
+
 def for_each_task(name: str, given: Any, tasks: int, axes: int) -> list[Any]:
     """From one array with so many `axes` for all tasks, or from a sequence with one for each."""
     depth, first = 0, given
-    while np.iterable(first) and not isinstance(first, str) and len(first):
+    while _has_entries(first):
         depth, first = depth + 1, next(iter(np.asarray(first) if hasattr(first, "__array__") else first))
     if depth <= axes:
         return [given] * tasks

@@ -59,12 +59,12 @@ class Evidence:
         points = np.nan_to_num(x.reshape(tasks, count, -1).astype(float))
         return cls(points, np.zeros((tasks, count, 2), np.uint32), seen, known)
 
-    def note(self, round_: Round) -> bool:
+    def note(self, problem: Problem, round_: Round) -> bool:
         """Keep the first finite value of each task that has none. Returns whether there was one."""
         lacking = ~np.asarray(self.known.any((1, 2)))
         if not lacking.any():
             return False
-        seen = _signature(self.problem, round_.measured)
+        seen = _signature(problem, round_.measured)
         usable = round_.done & np.isfinite(seen[..., :-1]).all(-1) & lacking[:, None]
         tasks = np.flatnonzero(usable.any(1))
         rows = usable[tasks].argmax(1)

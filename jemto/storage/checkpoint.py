@@ -229,7 +229,7 @@ class Checkpoint:
     def note(self, round_: Round) -> None:
         """Remember host tasks' first values, to know them by later."""
         assert self._evidence is not None
-        self._unwritten |= self._evidence.note(round_)
+        self._unwritten |= self._evidence.note(self.request.problem, round_)
 
     def _describe(self) -> None:
         for name in _FILES if self._unwritten and self._leader else ():

@@ -3,6 +3,8 @@
 They are written around sin**2, which is accurate near the optimum where 1 - cos cancels.
 """
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -27,7 +29,7 @@ def rosenbrock_centred(z: Array) -> Array:
 
 def ackley(z: Array) -> Array:
     radius, ripple = jnp.sqrt(sphere(z) / len(z)), total(sinpi_squared(z)) / len(z)
-    return -20 * jnp.expm1(-0.2 * radius) - np.e * jnp.expm1(-2 * ripple)
+    return -20 * jnp.expm1(-0.2 * radius) - math.e * jnp.expm1(-2 * ripple)
 
 
 def rastrigin(z: Array) -> Array:

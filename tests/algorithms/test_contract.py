@@ -48,7 +48,8 @@ def run(algorithm, problem, key):
         inside = ((batch.u >= 0) & (batch.u <= 1)).all()
         return state, (batch.active.sum(1), inside, state.best_f)
 
-    state, trace = jax.lax.scan(step, algorithm.init(key, problem, BUDGET), length=STEPS)
+    steps = BUDGET if algorithm.name == "portfolio" else STEPS  # Some of its generations have two points.
+    state, trace = jax.lax.scan(step, algorithm.init(key, problem, BUDGET), length=steps)
     at_best = problem.evaluate(state.best_u[:, None])[:, 0]
     return state, trace, at_best, algorithm.report(state)
 

@@ -33,8 +33,8 @@ def layout(state: State, nearest: int) -> Layout:
     rows_apart = np.broadcast_to(np.abs(np.arange(size) - np.arange(size)[:, None]), gaps.shape)
     neighbours = np.lexsort([rows_apart, gaps])[..., :nearest].astype(np.int32)
     which = per_task(state, 0) if state.tasks.objectives is None else state.tasks.objectives - 2
-    weights = jnp.asarray(np.maximum(weights, _LEAST_WEIGHT), state.population.u.dtype)
-    return Layout(weights[which], jnp.asarray(neighbours)[which])
+    floored = jnp.asarray(np.maximum(weights, _LEAST_WEIGHT), state.population.u.dtype)
+    return Layout(floored[which], jnp.asarray(neighbours)[which])
 
 
 def as_mask(rows: Array, size: int) -> Array:

@@ -1,7 +1,7 @@
 """Children of a task's population and archive, by recipes that each task learns to choose among."""
 
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -53,7 +53,7 @@ RECIPES = {
     "partner": Recipe(Toward.PARTNER, _ALL, _NONE, (0.3, 1.7), True, 0),
     "shifted": Recipe(Toward.SHIFTED_PARTNER, _ALL, _NONE, (0.6, 1.8), True, 0),
 }
-_TABLE = Recipe(*map(np.array, zip(*RECIPES.values(), strict=True)))
+_TABLE: Any = Recipe._make(map(np.array, zip(*RECIPES.values(), strict=True)))  # Each field is a column.
 _RIVALS = 6  # A near point is the nearest of so many.
 _END_CHANCE = 0.06  # That a parent is the best in some objective.
 _FIRST_ARCHIVE_SHARE, _LAST_ARCHIVE_SHARE = 0.1, 0.8  # Of the parents.
@@ -109,7 +109,7 @@ def bred(key: Array, state: State, memory: Memory, extent: Array, lead: Array) -
     recipe_key, parent_key, mate_key, size_key, partner_key, cross_key, mutation_key = random.split(key, 7)
     pool, shape = settled(join(state.population, state.members)), state.population.u.shape[:2]
     recipe = settled(random.roulette(recipe_key, chances(memory, state.started), shape[1]))
-    own = Recipe(*(jnp.asarray(column, jnp.float32)[recipe] for column in _TABLE))
+    own: Any = Recipe._make(jnp.asarray(column, jnp.float32)[recipe] for column in _TABLE)
     lots = random.uniform(size_key, (5, *shape))
     pull, scale, rate = settled(
         [

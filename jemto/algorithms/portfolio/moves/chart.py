@@ -59,7 +59,7 @@ class Chart(NamedTuple):
 
     def slope(self, u: Array) -> Array:
         """(K, D) the derivative of `flat`."""
-        if self.rise is None:
+        if self.rise is None or self.first is None:
             return jnp.ones_like(u)
         return jnp.where(self.rise > 0, _UNIT * self.rise * jnp.cosh(self.first + self.rise * u), 1)
 

@@ -212,9 +212,8 @@ def _planned(memory: Memory, which: Array) -> tuple[Array, _Plan]:
     chart, point = memory.chain.chart, memory.chain.point
     lower, upper = chart.room(point)
     # A CPU factorises one matrix at a time, as jaxlib's batched routines can deadlock.
-    fit = for_some(
-        lambda own: jax.vmap(_fitted)(*own), (memory._replace(chain=None), chart.flat(point), lower, upper), which, 1
-    )
+    samples = memory._replace(chain=None)  # type: ignore[arg-type]
+    fit = for_some(lambda own: jax.vmap(_fitted)(*own), (samples, chart.flat(point), lower, upper), which, 1)
 
     def bending(way: Array) -> Array:
         return ((fit.curvature * way[:, None]).sum(2) * way).sum(1) / 2
