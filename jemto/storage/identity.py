@@ -17,6 +17,9 @@ from jemto.storage import source
 from jemto.system.archive import as_text
 from jemto.system.versions import VERSIONS
 
+# Settings that a stored description may lack, with the values that do what was done without them.
+_BEFORE = {"front_repair": "same", "controls": "shared"}
+
 
 def describe(request: Request) -> dict[str, Any]:
     """The description of a run that a checkpoint keeps."""
@@ -96,7 +99,8 @@ def differences(stored: dict[str, Any], now: dict[str, Any], explicit: Collectio
     found += ["early_stop"] * (stored.get("early_stop", False) != now["early_stop"])
     if not _same_method(stored, now):
         return [*found, "algorithm"]
-    then, present = stored["settings"], now["settings"]
+    present = now["settings"]
+    then = {name: value for name, value in _BEFORE.items() if present.get(name) == value} | stored["settings"]
     given = {*stored["chosen"], *now["chosen"], *explicit}
     new = {*present} - {*then} - {*now["chosen"]}
     return found + [name for name in then | present if name in given - new and then.get(name) != present.get(name)]

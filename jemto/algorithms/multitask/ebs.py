@@ -64,4 +64,4 @@ class EBSDE(EBS):
     """EBS over differential evolution (Liaw and Ting 2017)."""
 
     name = "ebs-de"
-    solver: Solver = MATEA_DE.replace(repair="between", survival="best")
+    solver: Solver = MATEA_DE.replace(repair="between", front_repair="redraw", survival="best")

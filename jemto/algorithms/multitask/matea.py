@@ -65,8 +65,8 @@ class MaTEA(Framework, Partnered):
     reward: bool = True
     adaptive: bool = True
 
-    def _revised_for(self, problem: Problem) -> bool:
-        return problem.num_tasks > max(self.exact_up_to, self.partners + 1)
+    def _revised_for(self, problem: Problem) -> int:
+        return super()._revised_for(problem) + (problem.num_tasks > max(self.exact_up_to, self.partners + 1))
 
     def setup(self, key: Array, state: State, problem: Problem) -> _Memory:
         solver_key, table_key = random.split(key)

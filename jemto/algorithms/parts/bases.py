@@ -137,6 +137,9 @@ class Framework(DimensionAware, Algorithm):
         if not isinstance(self.solver, Solver):
             raise JemtoError(f"solver must be GA(), DE(), PSO(), ABC() or another Solver, not {self.solver!r}")
 
+    def _revised_for(self, problem: Problem) -> int:
+        return self.solver._revised_for(problem)
+
     def solver_proposal(self, key: Array, state: State) -> Proposal:
         """The solver's own children."""
         return self.solver.propose(key, state._replace(memory=state.memory.solver))

@@ -155,7 +155,10 @@ def _descents(settings: Any, problem: Problem, crowded: bool) -> list[Move]:
     sqp = SQP(unconstrained=dense)
     smooth = [group for group in groups if sqp.suits(group)]
     differences = not all(group.exact for group in smooth)
-    cheap = dim <= _MODEL_DIM and problem.num_tasks * (dim + 1) ** 3 <= _MODEL_WORK
+    # A model cannot change an integer or a choice, and where evaluations are cheap it only holds up the moves that can.
+    cheap = (
+        dim <= _MODEL_DIM and problem.num_tasks * (dim + 1) ** 3 <= _MODEL_WORK and not problem.kinds & axes.DISCRETE
+    )
     continuous = bool(problem.kinds - axes.DISCRETE - {axes.Kind.UNREAD})
     wanted = {
         LeastSquares(fallible=problem.on_host): small,

@@ -1,5 +1,7 @@
 """Differential evolution (Storn and Price 1997), every task on its own."""
 
+from typing import Any, Self
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,6 +12,7 @@ from jemto.operators import differential, random, selection
 from jemto.operators.control import settled
 from jemto.operators.indexing import pick
 from jemto.operators.population import Population
+from jemto.problem import Problem
 
 
 class DE(SeveralObjectives, Solver):
@@ -20,6 +23,7 @@ class DE(SeveralObjectives, Solver):
         scale, crossover: F and CR.
         scale_max, crossover_max: where larger, each child draws its F or CR uniformly up to these.
         repair: for genes outside the box: "clip", "redraw", and "between" parent and bound or at their "midpoint".
+        front_repair: in its place with several objectives, unless it is the "same".
         survival: a child competes with its "parent", or the "best" N of all survive.
     """
 
@@ -30,7 +34,16 @@ class DE(SeveralObjectives, Solver):
     crossover: float = setting(0.9, 0, 1)
     crossover_max: float = setting(0.0, 0, 1)
     repair: str = setting("clip", choices=differential.REPAIRS)
+    front_repair: str = setting("same", choices=("same", *differential.REPAIRS))
     survival: str = setting("parent", choices=("parent", "best"))
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with other settings. A `repair` holds for several objectives too, unless another is named."""
+        implied = {"front_repair": "same"} if "repair" in changes else {}
+        return super().replace(**implied | changes)
+
+    def _revised_for(self, problem: Problem) -> bool:
+        return problem.objectives > 1 and self.front_repair != "same"
 
     def propose(self, key: Array, state: State) -> Proposal:
         u = state.population.u
@@ -46,12 +59,17 @@ class DE(SeveralObjectives, Solver):
         donor = first + scale * (second - third) if self.strategy == "rand" else u + scale * (first - u)
         rate = draw(rate_key, self.crossover, self.crossover_max)
         child = differential.binomial(cross_key, u, donor, rate, state.tasks.dims)
-        return Proposal(differential.repair(repair_key, child, u, self.repair))
+        usual = state.population.cost.ndim == 2 or self.front_repair == "same"
+        return Proposal(differential.repair(repair_key, child, u, self.repair if usual else self.front_repair))
 
     def update(self, key: Array, state: State, outcome: Outcome) -> tuple[Population, None]:
         survive = selection.one_to_one if self.survival == "parent" else selection.elitist
         return survive(state.population, outcome.offspring), None
 
 
-MATEA_DE = DE(strategy="current", scale=0.1, scale_max=2.0, crossover=0.1, crossover_max=0.9)
-"""The form of Chen et al. (2020)."""
+MATEA_DE = DE(strategy="current", scale=0.1, scale_max=2.0, crossover=0.1, crossover_max=0.9, front_repair="redraw")
+"""The form of Chen et al. (2020).
+
+Far from a front, survival drives all members to one end of it. This form has no mutation, so only genes that are
+redrawn bring the rest back.
+"""
