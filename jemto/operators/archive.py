@@ -8,9 +8,7 @@ from jemto.operators.control import settled
 from jemto.operators.population import Population, discard, join, where
 from jemto.operators.selection import carried
 
-# A point that gains less than this in one objective, for each unit that it loses in the others, counts as dominated
-# (Ikeda et al. 2001). Such outliers are rare with two objectives, and would fill an archive with more.
-_LEAST_TRADE_OF_TWO, _LEAST_TRADE = 1e-5, 2e-3
+_LEAST_TRADE_OF_TWO = 1e-5  # As `directions.LEAST_TRADE`. With two objectives such outliers are rare.
 
 
 def usable(points: Population) -> Array:
@@ -53,6 +51,9 @@ def _traded(cost: Array, valid: Array, size: int) -> Array:
     least = extent(cost[:, :size], kept)[0]
     # A mean, unlike a range, is not set by the outlier that is to be found.
     usual = where(~kept, 0, cost[:, :size] - least).sum(1, keepdims=True) / jnp.maximum(kept.sum(1), 1)[:, None, None]
-    total = jnp.where(usual > 0, (cost - least) / jnp.where(usual > 0, usual, 1), 0).sum(2, keepdims=True)
-    trade = jnp.where((usual > 0).sum(2, keepdims=True) > 2, _LEAST_TRADE, _LEAST_TRADE_OF_TWO).astype(cost.dtype)
+    loss = jnp.where(usual > 0, (cost - least) / jnp.where(usual > 0, usual, 1), 0)
+    total = jnp.minimum(loss, directions.MOST_LOSS).sum(2, keepdims=True)
+    trade = jnp.where((usual > 0).sum(2, keepdims=True) > 2, directions.LEAST_TRADE, _LEAST_TRADE_OF_TWO).astype(
+        cost.dtype
+    )
     return where(~valid, jnp.inf, cost + jnp.nan_to_num(trade * usual.astype(cost.dtype) * total.astype(cost.dtype)))

@@ -13,12 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jemto.operators.control import settled
 from jemto.operators.fastmath import matmul
-from jemto.operators.indexing import pick
 from jemto.operators.ordering import argsort
+from jemto.operators.pareto import dominators
 
 _PENALTY = 5.0  # On the distance from a direction, against the distance along it.
-_OFF_AXIS = 1e3  # The same when the ends of the front are sought.
+_OFF_AXIS = 0.03  # A member is at an end of the front if its other costs are below this share of that one.
+# A point that gains less than the first in one objective, for each unit that it loses in the others, counts as
+# dominated (Ikeda et al. 2001). The unit is an objective's mean, and a loss counts up to the second.
+LEAST_TRADE, MOST_LOSS = 2e-3, 30.0
 
 
 def _lattice(objectives: int, divisions: int) -> np.ndarray:
@@ -53,13 +57,19 @@ def _normalised(cost: Array, valid: Array) -> Array:
     shifted = jnp.where(valid[..., None], cost - jnp.where(valid[..., None], cost, jnp.inf).min(1, keepdims=True), 0)
     usual = shifted.sum(1, keepdims=True) / jnp.maximum(valid.sum(1), 1)[:, None, None]
     rough = shifted / jnp.where(usual > 0, usual, 1)
+    traded = jnp.where(
+        valid[..., None], rough + LEAST_TRADE * jnp.minimum(rough, MOST_LOSS).sum(2, keepdims=True), jnp.inf
+    )
+    credible = settled(valid & ~dominators(traded).any(2))
+    most = jnp.where(credible[..., None], rough, 0).max(1, keepdims=True)
+    share = rough / jnp.where(most > 0, most, 1)
     ends = []
     for axis in range(cost.shape[2]):
-        weights = jnp.full(cost.shape[2], _OFF_AXIS, cost.dtype).at[axis].set(1)
-        nearest = jnp.where(valid, (rough * weights).max(-1), jnp.inf).argmin(1, keepdims=True)
-        ends.append(pick(rough[..., axis], nearest))
-    # An end that the population has lost would stretch its axis without limit.
-    return rough / jnp.maximum(jnp.stack(ends, -1), 1)
+        others = jnp.where(jnp.arange(cost.shape[2]) == axis, 0, share).max(-1)
+        on_axis = credible & (others < _OFF_AXIS * share[..., axis])
+        # Any shorter scale for an axis that no member has reached would drive all members away from it.
+        ends.append(jnp.where(on_axis, share[..., axis], 1).min(1, keepdims=True))
+    return share / jnp.stack(ends, -1)
 
 
 def _each_tasks(most: int, counts: Array, size: int) -> Array:

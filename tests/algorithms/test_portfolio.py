@@ -9,12 +9,19 @@ from hypothesis.extra.numpy import arrays
 
 import jemto
 from jemto import get_algorithm, minimize
+from jemto.algorithms.portfolio import selection
 from jemto.operators import covariance, trend
 from jemto.suites import functions
 from jemto.suites.shifted import random_rotation
 from jemto.transfer import partners, shapes
 
 KEY = jnp.array([7, 11], jnp.uint32)
+
+
+@pytest.fixture
+def without_a_model(monkeypatch):
+    """A trust region would solve these quadratics before the Gaussians had begun."""
+    monkeypatch.setattr(selection, "_MODEL_WORK", 0)
 
 
 def warped(x, p):
@@ -40,7 +47,7 @@ def test_portfolio_ignores_the_scale_and_offset_of_an_objective():
 
 
 @pytest.mark.slow
-def test_portfolio_is_as_quick_off_centre_and_transfer_is_safe_and_useful():
+def test_portfolio_is_as_quick_off_centre_and_transfer_is_safe_and_useful(without_a_model):
     rng = np.random.default_rng(0)
 
     def cost(centre, **settings):
@@ -56,7 +63,7 @@ def test_portfolio_is_as_quick_off_centre_and_transfer_is_safe_and_useful():
 
 
 @pytest.mark.slow
-def test_even_two_tasks_with_one_optimum_help_each_other():
+def test_even_two_tasks_with_one_optimum_help_each_other(without_a_model):
     centre = np.repeat(np.random.default_rng(0).uniform(-0.9, 0.9, (1, 12)), 2, 0)
     problem = jemto.Problem.family(lambda x, c: functions.sphere(x - c), centre, [-1] * 12, 1)
     together, alone = (
@@ -73,7 +80,7 @@ def valley(x, p):
 
 
 @pytest.mark.slow
-def test_tasks_share_a_common_shape_and_are_not_harmed_by_unlike_ones():
+def test_tasks_share_a_common_shape_and_are_not_harmed_by_unlike_ones(without_a_model):
     rng = np.random.default_rng(0)
     centre, turns = rng.uniform(-0.8, 0.8, (12, 12)), np.array([random_rotation(rng, 12) for _ in range(12)])
 

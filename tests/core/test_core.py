@@ -151,7 +151,7 @@ BAD = {
     r"lower has shape \(2,\) and upper \(3,\)": lambda: Problem([Task(jnp.sum, [0, 0], [1, 1, 1])]),
     r"returns shape \(2, 2\)": lambda: Problem([Task(lambda x: jnp.outer(x, x), [0, 0], 1)]),
     "cannot be traced.*host=True": lambda: Problem([Task(lambda x: float(np.sin(x[0])), [0], 1)]),
-    "same number": lambda: Problem([Task(jnp.sum, [0, 0], 1), Task(jnp.sin, [0, 0], 1)]),
+    "problems of their own": lambda: Problem([Task(jnp.sum, [0, 0], 1), Task(jnp.sin, [0, 0], 1)]),
     "same leading axis": lambda: Problem.family(bowl, {"a": np.ones(2), "b": np.ones(3)}, [0], 1),
     "non-empty list": lambda: Problem([]),
     "under one population of 100": lambda: minimize(bowls(), "ga", budget=99),

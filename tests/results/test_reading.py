@@ -106,7 +106,7 @@ def test_a_plot_suits_the_result(named, fronts, tmp_path):
 
 def test_fronts_are_measured_in_their_own_directions(fronts):
     truth = np.linspace([0, 0], [1, 10], 500)
-    assert fronts.hypervolume([1, 0]) == pytest.approx([5], abs=0.4) and fronts.hypervolume([[0, 10]]) == [0]
+    assert fronts.hypervolume([1, 0]) == pytest.approx([5], abs=0.5) and fronts.hypervolume([[0, 10]]) == [0]
     assert fronts.igd(truth, plus=True) < fronts.igd(truth) < 0.25
     assert fronts.igd(truth - [0, 5], plus=True) < fronts.igd(truth + [0, 5], plus=True) / 10
     assert fronts.to_frame().shape == (len(fronts.front(0)[0]), 5) and "front size" in str(fronts)

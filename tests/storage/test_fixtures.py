@@ -39,9 +39,14 @@ def test_a_checkpoint_resumes(stored):
     )
 
 
-def test_a_study_opens_and_has_nothing_left_to_run(stored, no_compiling):
+def test_a_study_opens_and_has_nothing_left_to_run(stored):
+    def written():
+        return {path: path.stat().st_mtime_ns for path in stored.glob("study/cells/*/s*")}
+
+    before = written()
     frame = load_study(stored / "study").frame
     assert len(frame) == 4 and run_study(stored / "study.toml", stored / "study").frame.equals(frame)
+    assert len(before) == 2 and written() == before
 
 
 def test_every_methods_state_has_its_stored_layout_or_a_new_revision(stored):

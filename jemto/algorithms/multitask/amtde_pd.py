@@ -20,6 +20,7 @@ from jemto.problem import Problem
 from jemto.transfer import distribution, partners
 
 _LENDERS = 3  # Of a transferred child.
+_LEAST_UNIFORM_RATE = 0.3
 
 
 class _Memory(NamedTuple):
@@ -33,11 +34,10 @@ class _Memory(NamedTuple):
 
 
 class _Notes(NamedTuple):
-    """(K, N) each child's F and CR and whether it is a transferred one, and (K,) the sources."""
+    """(K, N) each child's F and CR, and (K,) the sources."""
 
     scale: Array
     rate: Array
-    transferring: Array
     source: Array
 
 
@@ -62,6 +62,7 @@ class AMTDEPD(DimensionAware, Scalable, Algorithm):
         rmp_step: q.
         elite_share: pbest comes from this share of the population; p.
         adaptation: speed of JADE's updates of F and CR; c.
+        transfer_cr: a transferred child's CR is "uniform" from 0.3 to 1, or "adapted" with all others'.
         candidates: tasks sampled each generation to challenge the current source.
     """
 
@@ -74,12 +75,16 @@ class AMTDEPD(DimensionAware, Scalable, Algorithm):
     rmp_step: float = setting(0.9, 1e-6, 1)
     elite_share: float = setting(0.05, 0, 1)
     adaptation: float = setting(0.1, 0, 1)
+    transfer_cr: str = setting("uniform", choices=("uniform", "adapted"))
     candidates: int = setting(4, 1, 1024)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.clusters > self.population:
             raise JemtoError(f"clusters = {self.clusters} is above population = {self.population}")
+
+    def _revised_for(self, problem: Problem) -> int:
+        return (self.transfer != "none") * ((self.transfer_cr == "uniform") + (problem.num_tasks > self.exact_up_to))
 
     def setup(self, key: Array, state: State, problem: Problem) -> _Memory:
         u, half = state.population.u, per_task(state, 0.5)
@@ -110,14 +115,16 @@ class AMTDEPD(DimensionAware, Scalable, Algorithm):
         child = self.filter_genes(das_key, state, child, u, jnp.where(transferring, source, own))
         # A source knows nothing about genes that it does not read.
         unread = ~used_genes(state.tasks.dims[source[:, 0]], u.shape[2])[:, None]
-        return Proposal(
-            jnp.where(transferring[..., None] & unread, u, child), _Notes(scale, rate, transferring, source[:, 0])
-        )
+        return Proposal(jnp.where(transferring[..., None] & unread, u, child), _Notes(scale, rate, source[:, 0]))
 
     def _controls(self, key: Array, memory: _Memory, transferring: Array) -> tuple[Array, Array]:
         """(K, N) F and CR."""
         centres = (jnp.broadcast_to(centre[:, None], transferring.shape) for centre in (memory.scale, memory.rate))
-        return differential.draw_controls(key, *centres)
+        scale, rate = differential.draw_controls(key, *centres)
+        if self.transfer_cr == "adapted":
+            return scale, rate
+        lot = random.uniform(random.split(key, 3)[2], rate.shape)
+        return scale, jnp.where(transferring, _LEAST_UNIFORM_RATE + (1 - _LEAST_UNIFORM_RATE) * lot, rate)
 
     def _options(self, key: Array, state: State) -> Array:
         """(K, n) each task's source, and its challengers."""
