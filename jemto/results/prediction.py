@@ -15,6 +15,7 @@ _CHUNK = 2**22  # Numbers held at a time.
 _RIDGE = 1e-3
 _REWEIGHTINGS = 4
 _OUTLYING = 3.0  # Times the usual residual, beyond which a neighbour hardly counts.
+_TYPICAL = 0.3  # Of the median residual, within which one neighbour stands in for the fit.
 _ANCHORS = 5  # The fit starts from the most central of this many nearest tasks.
 
 
@@ -92,5 +93,10 @@ def _robust_fit(offsets: np.ndarray, points: np.ndarray) -> np.ndarray:
         weights = closeness / (1 + (residual / (_OUTLYING * usual)) ** 4)
         weighted = (design * (weights / weights.sum(1, keepdims=True))[..., None]).mT
         coefficients = np.linalg.solve(weighted @ design + ridge, weighted @ points)
-        residual = np.linalg.norm(points - design @ coefficients, axis=-1)
-    return coefficients[:, 0]
+        apart = points - design @ coefficients
+        residual = np.linalg.norm(apart, axis=-1)
+    # Solutions that are strewn along a bent valley have their mean outside it. One of them lies near that mean, though.
+    typical = (residual / closeness).argmin(1)
+    nearest = np.take_along_axis(apart, typical[:, None, None], 1)[:, 0]
+    strewn = np.linalg.norm(nearest, axis=1) < _TYPICAL * np.median(residual, axis=1)
+    return coefficients[:, 0] + strewn[:, None] * nearest

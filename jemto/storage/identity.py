@@ -18,7 +18,7 @@ from jemto.system.archive import as_text
 from jemto.system.versions import VERSIONS
 
 # Settings that a stored description may lack, with the values that do what was done without them.
-_BEFORE = {"front_repair": "same", "transfer_cr": "adapted"}
+_BEFORE = {"front_repair": "same", "transfer_cr": "shared"}
 
 
 def describe(request: Request) -> dict[str, Any]:

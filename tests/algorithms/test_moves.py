@@ -251,4 +251,9 @@ def dtlz2(x):
 def test_eight_objectives_of_unlike_scale_reach_and_cover_their_front():
     with warnings.catch_warnings(action="error", category=UserWarning):
         front = minimize(Task(dtlz2, [0] * 17, 1, objectives=8), budget=30_000).front(0)[0] / 10.0 ** np.arange(8)
-    assert np.median(np.linalg.norm(front, axis=1)) < 1.05 and (front.max(0) > 0.9).all() and front.mean(0).min() > 0.15 and len(front) > 120
+    assert (
+        np.median(np.linalg.norm(front, axis=1)) < 1.05
+        and (front.max(0) > 0.9).all()
+        and front.mean(0).min() > 0.15
+        and len(front) > 120
+    )

@@ -1,5 +1,6 @@
 """AMTDE-PD (Li et al. 2024)."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -20,7 +21,6 @@ from jemto.problem import Problem
 from jemto.transfer import distribution, partners
 
 _LENDERS = 3  # Of a transferred child.
-_LEAST_UNIFORM_RATE = 0.3
 
 
 class _Memory(NamedTuple):
@@ -31,13 +31,15 @@ class _Memory(NamedTuple):
     rmp: Array
     source: Array
     centre: Array
+    transfer_rate: Array  # The centre of the transferred children's CR.
 
 
 class _Notes(NamedTuple):
-    """(K, N) each child's F and CR, and (K,) the sources."""
+    """(K, N) each child's F and CR and whether it is a transferred one, and (K,) the sources."""
 
     scale: Array
     rate: Array
+    transferring: Array
     source: Array
 
 
@@ -62,11 +64,12 @@ class AMTDEPD(DimensionAware, Scalable, Algorithm):
         rmp_step: q.
         elite_share: pbest comes from this share of the population; p.
         adaptation: speed of JADE's updates of F and CR; c.
-        transfer_cr: a transferred child's CR is "uniform" from 0.3 to 1, or "adapted" with all others'.
+        transfer_cr: a transferred child's CR is adapted "apart", or "shared" with all others.
         candidates: tasks sampled each generation to challenge the current source.
     """
 
     name = "amtde-pd"
+    revision = 2
     transfer: str = setting("distribution", choices=("distribution", "none", "random", "elite"))
     clusters: int = setting(3, 1)
     kernel: str = setting("linear", choices=("linear", "gaussian"))
@@ -75,7 +78,7 @@ class AMTDEPD(DimensionAware, Scalable, Algorithm):
     rmp_step: float = setting(0.9, 1e-6, 1)
     elite_share: float = setting(0.05, 0, 1)
     adaptation: float = setting(0.1, 0, 1)
-    transfer_cr: str = setting("uniform", choices=("uniform", "adapted"))
+    transfer_cr: str = setting("apart", choices=("apart", "shared"))
     candidates: int = setting(4, 1, 1024)
 
     def __post_init__(self) -> None:
@@ -83,13 +86,10 @@ class AMTDEPD(DimensionAware, Scalable, Algorithm):
         if self.clusters > self.population:
             raise JemtoError(f"clusters = {self.clusters} is above population = {self.population}")
 
-    def _revised_for(self, problem: Problem) -> int:
-        return (self.transfer != "none") * ((self.transfer_cr == "uniform") + (problem.num_tasks > self.exact_up_to))
-
     def setup(self, key: Array, state: State, problem: Problem) -> _Memory:
         u, half = state.population.u, per_task(state, 0.5)
         source = partners.initial(key, len(u), 2, problem.neighbours)[:, -1]
-        return _Memory(u, per_task(state, 0), half, half, per_task(state, self.rmp), source, u.mean(1))
+        return _Memory(u, per_task(state, 0), half, half, per_task(state, self.rmp), source, u.mean(1), half)
 
     def propose(self, key: Array, state: State) -> Proposal:
         u, memory = state.population.u, state.memory
@@ -115,16 +115,15 @@ class AMTDEPD(DimensionAware, Scalable, Algorithm):
         child = self.filter_genes(das_key, state, child, u, jnp.where(transferring, source, own))
         # A source knows nothing about genes that it does not read.
         unread = ~used_genes(state.tasks.dims[source[:, 0]], u.shape[2])[:, None]
-        return Proposal(jnp.where(transferring[..., None] & unread, u, child), _Notes(scale, rate, source[:, 0]))
+        return Proposal(
+            jnp.where(transferring[..., None] & unread, u, child), _Notes(scale, rate, transferring, source[:, 0])
+        )
 
     def _controls(self, key: Array, memory: _Memory, transferring: Array) -> tuple[Array, Array]:
         """(K, N) F and CR."""
-        centres = (jnp.broadcast_to(centre[:, None], transferring.shape) for centre in (memory.scale, memory.rate))
-        scale, rate = differential.draw_controls(key, *centres)
-        if self.transfer_cr == "adapted":
-            return scale, rate
-        lot = random.uniform(random.split(key, 3)[2], rate.shape)
-        return scale, jnp.where(transferring, _LEAST_UNIFORM_RATE + (1 - _LEAST_UNIFORM_RATE) * lot, rate)
+        apart = transferring & (self.transfer_cr == "apart")
+        rate = jnp.where(apart, memory.transfer_rate[:, None], memory.rate[:, None])
+        return differential.draw_controls(key, jnp.broadcast_to(memory.scale[:, None], rate.shape), rate)
 
     def _options(self, key: Array, state: State) -> Array:
         """(K, n) each task's source, and its challengers."""
@@ -186,11 +185,15 @@ class AMTDEPD(DimensionAware, Scalable, Algorithm):
     def _adapted(self, memory: _Memory, notes: _Notes, wins: Array) -> _Memory:
         """The centres of F and CR, moved toward those of the (K, N) children that have won."""
 
-        def adapt(old: Array, successful: Array) -> Array:
-            return where(wins.any(1), old + self.adaptation * (successful - old), old)
+        def adapted(old: Array, mean: Callable[[Array, Array], Array], drawn: Array, counted: Array) -> Array:
+            return where(counted.any(1), old + self.adaptation * (mean(drawn, counted) - old), old)
 
-        scale = adapt(memory.scale, differential.lehmer_mean(notes.scale, wins))
-        return memory._replace(scale=scale, rate=adapt(memory.rate, differential.weighted_mean(notes.rate, wins)))
+        lehmer, transferred = differential.lehmer_mean, wins & notes.transferring
+        return memory._replace(
+            scale=adapted(memory.scale, lehmer, notes.scale, wins),
+            rate=adapted(memory.rate, differential.weighted_mean, notes.rate, wins),
+            transfer_rate=adapted(memory.transfer_rate, lehmer, notes.rate, transferred),
+        )
 
     def report(self, state: State) -> dict[str, Array]:
         learned = {"source": state.memory.source[:, None], "rmp": state.memory.rmp[:, None]}

@@ -43,6 +43,7 @@ _FIELD_DIM = 200  # Beyond this, a shape for all samples costs too much.
 _MOST_DIFFERENCES = 200  # Variables for which a Jacobian or a gradient is taken row by row.
 _DENSE_DIM, _CONSTRAINED_DIM = 32, 400  # For a full curvature: without constraints, and with them.
 _MODEL_DIM, _HOST_MODEL_DIM, _MODEL_WORK = 32, 100, 1e5  # For a trust region; the last is traced tasks times (D + 1)³.
+_LEAST_MODEL_WORK = 100  # For a task, however few its variables.
 _SURROGATE_DIM, _SURROGATE_BUDGET = 32, 4000
 _MODEL_ROWS, _DIM_PER_MODEL_ROW, _SURROGATE_ROWS = 2, 10, 4
 _FRONT_GENERATIONS, _FRONT_SOLO_BUDGET = 250, 300
@@ -155,10 +156,9 @@ def _descents(settings: Any, problem: Problem, crowded: bool) -> list[Move]:
     sqp = SQP(unconstrained=dense)
     smooth = [group for group in groups if sqp.suits(group)]
     differences = not all(group.exact for group in smooth)
+    work = problem.num_tasks * max((dim + 1) ** 3, _LEAST_MODEL_WORK)
     # A model cannot change an integer or a choice, and where evaluations are cheap it only holds up the moves that can.
-    cheap = (
-        dim <= _MODEL_DIM and problem.num_tasks * (dim + 1) ** 3 <= _MODEL_WORK and not problem.kinds & axes.DISCRETE
-    )
+    cheap = dim <= _MODEL_DIM and work <= _MODEL_WORK and not problem.kinds & axes.DISCRETE
     continuous = bool(problem.kinds - axes.DISCRETE - {axes.Kind.UNREAD})
     wanted = {
         LeastSquares(fallible=problem.on_host): small,
