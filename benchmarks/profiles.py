@@ -1,7 +1,10 @@
 """Data profiles (Moré and Wild 2009) of the default and six peers, and the three laws that the default should keep.
 
 pip install sif2jax ioh optuna cma
-python benchmarks/profiles.py [--quick] [--half tuning|other] [--out profiles.png]
+python benchmarks/profiles.py [--quick | --sample N] [--half tuning|other] [--out profiles.png]
+
+`--sample` takes so many problems of each collection and half, of two to four variables. `--quick` takes three of two
+variables from one half. All problems together take hours, most of that compiling.
 
 A copy of a problem is solved at a feasible point that has made all but 1e-5 of the way from the start's value to the
 least that any solver has found. From a start that is not feasible, the way counts as that least value's size, or 1.
@@ -27,7 +30,7 @@ import jemto
 UNITS = (10, 100, 1000)  # Budgets, in D + 1 evaluations.
 ACCURACY = 1e-5
 _SLOW_PEERS = {"COBYQA": 1000, "TPE": 300}
-_QUICK_DIMS, _QUICK_COUNT = (2, 4), 6  # The quick subset has so many problems of each collection.
+_QUICK_COUNT = 3
 _TOO_LONG_TO_COMPILE = ("HS25", "HS105")  # sif2jax writes their sums out in thousands of operations.
 MODES = {
     "alone": Mode(1),
@@ -55,15 +58,15 @@ class Row(NamedTuple):
     left: dict[str, np.ndarray]
 
 
-def problems(quick: bool) -> list[tuple[Entry, bool]]:
+def problems(count: int | None, most_variables: int) -> list[tuple[Entry, bool]]:
     """Each with whether it is in the half for tuning: every other one of its collection, by name."""
     names = "unconstrained", "bounded", "least squares", "Hock–Schittkowski"
     found = []
     for entries in [*map(cutest, names), bbob(2) + bbob(4) + bbob(10)]:
         own = [(entry, place % 2 == 0) for place, entry in enumerate(entries) if entry.name not in _TOO_LONG_TO_COMPILE]
-        if quick:
-            halves = [[(e, t) for e, t in own if e.dim in _QUICK_DIMS and t == half] for half in (True, False)]
-            own = [half[at * len(half) // (_QUICK_COUNT // 2)] for half in halves for at in range(_QUICK_COUNT // 2)]
+        if count:
+            halves = [[(e, t) for e, t in own if 2 <= e.dim <= most_variables and t == half] for half in (True, False)]
+            own = [half[at] for half in halves for at in sorted({n * len(half) // count for n in range(count)})]
         found += own
     return found
 
@@ -163,10 +166,11 @@ def draw(rows: list[Row], path: str) -> None:
 
 def main() -> None:
     flags = {"--quick": {"action": "store_true"}, "--half": {"choices": ["tuning", "other"]}, "--out": {}}
-    options, rows = arguments(__doc__, 1, **flags), []
+    options, rows = arguments(__doc__, 1, **flags, **{"--sample": {"type": int}}), []
+    half = options.half or ("tuning" if options.quick else None)
     jemto.use_cache()
-    for entry, tuning in problems(options.quick):
-        if options.half in (None, "tuning" if tuning else "other"):
+    for entry, tuning in problems(*((_QUICK_COUNT, 2) if options.quick else (options.sample, 4))):
+        if half in (None, "tuning" if tuning else "other"):
             for seed in options.seeds:
                 rows.append(measured(entry, tuning, seed))
                 left = {

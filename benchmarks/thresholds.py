@@ -18,8 +18,9 @@ import jemto
 THRESHOLDS: list[tuple[str, Any, Any, Any, dict[str, Any]]] = [
     ("a crowd, by its tasks", (99, 100), 5, 100, {}),
     ("a crowd, by its budget", 100, 5, (100, 101), {}),
-    ("the trust region, by its variables", 2, (32, 33), 1500, {}),
-    ("the trust region, by its tasks", (75, 76), 10, 300, {}),
+    ("the trust region, by its variables", 1, (100, 101), 1500, {}),
+    ("the trust region, by its tasks", (1000, 1001), 5, 100, {}),
+    ("the trust region, by its budget", 100, 10, (2200, 2201), {}),
     ("the full curvature", 4, (32, 33), 200, {"differentiable": True}),
     ("the Gaussian process, by its variables", 2, (32, 33), 300, {"host": True}),
     ("a good x0", 4, 5, 40, {"x0": (False, True)}),

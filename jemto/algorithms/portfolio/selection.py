@@ -42,8 +42,9 @@ _FIELD_DIM = 200  # Beyond this, a shape for all samples costs too much.
 # A solo is left out where it would take far longer than all else, or would get next to no turns.
 _MOST_DIFFERENCES = 200  # Variables for which a Jacobian or a gradient is taken row by row.
 _DENSE_DIM, _CONSTRAINED_DIM = 32, 400  # For a full curvature: without constraints, and with them.
-_MODEL_DIM, _HOST_MODEL_DIM, _MODEL_WORK = 32, 100, 1e5  # For a trust region; the last is traced tasks times (D + 1)³.
-_LEAST_MODEL_WORK = 100  # For a task, however few its variables.
+_MODEL_DIM, _MODEL_TASKS = 100, 1000  # For a trust region; the second only where evaluations are cheap.
+# There its work, the tasks times (D + 1)³, is limited too: less so up to a budget that is too small for a Gaussian.
+_MODEL_WORK, _SCARCE_MODEL_WORK, _SCARCE_BUDGET = 1e5, 2e6, 200
 _SURROGATE_DIM, _SURROGATE_BUDGET = 32, 4000
 _MODEL_ROWS, _DIM_PER_MODEL_ROW, _SURROGATE_ROWS = 2, 10, 4
 _FRONT_GENERATIONS, _FRONT_SOLO_BUDGET = 250, 300
@@ -63,7 +64,7 @@ def choose(settings: Any, problem: Problem, budget: int | None, least: int) -> t
         steady = [Steady()] if dim <= _NOISY_GAUSSIAN_DIM else []
         size = rows(max(_rung(known // _NOISY_GENERATIONS), _NOISY_ROWS))
         return size, (*steady, Adam(), *_surrogates(settings, problem, known, crowded))
-    solos = *_descents(settings, problem, crowded), *_surrogates(settings, problem, known, crowded)
+    solos = *_descents(settings, problem, known, crowded), *_surrogates(settings, problem, known, crowded)
     if crowded or min(settings.population, known) < _GAUSSIAN_ROWS:
         field = [Field()] if crowded and problem.neighbourhood is not None and dim <= _FIELD_DIM else []
         return rows(_rung(known // _CROWD_GENERATIONS)), (*field, Neighbours(), *solos)
@@ -79,7 +80,9 @@ def for_fronts(settings: Any, problem: Problem, budget: int | None, least: int) 
     team = [move for move in _general(settings, problem, aimed_rows(size)) if not isinstance(move, Neighbours)]
     # A generation of a solo takes as long as one of a hundred children, so plenty of cheap evaluations go without.
     scarce = problem.on_host or known <= _FRONT_SOLO_BUDGET * (problem.dim + 1)
-    solos = (*_descents(settings, problem, False), *_surrogates(settings, problem, known, False)) if scarce else ()
+    solos = (
+        (*_descents(settings, problem, known, False), *_surrogates(settings, problem, known, False)) if scarce else ()
+    )
     return size, (*team, *solos)
 
 
@@ -149,16 +152,21 @@ def _batch(settings: Any, problem: Problem, rows: int) -> int:
     return min(max(rows, -(-_WORKER_ROWS // problem.num_tasks) * problem.on_host), settings.population)
 
 
-def _descents(settings: Any, problem: Problem, crowded: bool) -> list[Move]:
+def _affords_a_model(problem: Problem, budget: int) -> bool:
+    if problem.kinds & axes.DISCRETE:
+        return False  # It cannot change an integer or a choice, and only holds up the moves that can.
+    size = problem.dim + 1
+    most = _SCARCE_MODEL_WORK if budget <= _SCARCE_BUDGET * size else _MODEL_WORK
+    return problem.num_tasks <= _MODEL_TASKS and problem.num_tasks * size**3 <= most
+
+
+def _descents(settings: Any, problem: Problem, budget: int, crowded: bool) -> list[Move]:
     """For each kind of task the one that suits it. Only those that the problem has offered take derivatives."""
     groups, dim = [part.group for part in problem.parts], problem.dim
     small, dense = dim <= _MOST_DIFFERENCES, dim <= _DENSE_DIM
     sqp = SQP(unconstrained=dense)
     smooth = [group for group in groups if sqp.suits(group)]
     differences = not all(group.exact for group in smooth)
-    work = problem.num_tasks * max((dim + 1) ** 3, _LEAST_MODEL_WORK)
-    # A model cannot change an integer or a choice, and where evaluations are cheap it only holds up the moves that can.
-    cheap = dim <= _MODEL_DIM and work <= _MODEL_WORK and not problem.kinds & axes.DISCRETE
     continuous = bool(problem.kinds - axes.DISCRETE - {axes.Kind.UNREAD})
     wanted = {
         LeastSquares(fallible=problem.on_host): small,
@@ -167,7 +175,7 @@ def _descents(settings: Any, problem: Problem, crowded: bool) -> list[Move]:
         ),
         QuasiNewton(differences=small and problem.on_host, residuals_too=not small): not dense,
         TrustRegion(eager=not crowded, batch=_batch(settings, problem, _MODEL_ROWS + dim // _DIM_PER_MODEL_ROW)): (
-            dim <= _HOST_MODEL_DIM if problem.on_host else cheap
+            dim <= _MODEL_DIM and (problem.on_host or _affords_a_model(problem, budget))
         ),
     }
     return [move for move, fits in wanted.items() if fits and continuous and any(map(move.suits, groups))]
