@@ -3,6 +3,7 @@
 python peers.py MFEA|MFEA_II|MTEA_AD PROBLEM BUDGET
 python peers.py SimpleGA spheres BUDGET
 python peers.py MTES_KG NUMBER SEED
+python peers.py MTMO.MTDE_MKTA NUMBER BUDGET
 """
 
 import importlib
@@ -29,6 +30,16 @@ def mtes_kg(number: int, seed: int) -> dict[str, list[float]]:
     np.random.seed(seed)
     result = MTES_KG(getattr(CEC17MTSO(), f"P{number}")(), max_nfes=50_000, save_data=False).optimize()
     return {"best": [float(np.min(values)) for values in result.best_objs]}
+
+
+def fronts(name: str, number: int, budget: int) -> dict[str, object]:
+    import numpy as np
+    from ddmtolab.Problems.MTMO.cec17_mtmo import CEC17MTMO
+
+    np.random.seed(0)
+    method = getattr(importlib.import_module(f"ddmtolab.Algorithms.{name}"), name.partition(".")[2])
+    result = method(getattr(CEC17MTMO(), f"P{number}")(), n=100, max_nfes=budget, save_data=False).optimize()
+    return {"fronts": [np.asarray(own).tolist() for own in result.best_objs], "seconds": result.runtime}
 
 
 def simple_ga(budget: int) -> dict[str, float]:
@@ -64,5 +75,7 @@ if __name__ == "__main__":
     name, problem, budget = sys.argv[1:]
     if name == "MTES_KG":
         print(json.dumps(mtes_kg(int(problem), int(budget))))
+    elif "." in name:
+        print(json.dumps(fronts(name, int(problem), int(budget))))
     else:
         print(json.dumps(simple_ga(int(budget)) if name == "SimpleGA" else ddmtolab(name, problem, int(budget))))

@@ -21,6 +21,7 @@ THRESHOLDS: list[tuple[str, Any, Any, Any, dict[str, Any]]] = [
     ("the trust region, by its variables", 1, (100, 101), 1500, {}),
     ("the trust region, by its tasks", (1000, 1001), 5, 100, {}),
     ("the trust region, by its budget", 100, 10, (2200, 2201), {}),
+    ("a crowd with descriptors, by its budget", 100, 5, (149, 150), {"descriptors": True}),
     ("the full curvature", 4, (32, 33), 200, {"differentiable": True}),
     ("the Gaussian process, by its variables", 2, (32, 33), 300, {"host": True}),
     ("a good x0", 4, 5, 40, {"x0": (False, True)}),
@@ -31,6 +32,7 @@ def median_error(tasks: int, dim: int, budget: int, seeds: list[int], x0: bool =
     rng = np.random.default_rng(0)
     shape = np.linalg.qr(rng.normal(size=(dim, dim)))[0] * np.logspace(0, 1, dim)
     optima = rng.uniform(-3, 3, dim) + rng.uniform(-0.5, 0.5, (tasks, dim))
+    declared |= {"descriptors": optima} if "descriptors" in declared else {}
     problem = jemto.Problem.family(lambda x, own: (((x - own) @ shape) ** 2).sum(), optima, [-5] * dim, 5, **declared)
     result = jemto.minimize(problem, budget=budget, seeds=seeds, x0=list(optima + 0.1) if x0 else None)
     return max(float(np.median(result.best_f)), 1e-8)

@@ -47,6 +47,9 @@ _MODEL_DIM, _MODEL_TASKS = 100, 1000  # For a trust region; the second only wher
 _MODEL_WORK, _SCARCE_MODEL_WORK, _SCARCE_BUDGET = 1e5, 2e6, 200
 _SURROGATE_DIM, _SURROGATE_BUDGET = 32, 4000
 _MODEL_ROWS, _DIM_PER_MODEL_ROW, _SURROGATE_ROWS = 2, 10, 4
+# Descents from afar would scatter the points from which neighbours predict. In a crowd with descriptors a trust region
+# waits for this share of the budget, and is left out below so many evaluations a variable.
+_MODEL_DELAY, _DELAYED_BUDGET = 0.4, 25
 _FRONT_GENERATIONS, _FRONT_SOLO_BUDGET = 250, 300
 _FRONT_SIZES, _EVALUATIONS_PER_POINT, _LARGEST_FRONT = {2: 100, 3: 120}, 140, 400
 _NOISY_ROWS, _NOISY_GENERATIONS, _NOISY_GAUSSIAN_DIM = 16, 300, 40
@@ -168,15 +171,17 @@ def _descents(settings: Any, problem: Problem, budget: int, crowded: bool) -> li
     smooth = [group for group in groups if sqp.suits(group)]
     differences = not all(group.exact for group in smooth)
     continuous = bool(problem.kinds - axes.DISCRETE - {axes.Kind.UNREAD})
+    guided = crowded and problem.neighbourhood is not None
+    batch = _batch(settings, problem, _MODEL_ROWS + dim // _DIM_PER_MODEL_ROW)
+    model = TrustRegion(eager=guided or not crowded, batch=batch, delay=_MODEL_DELAY * guided)
+    in_time = not guided or budget >= _DELAYED_BUDGET * (dim + 1)
     wanted = {
         LeastSquares(fallible=problem.on_host): small,
         replace(sqp, most_rows=max(map(slopes.charge, smooth), default=0), differences=differences): (
             small if differences else dim <= _CONSTRAINED_DIM
         ),
         QuasiNewton(differences=small and problem.on_host, residuals_too=not small): not dense,
-        TrustRegion(eager=not crowded, batch=_batch(settings, problem, _MODEL_ROWS + dim // _DIM_PER_MODEL_ROW)): (
-            dim <= _MODEL_DIM and (problem.on_host or _affords_a_model(problem, budget))
-        ),
+        model: in_time and dim <= _MODEL_DIM and (problem.on_host or _affords_a_model(problem, budget)),
     }
     return [move for move, fits in wanted.items() if fits and continuous and any(map(move.suits, groups))]
 

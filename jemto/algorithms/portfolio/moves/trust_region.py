@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jemto.algorithms.portfolio.move import Block, Feedback, Lesson, View
+from jemto.algorithms.portfolio.move import Block, Feedback, Lesson, View, Wish
 from jemto.algorithms.portfolio.moves import descents, slopes
 from jemto.core.state import State
 from jemto.evaluation.groups import Group
@@ -90,11 +90,13 @@ class TrustRegion(descents.Descent):
 
     Attributes:
         batch: the rows of those.
+        delay: the share of the budget that passes before its first turn.
     """
 
     name = "trust_region"
     odds, patience = 0.5, 30
     batch: int = 2
+    delay: float = 0.0
 
     def suits(self, group: Group) -> bool:
         return not (group.differentiable or group.residuals or group.noisy)
@@ -124,6 +126,13 @@ class TrustRegion(descents.Descent):
             error=excess,
             widest=slopes.widest_margins(problem),
         )
+
+    def opens(self, state: State, memory: Any) -> Array:
+        return super().opens(state, memory) & (self.delay == 0)
+
+    def wish(self, view: View) -> Wish:
+        wish, begun = super().wish(view), view.state.progress >= self.delay
+        return wish._replace(odds=wish.odds * begun, least=wish.least * begun)
 
     def rows_of_turn(self, view: View) -> Array:
         chain = view.memory.chain
@@ -164,6 +173,8 @@ class TrustRegion(descents.Descent):
             view.state, memory.chain, gain * descended, block.count * descended * ~first, stretch
         )
         outcome = descents.Outcome(chain.point, chain.cost, converged, tired & ~memory.penalty.restoring)
+        waiting = view.state.started & (view.state.progress < self.delay) & (block.count == 0)
+        feedback = feedback._replace(born=feedback.born | waiting)
         chain, anew = descents.advance(key, view, chain, feedback, outcome, source)
         return Lesson(_begun(memory._replace(chain=chain), anew), feedback.set_record)
 
