@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 ROOT = Path(__file__).parents[1]
@@ -42,3 +43,30 @@ def test_import_is_light_and_changes_no_setting():
         "assert not {'pandas', 'matplotlib', 'optax', 'orbax', 'pooch'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def code_blocks(page):
+    return re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
+
+
+@pytest.mark.slow
+def test_the_tutorial_runs_draws_its_pictures_and_shows_what_it_says(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec("\n".join(code_blocks("tutorial/README.md")), names)
+    assert {path.name for path in tmp_path.glob("*.png")} == {path.name for path in ROOT.glob("docs/tutorial/*.png")}
+    together, alone = ((run.best_f - names["solved"].best_f).mean() for run in names["runs"].values())
+    assert together < alone / 10
+
+
+@pytest.mark.slow
+def test_the_problems_of_other_tools_are_solved_as_the_page_has_them():
+    found = []
+    for block in code_blocks("coming-from.md"):
+        if "import jemto" in block:
+            exec(block, names := {})
+            found.append(names["found"])
+    disc, tuned, front, centre = found
+    np.testing.assert_allclose(disc, [[1, 0], [0.5**0.5] * 2, [0, -1]], atol=1e-4)
+    assert tuned["depth"] == 7 and tuned["rate"] == pytest.approx(0.01, rel=0.1)
+    assert np.sqrt(front).sum(1) == pytest.approx(2**0.5, rel=0.02) and np.allclose(centre, 1, atol=1e-2)

@@ -86,6 +86,7 @@ def test_every_method_is_listed_under_its_own_name_and_exported():
     assert all(hasattr(algorithms, name) for name in algorithms.__all__) and not hasattr(algorithms, "absent")
 
 
+@pytest.mark.slow
 def test_a_method_loads_alone_and_the_rest_on_demand():
     code = """
 import sys, jemto

@@ -15,7 +15,10 @@ BUDGET, STEPS = 1203, 260
 KINDS = ["plain", "negative", "constant", "huge", "tiny", "holes", "void", "maximised", "late", "short"]
 AWKWARD = {name: k for k, name in enumerate(KINDS)}
 QUICK_TO_COMPILE = compiler.options("cpu", compiler.Traits(brief=True)) | {"xla_backend_optimization_level": 0}
-every_method = pytest.mark.parametrize("name", ALGORITHMS)
+QUICK = ("de", "mfea", "sm-mfea-das", "nsga-ii")
+every_method = pytest.mark.parametrize(
+    "name", [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in ALGORITHMS]
+)
 
 
 def objective(x, kind):
@@ -158,6 +161,7 @@ def test_one_constrained_task_of_one_variable(name):
     assert state.best_f[0] == pytest.approx(x**2, rel=1e-5)
 
 
+@pytest.mark.slow
 @every_method
 def test_a_task_can_be_added(name):
     """Shapes only: `test_core` follows one such run to its end."""

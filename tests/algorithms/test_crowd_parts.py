@@ -56,6 +56,7 @@ def test_ucb1():
     assert mt_me.upper_confidence(wins, tries) == np.argmax(wins / tries + np.sqrt(2 * np.log(78) / tries)) == 2
 
 
+@pytest.mark.slow
 def test_monet_crosses_with_the_best_of_the_nearest():
     descriptors = np.random.default_rng(0).random(200)
     problem, method = bowls(200, descriptors=descriptors), MONET(neighbourhood=0.02, individual=0, sbx_index=1e9)
@@ -73,6 +74,7 @@ def test_they_need_descriptors(name, no_compiling):
         jemto.minimize(bowls(), name, budget=100)
 
 
+@pytest.mark.slow
 def test_a_local_fit_recovers_a_plane_from_the_neighbours_that_it_believes():
     rng = np.random.default_rng(0)
     offsets, weights = rng.normal(0.1, 1, (5, 16, 2)), np.arange(16) < 12
@@ -84,6 +86,7 @@ def test_a_local_fit_recovers_a_plane_from_the_neighbours_that_it_believes():
     assert np.ptp(residuals[:12], 0).max() < 0.5 < np.abs(residuals[12:]).min()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("features", [1, 3, 8])
 def test_a_local_fit_is_the_ridge_regression(features):
     rng = np.random.default_rng(features)
@@ -103,6 +106,7 @@ def test_solve(width, x64):
     np.testing.assert_allclose(found, np.linalg.solve(root @ root.mT, sides), atol=1e-10)
 
 
+@pytest.mark.slow
 @given(st.floats(0, 10), st.floats(0.1, 10), st.floats(-10, 10))
 def test_the_merit_is_the_augmented_lagrangian(linear, quadratic, excess):
     multipliers = lagrangian.start(1, 1)._replace(
@@ -113,6 +117,7 @@ def test_the_merit_is_the_augmented_lagrangian(linear, quadratic, excess):
     assert found.item() == pytest.approx(expected, rel=1e-4, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_every_direction_keeps_a_member_before_any_keeps_two():
     assert [len(directions.spread(*own)) for own in ((5, 214), (8, 214), (12, 4))] == [210, 156, 12]
     spread = directions.spread(4, 20)
@@ -130,6 +135,7 @@ def test_mirrored_rows_are_the_centre_and_then_pairs_and_their_ranks_come_back_i
     assert in_pairs(rank, block).tolist() == [[[5, 4], [3, 2], [1, 0]], [[2, 0], [1, 7], [7, 7]]]
 
 
+@pytest.mark.slow
 def test_pairs_move_a_gaussian_and_its_trend_as_their_samples_would_one_by_one(x64):
     rng, count, dims = np.random.default_rng(0), jnp.array([12, 9]), jnp.array([5, 5])
     white, rank = jnp.asarray(rng.normal(size=(2, 6, 5))), jnp.asarray([rng.permutation(12), rng.permutation(12)])
@@ -145,6 +151,7 @@ def test_pairs_move_a_gaussian_and_its_trend_as_their_samples_would_one_by_one(x
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("length", [40, 1000])
 def test_a_step_from_a_partners_landmark_fits_the_tasks_own_data(length, x64):
     rng = np.random.default_rng(0)

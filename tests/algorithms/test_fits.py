@@ -44,6 +44,7 @@ def descents(result):
     return result.history.learned["descents"][-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "agreement"), [("float64", 1e-9), ("float32", 1e-4)])
 def test_without_a_budget_each_fit_ends_where_scipys_does(dtype, agreement):
     data, problem = decays()
@@ -53,6 +54,7 @@ def test_without_a_budget_each_fit_ends_where_scipys_does(dtype, agreement):
     assert (np.diff(result.history.best_f, axis=0) <= 0).all() and result.history.matrix().shape == (20, 20)
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(st.integers(1, 300), st.integers(0, 5))
 def test_a_budget_is_spent_exactly_and_best_f_is_the_value_at_best_x(budget, seed):
@@ -64,6 +66,7 @@ def test_a_budget_is_spent_exactly_and_best_f_is_the_value_at_best_x(budget, see
     np.testing.assert_allclose(result.best_f, ((x[0] * np.exp(-x[1] * T) - data) ** 2).sum(1), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_cap_a_target_and_x0_are_kept_to():
     data, problem = decays()
     best = minimize(problem)
@@ -78,6 +81,7 @@ def wave(x, y):
     return jnp.cos(x[0] * T + x[1]) - y
 
 
+@pytest.mark.slow
 def test_an_easy_family_gets_one_descent_and_its_outliers_the_full_search():
     rng = np.random.default_rng(0)
     rates = np.where(np.arange(3000) % 500 == 7, 14.0, rng.uniform(1, 1.3, 3000))
@@ -89,6 +93,7 @@ def test_an_easy_family_gets_one_descent_and_its_outliers_the_full_search():
     assert np.median(descents(minimize(decays(3000)[1]))) == 1
 
 
+@pytest.mark.slow
 def test_stopping_early_does_not_make_it_a_local_method():
     def rugged(x):
         return jnp.concatenate([x - 1.3, 4 * jnp.sin(np.pi * (x - 1.3))])
@@ -98,6 +103,7 @@ def test_stopping_early_does_not_make_it_a_local_method():
     assert (result.best_f < 1e-20).mean() >= 0.5 and result.best_f.max() < 10
 
 
+@pytest.mark.slow
 def test_variables_of_every_continuous_kind_and_unlike_tasks_are_fitted_together():
     space = {
         "height": Real(0, np.inf),
@@ -142,6 +148,7 @@ def test_a_fit_through_a_table_is_solved_without_derivatives():
     assert result.converged.all() and np.abs(result.best_x - 0.5).max() < 0.005
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["huber", "soft_l1", "cauchy", "arctan"])
 def test_a_loss_means_what_scipys_does(loss):
     y = 1.5 * np.exp(-T) + 0.05 * np.cos(9 * T) + 2 * (T[5] == T)
@@ -169,6 +176,7 @@ BY_GROUP = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BY_GROUP)
 def test_a_long_table_gives_a_task_for_each_group(name):
     residuals, programs = BY_GROUP[name]
@@ -180,6 +188,7 @@ def test_a_long_table_gives_a_task_for_each_group(name):
     np.testing.assert_allclose(result.best_x[:, 0], [1, 2, 3], atol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("host", [False, True])
 def test_other_groupings_give_their_groups_in_order(host):
     gappy = LONG.assign(who=pd.Categorical(LONG.who.where(LONG.t != 0), list("zabc"))).set_axis([0] * 11)
@@ -196,6 +205,7 @@ def test_other_groupings_give_their_groups_in_order(host):
         )
 
 
+@pytest.mark.slow
 def test_nan_in_a_tasks_data_is_named_and_harms_no_other():
     data, clean = decays()
     data[3, 5] = np.nan
@@ -208,6 +218,7 @@ def test_nan_in_a_tasks_data_is_named_and_harms_no_other():
     assert minimize(Problem.family(decay, np.ma.masked_invalid(data), [0, 0], 5, residuals=True)).converged.all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", [None, 400])
 def test_a_fit_that_is_stopped_ends_as_one_that_is_not(budget, tmp_path):
     problem = decays(500)[1]
@@ -230,6 +241,7 @@ def test_new_data_compile_nothing_and_the_cores_change_nothing(compilations, mon
     assert not compilations
 
 
+@pytest.mark.slow
 def test_blocks_of_fixed_length_reach_the_same(monkeypatch, x64):
     problem = decays()[1]
     usual, real = minimize(problem), descent.by_platform

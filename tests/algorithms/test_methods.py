@@ -112,3 +112,15 @@ def test_cma_es_needs_about_as_many_evaluations_as_the_cma_package(base, budget,
             search.tell(points, np.asarray(evaluate(np.tile(points, (5, 1, 1))))[task].tolist())
         theirs.append(search.countevals)
     assert np.median(theirs) < budget and 0.7 < np.median(ours) / np.median(theirs) < 1.3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["mfea", "mfea-oc", "matde", "matga", "amtde-pd"])
+def test_offering_a_few_members_serves_as_well_as_whole_populations(name):
+    problem = get_problem("synthetic", tasks=60, dim=5, clusters=2, similarity=1)
+    few, whole = (
+        minimize(problem, get_algorithm(name, population=20, exact_up_to=most), budget=1000, seeds=3)
+        for most in (16, 256)
+    )
+    assert np.median(few.error) < 3 * np.median(whole.error)
+    assert not np.array_equal(few.best_f, whole.best_f)

@@ -96,6 +96,7 @@ def test_a_curved_equality_is_followed(host):
     assert abs(result.best_x[0] @ result.best_x[0] - 1) <= 1e-6 + 1e-15  # This sum rounds otherwise.
 
 
+@slow
 @pytest.mark.parametrize("host", [False, True])
 def test_an_equality_written_as_two_inequalities_warns(host):
     task = Task(lambda x: x @ x, [-2] * 3, 2, constraint=lambda x: [x.sum() - 1, x[0] - 9, 1 - x.sum()], host=host)
@@ -179,6 +180,7 @@ def test_noisy_tasks_report_what_their_point_is_worth(dim):
     assert (result.evaluations == 3000).all()
 
 
+@slow
 def test_a_noisy_run_too_short_to_check_its_point_warns():
     with pytest.warns(UserWarning, match="one lucky value"):
         minimize(Task(lambda x, key: jax.random.normal(key), 0, 1, noisy=True), "de", budget=100)
@@ -200,6 +202,7 @@ def crowd(tasks, seed, jump=0.0):
     return Problem.family(bowl, optima, [-1] * 4, 1, descriptors=descriptors), optima
 
 
+@slow
 def test_a_crowd_is_solved_across_a_jump_and_unseen_tasks_are_predicted(tmp_path):
     (problem, _), (unseen, optima) = crowd(1000, 0, 0.4), crowd(200, 1, 0.4)
     result = minimize(problem, budget=50)
@@ -224,6 +227,7 @@ def test_useless_descriptors_cost_little():
     assert share[0] > 0.8 and share[2 : 2 * len(share) // 3].mean() < share[0] / 2
 
 
+@slow
 def test_predict_keeps_to_the_space():
     space = {"rate": Real(1e-6, 1, log=True), "depth": Integer(0, 9), "kind": Choice(["a", "b"])}
     level = np.linspace(0, 1, 40)

@@ -94,6 +94,7 @@ def test_tasks_share_a_common_shape_and_are_not_harmed_by_unlike_ones(without_a_
     assert cost(turns[np.zeros(12, int)], True) < 0.8 * alone
 
 
+@pytest.mark.slow
 def test_a_trend_needs_ranks_that_keep_favouring_one_shape():
     rng, dims, count = np.random.default_rng(0), jnp.full(60, 10), jnp.full(60, 40)
     seen = trend.start(jnp.zeros((60, 10, 10)))
@@ -106,6 +107,7 @@ def test_a_trend_needs_ranks_that_keep_favouring_one_shape():
     assert narrow == 1 and bowl < 0.4 and noise < 0.1
 
 
+@pytest.mark.slow
 def test_kin_agree_in_trend_and_are_learning_alike_and_not_much_wider():
     request = np.diag([-1.0, *[1 / 7] * 7])
     # Task 1 is task 0's twin. The others differ in their trend, their state, their dimension and their width.
@@ -130,6 +132,7 @@ def test_a_task_without_a_covariance_does_not_spoil_the_pool(tasks):
     np.testing.assert_allclose(pooled[:2], [2 * np.eye(2), 3 * np.eye(2)])
 
 
+@pytest.mark.slow
 @given(arrays(float, (2, 3), elements=st.floats(-5, 5, width=32)))
 def test_unmirroring_a_search_keeps_the_points_that_it_samples(mean):
     root = jnp.asarray([np.tril(np.arange(1.0, 10).reshape(3, 3))] * 2) / 10

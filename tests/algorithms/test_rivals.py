@@ -26,6 +26,7 @@ def evaluated(method, problem):
     return method.step(method.init(jax.random.key(0), problem, 1000), problem)
 
 
+@pytest.mark.slow
 def test_lsa_mfea_remembers_a_pairs_lehmer_mean(rng):
     task, rate, gain = np.array([[1, 1, 2], [0, 2, 2], [0, 1, 1]]), rng.random((3, 3)), rng.random((3, 3))
     gain[0, 2] = gain[2, 0] = 0
@@ -58,6 +59,7 @@ def test_sremto_ability_is_piecewise_linear_in_rank():
     np.testing.assert_allclose(rates.ability(rank, 10, 3, 0.3), np.interp(rank, [1, 10, 30], [1, 0.3, 0]), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_sremto_keeps_evaluating_guests_only_between_related_tasks():
     method = jemto.get_algorithm("sremto", population=20)
 
@@ -79,6 +81,7 @@ def test_points_are_carried_between_tasks(rng):
     np.testing.assert_allclose(alignment.translation(mean, jnp.array([0.2, 1]), 1.25)[0], 0.05 * (0.5 - mean[0]))
 
 
+@pytest.mark.slow
 def test_one_parent_of_a_mixed_pair_is_carried_to_the_others_task():
     u, task = jnp.zeros((2, 400, 1)).at[1].set(1), jnp.ones((2, 400), jnp.int32).at[1].set(0)
     yes = jnp.ones((2, 400), bool)
@@ -89,6 +92,7 @@ def test_one_parent_of_a_mixed_pair_is_carried_to_the_others_task():
     assert (first == second).all() and (first[..., 0] == frame).all() and 0.4 < frame[0].mean() < 0.6
 
 
+@pytest.mark.slow
 def test_mtga_immigrants_are_shuffled_deviations_around_the_receivers_mean(rng):
     leaders = rng.random((2, 30, 5))
     arrived = np.asarray(alignment.immigrants(KEY, leaders, jnp.array([5, 3]), jnp.array([1, 0])))
@@ -101,6 +105,7 @@ def test_mtga_immigrants_are_shuffled_deviations_around_the_receivers_mean(rng):
     )
 
 
+@pytest.mark.slow
 def test_linear_maps_are_those_of_lda_mfea_and_emt_eae(rng):
     a, b = rng.random((2, 1, 40, 4))
     there, back = linear_maps.least_squares(a, b)
@@ -112,6 +117,7 @@ def test_linear_maps_are_those_of_lda_mfea_and_emt_eae(rng):
     np.testing.assert_allclose(a[0] @ linear_maps.encoder(a)[0] @ b[0], a[0] @ w.T, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_mfea_akt_crossovers_and_their_labels():
     x, y, kind = np.full((6, 500, 8), 0.2), np.full((6, 500, 8), 0.6), np.arange(6)[:, None] + np.zeros(500, int)
     two_point, uniform, arithmetic, geometric, blx, sbx = np.asarray(
@@ -148,6 +154,7 @@ def test_mfea_ii_compares_densities_on_the_genes_that_both_tasks_read(rng):
         np.testing.assert_allclose(ratio[i, j], theirs - own, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_mtea_ad_adds_a_share_of_the_pool_and_counts_those_that_survive():
     assert symbiosis.import_count(jnp.array([0, 0.25, 0.9]), jnp.full(3, 20), 10).tolist() == [1, 5, 10]
     method, problem = MTEAAD(solver=DE(), population=10, transfer_rate=1), bowls(3)
@@ -161,6 +168,7 @@ def test_mtea_ad_adds_a_share_of_the_pool_and_counts_those_that_survive():
     assert told.memory.share.tolist() == [0, 0.25, 1]
 
 
+@pytest.mark.slow
 def test_sbx_can_skip_genes_and_mutation_can_be_gaussian():
     weight = np.asarray(genetic.sbx_weight(KEY, (1, 2000, 10), 2.0, skip=True))
     np.testing.assert_allclose([(weight == 0).mean(), (weight > 0.5).mean()], [0.5, 0.25], atol=0.01)

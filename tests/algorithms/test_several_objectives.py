@@ -45,6 +45,7 @@ def test_a_method_finds_the_fronts_of_tasks_with_unlike_objectives(name):
     assert np.isnan(result.best_f[0, 2]) and np.isnan(result.best_x[0, 2]).all()
 
 
+@slow
 def test_a_host_task_may_have_fewer_objectives_and_an_archive_any_size():
     problem = unlike_tasks(host=True)
     result = minimize(problem, get_algorithm("de", population=10, front_size=60), budget=600)
@@ -87,6 +88,7 @@ def test_a_front_does_not_collapse_to_one_end(name):
     assert minimize(jemto.get_problem("cec17-mtmo/4"), name, seeds=2).igd()[:, 0].max() < 0.01
 
 
+@slow
 def test_a_front_of_one_point_warns():
     with pytest.warns(UserWarning, match="front has shrunk to one point"):
         minimize(Task(lambda x: jnp.stack([x[0], 2 * x[0]]), [0], 1), "de", budget=300)

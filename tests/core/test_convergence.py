@@ -20,6 +20,7 @@ PROBLEMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_without_a_budget_a_task_stops_when_it_has_converged(name):
     problem, error = PROBLEMS[name]
@@ -28,6 +29,7 @@ def test_without_a_budget_a_task_stops_when_it_has_converged(name):
     assert (np.abs(result.error) < error).all() and (result.history.best_f[-1] == result.best_f).all()
 
 
+@pytest.mark.slow
 def test_a_front_converges_too():
     result = solve(Task(two_bowls, [-1] * 2, 1, params=np.full(2, 0.5)), None)
     assert result.converged.all() and result.best_f.max() < 1e-3 and len(result.front(0)[0]) > 10
@@ -61,6 +63,7 @@ def test_such_a_run_is_resumed_and_stored(tmp_path):
     assert_same_runs(jemto.Result.load(tmp_path / "seed-0.npz"), solve(bowls(), None))
 
 
+@pytest.mark.slow
 def test_a_cpu_does_not_evaluate_finished_tasks():
     running = np.arange(40) % 13 == 5
     with target("cpu"):

@@ -18,6 +18,7 @@ def finish(algorithm, problem, state):
     return jax.jit(lambda s: jax.lax.while_loop(lambda s: ~s.done, lambda s: algorithm.step(s, problem), s))(state)
 
 
+@pytest.mark.slow
 def test_unlike_tasks_are_solved_in_their_own_units():
     problem = Problem(
         [
@@ -46,6 +47,7 @@ def test_the_compiled_loop_computes_what_numpy_does():
     assert result.best_f[0] == pytest.approx(wavy(result.best_x[0], np), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_host_function_sees_exactly_the_budget():
     calls = []
 
@@ -84,12 +86,14 @@ def test_a_task_without_a_finite_value_is_reported():
     assert result.found.tolist() == [True, False, True] and np.isnan(result.best_x[1]).all()
 
 
+@pytest.mark.slow
 def test_minimize_is_the_functional_core_despite_its_shrinking_arrays(x64):
     algorithm, problem = SMMFEADaS(population=40, final_population=10), bowls()
     state = finish(algorithm, problem, algorithm.init(jax.random.key(3), problem, 900))
     np.testing.assert_allclose(minimize(problem, algorithm, budget=900, seed=3).best_f, state.best_f, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_new_seeds_rates_budgets_and_data_do_not_recompile(compilations):
     first, second = (Problem.family(bowl, np.full((2, 3), centre), [0] * 3, 1) for centre in (0.2, 0.7))
     minimize(first, MFEA(population=10), budget=200)
@@ -99,6 +103,7 @@ def test_new_seeds_rates_budgets_and_data_do_not_recompile(compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 def test_a_sweep_is_a_vmap():
     problem = bowls()
 
@@ -110,6 +115,7 @@ def test_a_sweep_is_a_vmap():
     assert errors[0] < 1e-3 < errors[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spent", [3, 50])
 def test_a_new_task_learns_from_running_or_finished_ones(spent):
     algorithm, old = (MaTDE(population=20, transfer_rate=0.3), Problem.family(bowl, np.full((2, 6), 0.3), [-1] * 6, 1))
@@ -124,6 +130,7 @@ def test_a_new_task_learns_from_running_or_finished_ones(spent):
     assert algorithm.report(final)["count"][2, :2].sum() > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["matde", "ebs-de", "mfea"])
 def test_two_objectives_give_a_front_for_each_task(name):
     problem = Problem.family(two_bowls, [[0.5, 0.0], [0.0, 0.5]], [-1, -1], 1)

@@ -52,6 +52,7 @@ REFUSED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", REFUSED)
 def test_a_function_that_tracing_changes_is_refused_with_its_cause(name):
     task, cause = REFUSED[name]
@@ -86,6 +87,7 @@ ACCEPTED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ACCEPTED)
 def test_a_sound_function_passes(name):
     assert solve(ACCEPTED[name], 100).found.all()

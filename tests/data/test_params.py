@@ -34,6 +34,7 @@ def test_a_host_function_that_was_written_for_arrays_still_gets_them(params):
     np.testing.assert_allclose(result.best_x, [[6]], atol=1e-3)
 
 
+@pytest.mark.slow
 @both_ways
 def test_masked_observations_are_left_out_of_a_fit(host):
     observed = np.ma.masked_greater([1 + 2 * T, np.where(T == 0.5, 1e3, 3 - T)], 100)
@@ -81,6 +82,7 @@ def test_a_list_of_arrays_keeps_its_reading_and_warns(host):
     Problem.family(lambda x, p: x[0] * p[1], (np.ones(2), np.ones(2)), 0, 1, host=host)
 
 
+@pytest.mark.slow
 @both_ways
 def test_tables_and_datasets_give_a_task_for_each_row(host):
     table = pl.DataFrame({"site": ["n", "s", "e"], "level": [1.0, 2.0, 3.0]})
@@ -128,6 +130,7 @@ def test_predict_matches_columns_by_name_also_after_loading(tmp_path):
         result.predict(pd.DataFrame({"b": [0.3], "c": [0.6]}))
 
 
+@pytest.mark.slow
 @both_ways
 def test_each_objective_has_its_own_direction(host):
     def cost_and_gain(x):

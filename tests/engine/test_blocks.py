@@ -24,6 +24,7 @@ def use_blocks(monkeypatch):
     return layout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [
@@ -46,6 +47,7 @@ def test_blocks_record_what_single_generations_do(method, monkeypatch):
         np.testing.assert_allclose(blocked.history.learned[name], values, rtol=1e-4, atol=1e-9, err_msg=name)
 
 
+@pytest.mark.slow
 def test_the_host_waits_once_in_sixteen_generations_and_a_stop_loses_nothing(monkeypatch, tmp_path):
     calls, chunk = [], chunks.BlockWave._chunk
     monkeypatch.setattr(chunks.BlockWave, "_chunk", lambda *arguments: calls.append(1) or chunk(*arguments))

@@ -46,6 +46,7 @@ def family(function):
     return jemto.Problem.family(function, np.zeros(2), [-1, -1], 1)
 
 
+@pytest.mark.slow
 def test_a_repeat_is_not_traced_and_gives_the_same(anew):
     (first, traced), (second, again) = anew(bowls()), anew(bowls())
     assert traced and not again
@@ -54,6 +55,7 @@ def test_a_repeat_is_not_traced_and_gives_the_same(anew):
     assert not anew(bowls(), METHOD.replace(scale=0.7), budget=900, seed=3)[1]
 
 
+@pytest.mark.slow
 def test_new_data_is_seen_without_tracing_and_new_code_is_traced(anew):
     def inside_a_loop(centre):
         return lambda x, _: jax.lax.fori_loop(0, 2, lambda i, y: y + bowl(x, centre), 0.0)
@@ -83,6 +85,7 @@ def test_whatever_shapes_a_program_names_its_entry(anew, monkeypatch):
     assert anew(synthetic("sphere"), mfea)[1]
 
 
+@pytest.mark.slow
 def test_what_cannot_be_told_by_its_operations_is_not_kept(anew, tmp_path):
     class Mine(DE):
         pass
@@ -132,6 +135,7 @@ def test_the_default_needs_few_programs_for_all_budgets(x64):
     assert not Job(endless, None, 100, None, None, np.dtype(float)).traits.brief
 
 
+@pytest.mark.slow
 def test_bench_prints_a_table_and_fails_on_wrong_answers(jemto_command, monkeypatch):
     status, out, _ = jemto_command("bench", "-a", "de", "--tasks", 3)
     assert status == 0 and "| de | 3 |" in out and "agree" in out

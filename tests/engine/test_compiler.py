@@ -59,6 +59,7 @@ def test_an_arctan_gets_none_and_is_right(function, x64):
     np.testing.assert_allclose(built(function, x), np.arctan(x), atol=1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["portfolio", "sm-mfea-das", "mfea"])
 def test_the_main_methods_get_wide_vectors(method, x64):
     job = Job(bowls(), method, 1000, None, None, np.dtype(float))
@@ -77,6 +78,7 @@ def test_long_sums_stay_staged_and_large_generations_are_split(x64):
     assert traits(bowls(), "float64").fine_grained and not traits(bowls(5000), "float64").fine_grained
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [7, 60, 150])
 @pytest.mark.parametrize("fused", [False, True])
 def test_every_way_to_order_agrees_with_a_stable_sort(size, fused, x64):
@@ -93,6 +95,7 @@ def test_every_way_to_order_agrees_with_a_stable_sort(size, fused, x64):
     np.testing.assert_array_equal(built(orders, cost, violation, chosen), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fused", [False, True])
 def test_tasks_taken_in_batches_get_the_same_answers(fused, monkeypatch, x64):
     def measures(points, count, dims, table):

@@ -36,6 +36,7 @@ def calm():
     return run()
 
 
+@pytest.mark.slow
 def test_chunk_length_never_changes_a_result(calm, monkeypatch):
     monkeypatch.setattr(chunks, "_CHUNK_SECONDS", 0)
     assert_same_runs(run(progress=lambda share: None), calm)
@@ -65,6 +66,7 @@ def test_a_large_run_takes_longer_chunks_but_saves_on_time(monkeypatch):
     assert limits == [2, 8, 1]
 
 
+@pytest.mark.slow
 def test_the_vmapped_layout_of_accelerators_agrees(calm, x64):
     job = Job(bowls(), METHOD, 3000, None, None, np.dtype(float))
     with ThreadPoolExecutor(2) as pool:

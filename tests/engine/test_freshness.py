@@ -64,6 +64,7 @@ def test_changed_data_is_seen_without_compiling(reader, dtype, compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fixed key")
 def test_a_new_lambda_or_key_does_not_recompile_but_new_code_does(compilations):
     def solve(fn, **options):

@@ -32,6 +32,7 @@ def sleepy(x):
     return x @ x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("workers", [None, 2, "threads"])
 def test_a_call_that_takes_too_long_fails(workers):
     with ThreadPoolExecutor(2) as pool, pytest.warns(UserWarning, match="failed"):
@@ -64,6 +65,7 @@ def test_a_worker_that_is_stuck_in_compiled_code_is_ended():
         assert solve(on_host(stuck), 20, on_error="skip", call_timeout=1, workers=2, x0=[1, 0]).complete
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the run ended before")
 @pytest.mark.parametrize("workers", [None, 2])
 def test_the_time_limit_holds_when_a_tasks_first_call_hangs(workers, monkeypatch):

@@ -26,6 +26,7 @@ def assert_true_to(fn, result):
     assert result.best_f[0] != result.history.best_f[0, 0]
 
 
+@pytest.mark.slow
 def test_an_equinox_convolution():
     layer, image = eqx.nn.Conv2d(1, 1, 2, key=KEY), jnp.arange(9.0).reshape(1, 3, 3)
 
@@ -47,6 +48,7 @@ class Network(nnx.Module):
         return self.out(nnx.relu(self.dropout(self.norm(self.linear(x)))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["eval", "train"])
 def test_a_flax_network(mode):
     network, inputs = Network(nnx.Rngs(0)), jnp.linspace(-1, 1, 8)[:, None]
@@ -78,6 +80,7 @@ def test_a_gymnax_environment(name):
     assert_true_to(reward, solve(Task(reward, [-2] * size, 2, maximize=True), 400))
 
 
+@pytest.mark.slow
 def test_a_float32_scan_state_and_a_fixed_key():
     start = jnp.zeros(2)
 
@@ -109,6 +112,7 @@ def test_a_diffrax_model_that_sometimes_reaches_max_steps():
     assert result.best_x[0, 0] == pytest.approx(2, 0.01) and 0 < result.failures[0] < 100
 
 
+@pytest.mark.slow
 def test_an_error_in_a_traced_function_keeps_the_run_which_can_go_on_past_it(tmp_path):
     def cost(x):
         return eqx.error_if(x @ x, x @ x < 1e-5, "singular")
@@ -122,6 +126,7 @@ def test_an_error_in_a_traced_function_keeps_the_run_which_can_go_on_past_it(tmp
     assert result.complete and 1e-5 <= result.best_f[0] <= kept.best_f[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["pure", "in a loop", "io", "complex"])
 def test_a_callback_works_in_float64(kind):
     seen = set()
@@ -155,6 +160,7 @@ def test_each_run_reads_a_captured_ref_and_memmap_anew(tmp_path):
         )
 
 
+@pytest.mark.slow
 def test_an_index_beyond_the_end_is_refused_only_if_its_value_counts():
     after = np.arange(3) + 1
     for masked in (lambda x: jnp.where(after < 3, x[after], 0).sum(), lambda x: x[after] @ (after < 3)):
@@ -190,6 +196,7 @@ def algebra(x, shift):
     )
 
 
+@pytest.mark.slow
 def test_no_factorisation_is_batched_on_a_cpu(x64):
     problem = Problem.family(algebra, [1.0, 2.0], [-1] * 3, 1, differentiable=True)
     u = np.random.default_rng(0).random((2, 5, 3))
@@ -215,6 +222,7 @@ print(jemto.minimize(jemto.Problem.family(cost, np.arange(1.0, 7), 0.1, 1), "de"
     assert subprocess.check_output([sys.executable, "-c", code], text=True, env=environment, timeout=200) == "True\n"
 
 
+@pytest.mark.slow
 def test_a_generation_that_would_not_fit_is_evaluated_in_pieces(x64, monkeypatch):
     grid = np.linspace(0, 1, 200_000)
     problem = Problem.family(lambda x, p: jnp.sort(jnp.sin(x[0] * grid + p))[7], np.arange(30.0), 0, 1).frozen(float)

@@ -158,6 +158,7 @@ def test_a_time_limit_does_not_wait_for_a_call_that_hangs():
     assert not run(family(hanging), workers=4, time_limit=5).complete
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", [family(), bowls()], ids=["host", "traced"])
 def test_a_callback_sees_the_result_so_far_and_can_end_the_run(problem):
     seen = []
@@ -178,6 +179,7 @@ def test_a_study_ends_on_time_and_continues(tmp_path):
     assert not finished.missing
 
 
+@pytest.mark.slow
 def test_the_command_has_workers_and_a_time_limit(jemto_command, tmp_path):
     (tmp_path / "mine.py").write_text(
         "import os, jemto\ndef cost(x):\n    return os.getpid()\ntask = jemto.Task(cost, 0, 1, host=True)\n"

@@ -23,6 +23,7 @@ def dominates(costs):
     return (costs[:, None] <= costs).all(2) & (costs[:, None] < costs).any(2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("platform", ["cpu", "gpu"])
 def test_thinning_drops_the_point_whose_distances_are_lexicographically_least(platform, x64):
     points, present = np.random.default_rng(0).random((20, 30, 3)), np.arange(30) < np.arange(11, 31)[:, None]
@@ -32,6 +33,7 @@ def test_thinning_drops_the_point_whose_distances_are_lexicographically_least(pl
         assert np.flatnonzero(found).tolist() == plainly_thinned(own[:count], 12)
 
 
+@pytest.mark.slow
 def test_spea2_keeps_the_fittest_or_thins_the_front(x64):
     rng = np.random.default_rng(0)
     costs = rng.random((20, 24, 2))
@@ -45,6 +47,7 @@ def test_spea2_keeps_the_fittest_or_thins_the_front(x64):
         np.testing.assert_allclose(fitness[np.asarray(rows)], np.sort(fitness[expected]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("objectives", [2, 3, 5])
 def test_an_archive_holds_distinct_feasible_undominated_points_at_any_scale(objectives, x64):
     rng, scales = np.random.default_rng(0), np.stack([np.ones(objectives), 2.0 ** (20 * np.arange(objectives) - 30)])

@@ -27,6 +27,7 @@ KEY = jnp.array([7, 11], jnp.uint32)
 RNG = np.random.default_rng(0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", [[0, 0], [0, 1], [123456789, 987654321]])
 def test_random_numbers_are_uniform_and_independent(key):
     key = jnp.array(key, jnp.uint32)
@@ -43,10 +44,12 @@ def test_random_numbers_are_uniform_and_independent(key):
     assert np.abs(ones.mean((0, 1, 2)) - 0.5).max() < 4.5 * 0.5 / np.sqrt(u.size)
 
 
+@pytest.mark.slow
 def test_random_numbers_do_not_depend_on_the_shape():
     np.testing.assert_array_equal(random.uniform(KEY, (3, 4, 5)), random.uniform(KEY, (9, 8, 7))[:3, :4, :5])
 
 
+@pytest.mark.slow
 def test_other_distributions():
     assert stats.kstest(np.asarray(random.normal(KEY, (100_000,))), "norm").pvalue > 1e-3
     for length in (4, 40):
@@ -56,12 +59,14 @@ def test_other_distributions():
         assert stats.chisquare(counts[weights > 0], 50_000 * weights[weights > 0] / weights.sum()).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_distinct_rows_are_distinct_and_uniform():
     rows = np.stack([np.tile(np.arange(5), (4000, 1)), *differential.distinct_rows(KEY, (4000, 5), 5, 3)])
     assert (np.diff(np.sort(rows, 0), axis=0) > 0).all() and rows.max() == 4
     assert stats.chisquare(np.bincount(rows[3, :, 0])[1:]).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_fast_mathematics_is_accurate(x64):
     x = np.concatenate([RNG.uniform(-50, 50, 5000), 10.0 ** np.arange(-100, 0)])
     np.testing.assert_allclose(fastmath.sinpi(jnp.asarray(x)), np.sin(np.pi * x), atol=5e-14)
@@ -75,12 +80,14 @@ NEAR_TIES = st.integers(-600, 600).map(lambda n: 1 + n * 2.0**-52)
 COSTS = st.one_of(st.floats(allow_nan=False, allow_subnormal=False), NEAR_TIES, NEAR_TIES.map(lambda x: -x))
 
 
+@pytest.mark.slow
 @given(arrays(float, (2, 40), elements=COSTS))
 def test_argsort_is_exact_and_stable(cost):
     with jax.enable_x64(True):
         np.testing.assert_array_equal(jax.jit(argsort)(cost), np.argsort(cost, kind="stable"))
 
 
+@pytest.mark.slow
 def test_selection_puts_feasible_points_first():
     def members(cost, violation):
         return Population(jnp.array([cost])[..., None], jnp.array([cost]), jnp.array([violation]))
@@ -98,6 +105,7 @@ def test_sbx_has_debs_spread():
     )
 
 
+@pytest.mark.slow
 def test_mutation_is_polynomial_at_rate_one_over_d():
     u = jnp.full((1, 40_000, 10), 0.25)
     change = np.asarray(genetic.mutate(KEY, u, 5.0) - u)[0]
@@ -110,6 +118,7 @@ def test_mutation_is_polynomial_at_rate_one_over_d():
     np.testing.assert_array_equal(genetic.mutate(KEY, u, 5.0, jnp.zeros(u.shape[:2], bool)), u)
 
 
+@pytest.mark.slow
 def test_binomial_always_takes_a_gene_that_the_task_reads():
     child = np.asarray(
         differential.binomial(KEY, jnp.zeros((2, 500, 6)), jnp.ones((2, 500, 6)), 0.0, jnp.array([2, 6]))
@@ -123,12 +132,14 @@ def test_repair():
     assert differential.repair(KEY, child, parent, "clip").tolist() == pytest.approx([0, 0.3, 1])
 
 
+@pytest.mark.slow
 def test_jade_scale_is_a_truncated_cauchy():
     scale = np.asarray(differential.draw_controls(KEY, jnp.full((1, 50_000), 0.3), jnp.full((1, 50_000), 0.5))[0])
     drawn = 0.3 + 0.1 * RNG.standard_cauchy(80_000)
     assert stats.ks_2samp(scale[0], np.minimum(drawn[drawn > 0], 1)).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_archive_fills_then_overwrites():
     u, chosen = jnp.arange(1.0, 5).reshape(1, 4, 1), jnp.array([[True, False, True, False]])
     archive, filled = differential.store(KEY, jnp.zeros((1, 3, 1)), jnp.array([0]), u, chosen, 3)
@@ -137,6 +148,7 @@ def test_archive_fills_then_overwrites():
     assert 4 in archive.ravel() and 0 not in archive.ravel() and filled == 3
 
 
+@pytest.mark.slow
 def test_swarm_moves():
     here = jnp.full((1, 2000, 3), 0.5)
     position, velocity = swarm.fly(KEY, here, here * 0 + 0.1, 0.5, [(2.0, here + 0.1)], 1.0)
@@ -156,6 +168,7 @@ def test_fronts_match_the_definition(cost):
     np.testing.assert_array_equal(jax.jit(pareto.fronts)(cost)[0], expected)
 
 
+@pytest.mark.slow
 def test_crowding_and_igd():
     cost = jnp.array([[[0.0, 4], [1, 2], [3, 1], [4, 0], [5, 5]]])
     assert pareto.crowding(cost, pareto.fronts(cost))[0].tolist() == [np.inf, 1.5, 1.25, np.inf, np.inf]
@@ -163,6 +176,7 @@ def test_crowding_and_igd():
     assert pareto.igd([[0, 0]], [[3, 4], [0, 1]]) == 3 and pareto.igd(np.zeros((0, 2)), [[0, 1]]) == np.inf
 
 
+@pytest.mark.slow
 def test_moments_and_gaussians(x64):
     u = 0.9 + 1e-11 * RNG.random((2, 30, 4))
     mean, variance = moments(jnp.asarray(u), jnp.array([30, 10]))
@@ -185,6 +199,7 @@ def test_fold_maps_onto_the_cube_and_unfold_inverts_it(x):
         np.testing.assert_allclose(covariance.fold(x + 1e-6), u, atol=1.01e-6, rtol=0)
 
 
+@pytest.mark.slow
 @given(arrays(np.float32, (3, 5), elements=st.integers(0, 9)), st.integers(0, 200))
 def test_apportion_gives_every_row_to_a_move_with_a_claim(weights, rows):
     weights[:, 0] += 1
@@ -199,6 +214,7 @@ def test_the_best_successful_value_of_each_gene_wins():
     np.testing.assert_allclose(found[0], [0.2, np.nan, 0.3])
 
 
+@pytest.mark.slow
 def test_no_row_repeats_in_a_draw_for_very_many_tasks():
     rows = np.asarray(random.bits(KEY, (100_000, 50, 2))).view(np.uint64)
     assert len(np.unique(rows)) == rows.size

@@ -23,6 +23,7 @@ def programs(seed, dim, count, cap):
     return quadratic_program.Program(3 * rng.normal(size=(dim, width)), normals, lower, upper, caps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dim", "count", "cap", "platform"),
     [(2, 6, np.inf, "cpu"), (7, 12, np.inf, "gpu"), (5, 9, 3.0, "cpu"), (5, 9, 1e6, "cpu")],
@@ -40,6 +41,7 @@ def test_a_programs_point_and_multipliers_meet_the_conditions_of_optimality(dim,
     assert np.isinf(cap) or (multipliers == cap).any()
 
 
+@pytest.mark.slow
 def test_a_model_finds_a_quadratics_slope_and_curvature_and_ignores_an_outlier(x64):
     rng = np.random.default_rng(0)
     offsets, slope, root = rng.normal(0, 0.4, (30, 3)), rng.normal(size=3), rng.normal(size=(3, 3))

@@ -51,6 +51,7 @@ def test_indices_that_are_meant_are_accepted():
     assert Problem([Task(fine, [0, 0], 1)]).dim == 2
 
 
+@pytest.mark.slow
 @both_kinds
 @pytest.mark.parametrize("constraint", [lambda x: x[0] >= 1, lambda x: [x[0] - 4, x[1] > 1]], ids=["alone", "mixed"])
 def test_a_boolean_constraint_warns(host, constraint):
@@ -59,6 +60,7 @@ def test_a_boolean_constraint_warns(host, constraint):
     assert len(caught) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("missing", [np.ma.masked, np.ma.array([0.0], mask=True), [np.ma.masked], pd.NA], ids=repr)
 def test_a_masked_value_counts_as_nan(missing):
     tasks = [
@@ -74,6 +76,7 @@ def test_masked_data_counts_as_nan():
     assert minimize(problem, SMALL, budget=400).best_x[0, 0] == pytest.approx(0.5, abs=0.01)
 
 
+@pytest.mark.slow
 @both_kinds
 @pytest.mark.parametrize("shape", [(1,), (1, 1)])
 def test_an_array_of_one_is_a_number(host, shape):
@@ -94,6 +97,7 @@ def test_a_jax_key_is_a_seed():
     assert_same_runs(several, run(seeds=jax.random.key_data(keys)))
 
 
+@pytest.mark.slow
 def test_a_front_holds_no_point_twice():
     tasks = [Task(lambda x: jnp.stack([x.sum(), 2 * x.sum()]), [-3] * size, 3) for size in (2, 3)]
     result = minimize(Problem(tasks), jemto.get_algorithm("matde", population=20), budget=4000)
@@ -102,6 +106,7 @@ def test_a_front_holds_no_point_twice():
         assert len(points) == len(np.unique(points, axis=0)) == np.isfinite(result.front_f[task, :, 0]).sum() < 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("bound", "options", "name"),
     [(1e20, {}, "best_x"), (1e6, {"dtype": "float32"}, "best_x"), (1e9, {"x0": [1e-9]}, "x0")],

@@ -61,6 +61,7 @@ def test_names_and_options_stay_text_in_a_notebook(named):
         assert "&lt;b&gt;$x_" in page and "&lt;i&gt;" in page and "<i>" not in page and "mathjax_ignore" in page
 
 
+@pytest.mark.slow
 def test_a_problem_shows_its_sizes_and_bounds_and_survives_jit():
     text = str(bowls(10**6, 20, residuals=True))
     assert "1,000,000 tasks" in text and "residuals" in text and "-1 to 1" in text and len(text) < 900
@@ -81,6 +82,7 @@ def test_a_frame_has_a_row_for_each_task_and_seed(named):
     assert frame.rate[13] == named.solution(1)["rate"][1]
 
 
+@pytest.mark.slow
 def test_a_frame_leaves_out_the_variables_that_a_task_lacks():
     tasks = [Task(jnp.sum, [1], 2), Task(lambda x: x["a"], space={"a": Real(3, 4)}), Task(jnp.sum, [1, 5], 6)]
     result = solve(Problem(tasks))
@@ -90,6 +92,7 @@ def test_a_frame_leaves_out_the_variables_that_a_task_lacks():
     assert "nan" not in str(result)
 
 
+@pytest.mark.slow
 def test_a_plot_suits_the_result(named, fronts, tmp_path):
     solutions, curves, scatter = (
         named.plot(ax=axes()),

@@ -26,6 +26,7 @@ def by_scipy(t, y, **options):
     )[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("host", [False, True])
 @pytest.mark.parametrize("loss", ["linear", "soft_l1"])
 def test_the_covariance_is_scipys_in_the_users_own_units(host, loss):
@@ -40,6 +41,7 @@ def test_the_covariance_is_scipys_in_the_users_own_units(host, loss):
     np.testing.assert_allclose(errors.reduced_chi2, result.best_f / [18, 17])
 
 
+@pytest.mark.slow
 def test_padding_is_no_observation_and_seeds_get_an_axis():
     table = pd.DataFrame({"who": np.arange(20) < 6, "t": T, "y": Y[0]})
     problem = Problem.family(
@@ -51,12 +53,14 @@ def test_padding_is_no_observation_and_seeds_get_an_axis():
     )
 
 
+@pytest.mark.slow
 def test_a_complex_residual_is_two_observations():
     z = Y[0] + 1j * Y[1]
     task = Task(lambda x: x[0] * (1 + 1j) - z, 0, 99, residuals=True)
     assert uncertainty(task, minimize(task)).stderr.item() == pytest.approx(Y.std(ddof=1) / 40**0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("host", [False, True])
 def test_a_variable_on_a_bound_or_not_identified_gets_no_small_number(host):
     def line(x):
@@ -71,12 +75,14 @@ def test_a_variable_on_a_bound_or_not_identified_gets_no_small_number(host):
     assert np.isnan(stderr[1]) and np.isinf(stderr[2:]).all()
 
 
+@pytest.mark.slow
 def test_a_table_is_differentiated_by_its_secants():
     table = jnp.linspace(0, 2, 5001)
     task = Task(lambda x: table[(x[0] * 5000).astype(int)] - Y[0] / 40, 0, 1, residuals=True)
     assert uncertainty(task, solve(task)).stderr.item() == pytest.approx(Y[0].std(ddof=1) / 80 / 20**0.5, rel=0.02)
 
 
+@pytest.mark.slow
 def test_what_has_no_standard_errors_is_refused_or_told():
     problem = Problem.family(residuals, Y, space=SPACE, residuals=True)
     result = minimize(problem)

@@ -46,6 +46,7 @@ def assert_is_the_point(found, tolerance):
     np.testing.assert_allclose([found["rate"], *found["w"].ravel()], [0.003, 0.1, 0.2, 0.3, 0.4], rtol=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "task", [Task(loss, space=SPACE), Task(host_loss, space=SPACE, host=True)], ids=["traced", "host"]
 )
@@ -63,6 +64,7 @@ def test_a_mixed_space_is_solved_stored_and_resumed(task, tmp_path):
         minimize(other, SMALL, budget=4000, checkpoint=tmp_path)
 
 
+@pytest.mark.slow
 def test_x0_has_the_structure_of_the_space():
     problem = Problem.family(lambda x, p: loss(x), np.zeros(3), space=SPACE)
     stacked = {name: np.stack([value] * 3) for name, value in POINT.items()}
@@ -84,6 +86,7 @@ variables = st.one_of(
 )
 
 
+@pytest.mark.slow
 @given(st.lists(variables, min_size=1, max_size=4), st.lists(st.floats(0, 1), min_size=8, max_size=8))
 def test_decoded_points_lie_in_the_space_and_survive_the_round_trip(leaves, genes):
     problem = Problem([Task(len, space={"a": leaves[0], "b": tuple(leaves[1:])}, host=True)])
@@ -112,6 +115,7 @@ def named(*names):
     return Task(lambda x: sum((x[name] - ord(name) / 200) ** 2 for name in x), space=dict.fromkeys(names, Real(0, 1)))
 
 
+@pytest.mark.slow
 def test_variables_line_up_by_name():
     first, second = [named("a", "z"), named("b", "z")], [named("z"), named("a", "b", "c", "z")]
     joined = Problem.concatenate([Problem(first), Problem(second)])
@@ -126,6 +130,7 @@ def test_variables_line_up_by_name():
             assert value == pytest.approx(ord(name) / 200, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_network_is_searched_from_its_guess_and_comes_back_whole(tmp_path):
     network = eqx.nn.MLP(2, "scalar", 3, 1, activation=jax.nn.tanh, key=jax.random.key(0))
     task = Task(lambda net: (net(jnp.ones(2)) - 2) ** 2, space=around(network, 0.1))
@@ -138,6 +143,7 @@ def test_a_network_is_searched_from_its_guess_and_comes_back_whole(tmp_path):
     np.testing.assert_array_equal(loaded.solution(0)["layers"][1]["weight"], result.solution(0).layers[1].weight)
 
 
+@pytest.mark.slow
 def test_each_leaf_has_its_own_scale_and_the_guess_is_tried_first():
     Pair, seen = namedtuple("Pair", "small large"), []
     space = around(Pair([1, 2], 3e6), scale=Pair(1e-3, 1e3))
@@ -146,6 +152,7 @@ def test_each_leaf_has_its_own_scale_and_the_guess_is_tried_first():
     np.testing.assert_allclose(np.std([[*x.small, x.large] for x in seen], 0), [1e-3, 1e-3, 1e3], rtol=0.2)
 
 
+@pytest.mark.slow
 def test_a_search_that_runs_off_warns():
     with pytest.warns(UserWarning, match="near the end of the search"):
         minimize(Task(lambda x: x, space=around(0.0)), "cma-es", budget=4000)
@@ -159,6 +166,7 @@ def test_a_study_keeps_names_and_options(tmp_path):
     assert frame["seed"].tolist() == [0, 1] and frame["x.seed"].tolist() == [0, 0] and frame["shape"][0] == (1, 2)
 
 
+@pytest.mark.slow
 def test_the_command_shows_named_values(jemto_command, tmp_path):
     (tmp_path / "mine.py").write_text(
         "import jemto\nspace = {'kind': jemto.Choice(['[b]a', 'b']), 'n': jemto.Integer(1, 5)}\n"

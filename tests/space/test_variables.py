@@ -34,6 +34,7 @@ def test_the_default_finds_an_optimum_far_from_a_lone_bound_and_one_on_it():
     np.testing.assert_allclose(jemto.minimize(task, budget=3_000).best_x[0], [500, 5, -7], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_search_starts_at_x0_or_the_guess_or_one_unit_inside():
     seen = []
     space = {"a": Real(2, np.inf), "b": Real(-np.inf, 0, guess=-3e-9), "c": Real(0, 1, guess=0.25)}
@@ -44,6 +45,7 @@ def test_the_search_starts_at_x0_or_the_guess_or_one_unit_inside():
     assert seen[20] == pytest.approx({"a": 4e12, "b": -1, "c": 0.5})
 
 
+@pytest.mark.slow
 def test_bounds_and_starts_may_differ_by_task():
     space = {"v": Real(per_task([0, 4, 8]), per_task([1, 6, 9])), "w": Real(0, per_task([1, 2, 3]), shape=2)}
     problem = Problem.family(lambda x, p: (x["v"] - p) ** 2 - x["w"].sum(), [5.0] * 3, space=space)

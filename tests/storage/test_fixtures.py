@@ -10,6 +10,7 @@ import pytest
 
 import jemto
 from jemto.algorithms import ALGORITHMS
+from jemto.storage import identity
 from jemto.study import load_study, run_study
 
 HERE = Path(__file__).parents[1]
@@ -49,6 +50,7 @@ def test_a_study_opens_and_has_nothing_left_to_run(stored):
     assert len(before) == 2 and written() == before
 
 
+@pytest.mark.slow
 def test_every_methods_state_has_its_stored_layout_or_a_new_revision(stored):
     layouts = runpy.run_path(str(HERE.parent / "scripts/make_fixtures.py"))["state_layouts"]()
     revisions = json.loads((stored / "revisions.json").read_text()) if (stored / "revisions.json").exists() else {}
@@ -66,6 +68,7 @@ def own(tmp_path):
 METHODS = {"traced": "portfolio", "limited": "portfolio", "host": jemto.get_algorithm("de", population=12)}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:this result holds stored work", "ignore:.*under earlier defaults")
 @pytest.mark.parametrize("name", METHODS)
 def test_a_users_run_of_format_1_continues_unless_its_data_has_changed(own, name):
@@ -106,6 +109,7 @@ def test_a_users_study_of_format_1_is_kept_until_its_data_changes(own):
         assert result.best_x.max() < 0
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_a_folder_of_format_2_with_every_optional_part_continues(tmp_path):
     folder = shutil.copytree(HERE / "fixtures/v2/named", tmp_path / "named")
@@ -116,6 +120,7 @@ def test_a_folder_of_format_2_with_every_optional_part_continues(tmp_path):
     assert (result.best_f[0] == stored.best_f).all() and (result.evaluations == 120).all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:this result holds stored work", "ignore:.*as it began", "ignore:.*fixed key")
 @pytest.mark.parametrize("name", ["fit", "tiny", "network", "drawn", "host", "fronts", "smooth", "amtde"])
 def test_a_users_run_of_format_2_continues_under_the_same_call(name, tmp_path):
@@ -125,3 +130,24 @@ def test_a_users_run_of_format_2_continues_under_the_same_call(name, tmp_path):
     result = jemto.minimize(make(), method, budget=budget, checkpoint=folder / name, progress=shares.append)
     assert shares[0] >= 0.5 and (result.evaluations == budget).all() and (result.best_f <= begun.best_f).all()
     np.testing.assert_array_equal(result.history.best_f[:2], begun.history.best_f[:2])
+
+
+@pytest.mark.slow
+def test_fits_of_format_3_continue(tmp_path):
+    folder, shares = shutil.copytree(HERE / "fixtures/v3/fits", tmp_path / "fits"), []
+    problem = runpy.run_path(str(HERE.parent / "scripts/make_fixtures.py"))["fits"]()
+    result = jemto.minimize(problem, budget=400, checkpoint=folder, progress=shares.append)
+    assert shares[0] > 0.5 and (result.evaluations == 400).all()
+    np.testing.assert_allclose(result.best_x[:, 1], [4, 5, 7], atol=0.01)
+
+
+def test_a_setting_that_is_new_does_not_part_stored_work_from_the_same_call():
+    def described(method, without=None):
+        settings = {name: value for name, value in method.settings.items() if name != without}
+        common = dict.fromkeys(["budget", "x0", "target", "dtype", "versions", "algorithm", "code"])
+        return common | {"settings": settings, "chosen": settings.keys() & identity.chosen(method)}
+
+    between = jemto.get_algorithm("matde", repair="between")
+    stored = described(between, without="front_repair")
+    assert between.settings["front_repair"] == "same" and not identity.differences(stored, described(between))
+    assert identity.differences(stored, described(between.replace(front_repair="clip"))) == ["front_repair"]

@@ -78,6 +78,7 @@ def test_a_changed_problem_is_refused(tmp_path, name, host):
     assert_same_runs(run(fn, tmp_path / "run", host, verify=False), first)
 
 
+@pytest.mark.slow
 @both_kinds
 def test_a_loosened_constraint_is_another_problem(tmp_path, host):
     run(lambda x: squares(x, 0), tmp_path, host, {"constraint": lambda x: x[0] - 8})
@@ -112,6 +113,7 @@ def test_the_same_problem_in_other_words_continues(tmp_path, host):
     assert run(rewritten, tmp_path, host, {"name": "newer"}).names == ("newer",)
 
 
+@pytest.mark.slow
 @both_kinds
 def test_a_noisy_task_is_checked_with_its_stored_keys(tmp_path, host):
     def noisy(level):

@@ -51,6 +51,7 @@ def masked_misfit(x, p):
     return jnp.sum(jnp.where(p.mask, x[0] - p.values, 0) ** 2)
 
 
+@pytest.mark.slow
 def test_series_of_different_lengths_are_one_family():
     means = [1.5, 4, 0.5]
     assert len(Problem.family(masked_misfit, jemto.padded(SERIES), -5, 5).parts) == 1

@@ -36,6 +36,7 @@ def costing(cost):
     return Population(cost[..., None], cost)
 
 
+@pytest.mark.slow
 def test_spi_is_equation_6_and_stays_bounded(rng):
     parent, child = rng.random((2, 3, 20)) + 0.01
     np.testing.assert_allclose(
@@ -52,6 +53,7 @@ def test_smp_update_is_algorithm_3(rng):
     np.testing.assert_allclose(smp.update_smp(old, gain, count, 0.1, 0.2), [expected, old[1]])
 
 
+@pytest.mark.slow
 def test_pcd_is_algorithm_5_with_a_floor(rng):
     mean, deviation = rng.random((3, 8)), rng.uniform(0.01, 0.3, (3, 8))
     source = np.tile(np.arange(3), (3, 1))
@@ -61,6 +63,7 @@ def test_pcd_is_algorithm_5_with_a_floor(rng):
     np.testing.assert_allclose(found, np.clip(np.exp(-0.05 * kl), 1 / 8, 1), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_das_keeps_genes_at_their_probability_and_never_none():
     child, parent = jnp.ones((1, 20_000, 3)), jnp.zeros((1, 20_000, 3))
     np.testing.assert_allclose(
@@ -69,6 +72,7 @@ def test_das_keeps_genes_at_their_probability_and_never_none():
     assert (das.select_genes(KEY, child, parent, jnp.zeros(3)).sum(-1) == 1).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("length", [4, 3])
 def test_similarity_is_equations_2_and_3(rng, length):
     dims, mean, roots = np.array([5, 3, 5, 4]), rng.random((4, 5)), rng.random((4, 5, 9))
@@ -97,6 +101,7 @@ def test_rewards_and_scores():
     assert similarity.update_score(2.0, 3.0, 4.0, 0.8) == pytest.approx(1.6 + 3 / (1 + np.log(5)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", ["linear", "gaussian"])
 def test_mmd_is_equation_10(rng, kernel):
     u, rank = rng.random((2, 10, 3)), np.stack([rng.permutation(10), rng.permutation(10)])
@@ -137,6 +142,7 @@ def test_alignments_follow_equations_15_and_16():
     assert stats.kstest(late, "uniform").pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_entropy_and_its_switch(rng):
     points = rng.random((3, 30, 10))
     unit = points / np.linalg.norm(points, axis=-1, keepdims=True)
@@ -181,6 +187,7 @@ def test_symbiosis_rules(rng):
     np.testing.assert_allclose(symbiosis.anomaly_scores(jnp.asarray(own), jnp.asarray(other))[0], expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_imto_drafts_the_best_and_replaces_only_the_inferior(rng):
     cost = rng.permutation(20).reshape(2, 1, 10)
     drafted = np.asarray(individual.draft(KEY, costing(cost[0]), costing(cost[1]), 0.3).cost[0])
@@ -206,6 +213,7 @@ def test_partner_rows_hold_their_own_task_and_no_repeats(size, seed):
     )
 
 
+@pytest.mark.slow
 def test_partner_lists_keep_the_useful_and_find_the_near():
     centre = (np.arange(200) % 10 / 10)[:, None] * np.ones(3)
     table = partners.initial(KEY, 200, 6)
@@ -234,6 +242,7 @@ def test_a_jump_leaves_the_part_of_a_move_that_it_has_not_made():
     assert consensus.share_left(jnp.tile(jnp.array([2.0, 0]), (4, 1)), jumps).tolist() == [0.75, 1, 0, 1]
 
 
+@pytest.mark.slow
 def test_consensus_respects_dimensions(rng):
     centre, dims, table = rng.random((3, 4)), jnp.array([4, 2, 4]), partners.initial(KEY, 3, 3)
     nearness, usable = jnp.tile(jnp.array([2, 0, 1]), (3, 1)), partners.usable(table, jnp.ones(3, bool))
