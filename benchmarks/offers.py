@@ -1,9 +1,9 @@
 """The papers' methods on 2,000 tasks, where each offers only a few members.
 
 python benchmarks/offers.py
-PYTHONPATH=CLONE python benchmarks/offers.py    # a clone of release 0.2, in which whole populations are offered
 
 The problem is `synthetic` with D = 10, 20 clusters and similarity 0.99; N = 20, with 2,000 evaluations a task.
+For the figures of whole populations, copy this file into a clone of release 0.2 and run it there.
 """
 
 import numpy as np

@@ -59,7 +59,13 @@ def _outline(entry: Entry, mode: Mode) -> jemto.Problem:
 def _measure(entry: Entry, mode: Mode) -> Callable[[Any], Any]:
     if entry.collection != "BBOB":
         problem = _posed(entry, mode._replace(host=False))
-        return jax.jit(lambda batch: problem.measure(batch))
+        unused = _outline(entry, mode).slots - problem.slots  # A host task has room for more constraints.
+
+        def measured(batch: Any) -> Any:
+            own = problem.measure(batch)
+            return own._replace(excess=jnp.pad(own.excess, [(0, 0), (0, 0), (0, unused)])) if unused else own
+
+        return jax.jit(measured)
     shifts = shifts_of(entry, mode.copies)[:, None]
 
     def values(batch: Any) -> np.ndarray:
