@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from common import arguments, show
 from local_peers import Counted, best_values
-from outside_problems import TOLERANCE, Entry, cutest
+from outside_problems import TOLERANCE, TOO_LONG_TO_COMPILE, Entry, cutest
 
 import jemto
 
@@ -62,6 +62,7 @@ def main() -> None:
     flags = {"--half": {"choices": ["odd", "even"]}, "--values-only": {"action": "store_true"}}
     options = arguments(__doc__, 4, **flags, **{"--no-peer": {"action": "store_true"}})
     entries = [own for own in cutest("Hock–Schittkowski") if np.isfinite(own.optimum)]
+    entries = [own for own in entries if own.name not in TOO_LONG_TO_COMPILE]
     entries = [own for own in entries if options.half in (None, ("even", "odd")[int(own.name[2:]) % 2])]
     odd = np.array([int(own.name[2:]) % 2 == 1 for own in entries])
     found = {"jemto": with_jemto(entries, not options.values_only, options.seeds)}

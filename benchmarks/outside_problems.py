@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 
 MOST_VARIABLES = 20
 TOLERANCE = 1e-6  # Of equalities.
+TOO_LONG_TO_COMPILE = ("HS25", "HS105")  # sif2jax writes their sums out in thousands of operations.
 
 
 class Entry(NamedTuple):

@@ -22,7 +22,7 @@ import numpy as np
 import profile_runs
 from common import arguments, show
 from local_peers import Counted, best_values
-from outside_problems import Entry, bbob, cutest
+from outside_problems import TOO_LONG_TO_COMPILE, Entry, bbob, cutest
 from profile_runs import COPIES, Mode
 
 import jemto
@@ -31,7 +31,6 @@ UNITS = (10, 100, 1000)  # Budgets, in D + 1 evaluations.
 ACCURACY = 1e-5
 _SLOW_PEERS = {"COBYQA": 1000, "TPE": 300}
 _QUICK_COUNT = 3
-_TOO_LONG_TO_COMPILE = ("HS25", "HS105")  # sif2jax writes their sums out in thousands of operations.
 MODES = {
     "alone": Mode(1),
     "alone, derivatives": Mode(1, derivatives=True),
@@ -63,7 +62,7 @@ def problems(count: int | None, most_variables: int) -> list[tuple[Entry, bool]]
     names = "unconstrained", "bounded", "least squares", "Hock–Schittkowski"
     found = []
     for entries in [*map(cutest, names), bbob(2) + bbob(4) + bbob(10)]:
-        own = [(entry, place % 2 == 0) for place, entry in enumerate(entries) if entry.name not in _TOO_LONG_TO_COMPILE]
+        own = [(entry, place % 2 == 0) for place, entry in enumerate(entries) if entry.name not in TOO_LONG_TO_COMPILE]
         if count:
             halves = [[(e, t) for e, t in own if 2 <= e.dim <= most_variables and t == half] for half in (True, False)]
             own = [half[at] for half in halves for at in sorted({n * len(half) // count for n in range(count)})]
