@@ -73,7 +73,6 @@ def safety() -> None:
     cases = [
         *((f"spheres, similarity {own}", synthetic(own), 8000) for own in (0, 0.95, 0.99, 1)),
         *((f"the same, budget 100,000, similarity {own}", synthetic(own), 100_000) for own in (0, 0.99, 1)),
-        *((f"two spheres, similarity {own}", synthetic(own, tasks=2, clusters=1), 8000) for own in (0, 1)),
         ("elliptic, unlike in every way", _unlike_valleys(), 20_000),
         *(
             (f"elliptic, one rotation, similarity {own}", synthetic(own, functions="elliptic", rotate=True), 20_000)

@@ -232,6 +232,7 @@ def test_a_fit_that_is_stopped_ends_as_one_that_is_not(budget, tmp_path):
         minimize(decays(500, 0.03)[1], budget=budget, seeds=3, checkpoint=tmp_path)
 
 
+@pytest.mark.slow
 def test_new_data_compile_nothing_and_the_cores_change_nothing(compilations, monkeypatch):
     first = minimize(decays(3000)[1])
     compilations.clear()
@@ -255,6 +256,7 @@ def test_blocks_of_fixed_length_reach_the_same(monkeypatch, x64):
         np.testing.assert_allclose(minimize(problem).best_f, usual.best_f, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_bar_counts_converged_tasks(monkeypatch):
     monkeypatch.setattr("sys.stderr", shown := io.StringIO())
     monkeypatch.setenv("COLUMNS", "120")

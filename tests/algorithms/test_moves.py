@@ -112,6 +112,7 @@ def decays(b, xp=jnp):
     return b[0] * xp.exp(-b[1] * TIMES) + b[2] * xp.exp(-b[3] * TIMES)
 
 
+@slow
 @both_kinds
 def test_residuals_are_fitted_to_rounding_inside_the_bounds(host):
     truth, upper, calls = np.array([[1, 0.5, 2, 3.0], [1, 0.5, 20, 3.0]]), [10, 1, 10, 10], []

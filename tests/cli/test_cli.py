@@ -30,6 +30,7 @@ def test_run_saves_prints_json_and_keeps_a_compilation_cache(command, tmp_path):
     assert "of 100 tasks" in again.stdout and len(again.stdout.splitlines()) < 15 and "100%" in again.stderr
 
 
+@pytest.mark.slow
 def test_run_a_users_file(jemto_command, tmp_path):
     (tmp_path / "mine.py").write_text(
         "import jemto, jax.numpy as jnp\n"
@@ -73,6 +74,7 @@ def test_bad_input_gives_one_message_and_status_1(jemto_command, monkeypatch, ar
     assert (status, out) == (1, "") and message in err and len(err.splitlines()) == 1
 
 
+@pytest.mark.slow
 def test_study_report_and_plot(jemto_command, tmp_path):
     (tmp_path / "s.toml").write_text(
         'seeds = 3\nbudget = 100\nproblems = [{name = "synthetic", dim = 3}]\n'

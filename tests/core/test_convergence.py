@@ -42,6 +42,7 @@ def test_the_default_leaves_local_minima_before_it_stops():
     assert result.converged.all() and (result.best_f < 1e-8).all()
 
 
+@pytest.mark.slow
 def test_under_a_budget_only_early_stop_ends_a_task():
     spent, stopped, cut = (
         solve(bowls(), 20_000),

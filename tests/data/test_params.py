@@ -16,6 +16,7 @@ both_ways = pytest.mark.parametrize("host", [False, True], ids=["traced", "host"
 T = np.linspace(0, 1, 9)
 
 
+@pytest.mark.slow
 def test_a_host_function_gets_its_objects_as_they_are():
     log, seen = [], []
     given = [3, True, [1.0, 2.0], (1, 2), pd.Series([1.0, 2.0]), pd.DataFrame({"a": [1]}), pl.DataFrame({"a": [1.0]})]

@@ -97,6 +97,7 @@ def test_what_cannot_be_told_by_its_operations_is_not_kept(anew, tmp_path):
     assert not (tmp_path / "traced").exists()
 
 
+@pytest.mark.slow
 def test_a_damaged_entry_is_replaced_and_an_unwritable_cache_only_costs_time(anew, tmp_path, monkeypatch):
     first = anew(bowls())[0]
     entries = {path: path.read_bytes() for path in (tmp_path / "traced").iterdir()}

@@ -42,6 +42,7 @@ def test_chunk_length_never_changes_a_result(calm, monkeypatch):
     assert_same_runs(run(progress=lambda share: None), calm)
 
 
+@pytest.mark.slow
 def test_a_chunk_passes_many_milestones_unless_a_user_watches(calm, monkeypatch):
     calls, chunk = [], chunks.LoopWave._chunk
     monkeypatch.setattr(chunks.LoopWave, "_chunk", lambda *arguments: calls.append(1) or chunk(*arguments))

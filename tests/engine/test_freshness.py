@@ -48,6 +48,7 @@ READERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize("reader", READERS)
 def test_changed_data_is_seen_without_compiling(reader, dtype, compilations):
@@ -81,6 +82,7 @@ def test_a_new_lambda_or_key_does_not_recompile_but_new_code_does(compilations):
     np.testing.assert_allclose(solve(lambda x: bowl(x, -jax.random.normal(keys[1], (3,)))), -centres[1], atol=0.01)
 
 
+@pytest.mark.slow
 def test_the_users_earlier_float32_trace_leaves_no_stale_or_rounded_copy():
     centre = np.ones(3)
     loss = jax.jit(lambda x: bowl(x, centre))
@@ -102,6 +104,7 @@ class Pinned(DE):
         return Proposal(0 * state.population.u + data.number)
 
 
+@pytest.mark.slow
 def test_a_users_method_sees_its_changed_globals(tmp_path):
     task = Task(lambda x: jnp.minimum(bowl(x, 0.25), bowl(x, 0.75)), [0] * 3, 1)
     for data.number in (0.25, 0.75):
@@ -126,6 +129,7 @@ def test_matrix_products_are_exact_unless_the_user_asks_otherwise():
         assert "HIGHEST" not in precision_of(problem)
 
 
+@pytest.mark.slow
 def test_the_callers_context_reaches_its_functions_and_spares_the_method():
     seen = []
 

@@ -174,6 +174,7 @@ def test_a_finished_run_is_read_from_a_folder_that_cannot_be_written(tmp_path, m
         solve(bowls(), 40, checkpoint=tmp_path, seed=1)
 
 
+@pytest.mark.slow
 def test_only_the_bench_needs_a_cpu_backend(monkeypatch, tmp_path):
     def without_cpu(real):
         def listing(*arguments, **options):

@@ -97,6 +97,7 @@ def test_selection_puts_feasible_points_first():
     assert selection.one_to_one(parents, children).u.ravel().tolist() == [5, 7, 0]
 
 
+@pytest.mark.slow
 def test_sbx_has_debs_spread():
     spread = np.asarray(1 - 2 * genetic.sbx_weight(KEY, (100_000,), 2.0))
     assert stats.kstest(spread, lambda b: np.where(b <= 1, 0.5 * b**3, 1 - 0.5 / b**3)).pvalue > 1e-3

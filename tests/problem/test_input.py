@@ -116,6 +116,7 @@ def test_a_box_too_wide_for_the_float_type_warns(bound, options, name):
         minimize(Task(lambda x: bowl(x, 1.234), -bound, bound), SMALL, budget=4000, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("bound", "dtype"), [(1e8, "float64"), (500, "float32")])
 def test_a_box_that_is_merely_wide_does_not(bound, dtype):
     with warnings.catch_warnings(action="error", category=UserWarning):

@@ -144,7 +144,9 @@ def test_fits_of_format_3_continue(tmp_path):
 def test_a_setting_that_is_new_does_not_part_stored_work_from_the_same_call():
     def described(method, without=None):
         settings = {name: value for name, value in method.settings.items() if name != without}
-        common = dict.fromkeys(["budget", "x0", "target", "dtype", "versions", "algorithm", "code"])
+        common = dict.fromkeys(["budget", "x0", "target", "dtype", "versions", "algorithm", "code"]) | {
+            "early_stop": False
+        }
         return common | {"settings": settings, "chosen": settings.keys() & identity.chosen(method)}
 
     between = jemto.get_algorithm("matde", repair="between")

@@ -273,6 +273,7 @@ def test_a_revision_keeps_finished_cells_and_adds_no_seeds_to_them(tmp_path, mon
     assert grown.results["family", "de"].revisions == (DE.revision,) and not grown.older and len(stamps(tmp_path)) == 5
 
 
+@pytest.mark.slow
 def test_a_run_under_way_survives_a_revision_with_another_state(tmp_path, monkeypatch):
     with interrupted(monkeypatch):
         study_of([bowls()], tmp_path, SMALL, seeds=1)

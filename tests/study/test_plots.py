@@ -33,6 +33,7 @@ def test_plots_stay_small_and_show_exact_zeros(tasks):
     assert pcd.shape == (min(tasks, 12), 4) and np.all((pcd >= 0.25) & (pcd <= 1))
 
 
+@pytest.mark.slow
 def test_fronts():
     problem = jemto.Problem.family(two_bowls, [[0.5, 0.0], [0.0, 0.5]], [-1, -1], 1)
     result = jemto.minimize(problem, jemto.get_algorithm("mfea", population=30), budget=300)

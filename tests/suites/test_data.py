@@ -23,6 +23,7 @@ def centres(fn, params, **options):
     return minimize(Problem.family(fn, params, -5, 5, **options), SMALL, budget=1000).best_x[:, 0]
 
 
+@pytest.mark.slow
 @both_kinds
 @pytest.mark.parametrize("read", [lambda p: p["a"], lambda p: p.a, lambda p: p[1], lambda p: (0 + p)[-1]])
 def test_a_table_is_read_by_name_or_as_an_array(host, read):

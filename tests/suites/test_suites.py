@@ -30,6 +30,7 @@ def test_matches_the_reference_code(name, x64, official_data):
     assert found == pytest.approx(np.array(reference["values"][name]), rel=1e-8, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_mato10_at_the_centre_and_at_its_optima(x64):
     problem = jemto.get_problem("mato10")
     expected = [0, 320000, 320000, 71.81692454660975, 0, 19.99329074744195, 143.63384909321957, 20949.145, 81, 80000]

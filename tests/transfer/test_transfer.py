@@ -205,6 +205,7 @@ def test_imde_adds_half_the_difference_of_two_teachers_to_an_own_point():
     assert set(donors.ravel().tolist()) == {x + gap for x in (100, 200) for gap in (1, -1, 3, -3, 4, -4)}
 
 
+@pytest.mark.slow
 @given(st.sampled_from([(1, 4), (5, 9), (9, 4), (50, 8)]), st.integers(0, 99))
 def test_partner_rows_hold_their_own_task_and_no_repeats(size, seed):
     table = np.asarray(partners.initial(KEY + seed, *size))
