@@ -85,16 +85,17 @@ def measure(name: str, device: Any, pool: ThreadPoolExecutor) -> list[Any]:
 
     method, compiling = jemto.get_algorithm("portfolio" if name == FRONTS else name), []
     problem = jemto.get_problem("cec19-mtmo/5" if name == FRONTS else "arm" if isinstance(method, Elites) else "mato10")
-    for dtype, seeds in VARIANTS:
+    variants = VARIANTS[:1] if name == FRONTS else VARIANTS  # Each of its programs compiles for over a minute.
+    for dtype, seeds in variants:
         with jax.enable_x64(dtype == "float64"):
             job = Job(problem, method, None, None, None, np.dtype(dtype))
             layout = Layout((device,), "seeds", seeds, problem.num_tasks, in_blocks=True)
             orders = [job.advancing(layout, job.run)]
-            if (dtype, seeds) == VARIANTS[-1]:
+            if (dtype, seeds) == variants[-1]:
                 orders.append(Order(kernels.start, (job.dtype,), job.inputs, SEED, job.run))
                 orders.append(Order(kernels.finish, (), job.inputs, job.run, None))
             compiling += [pool.submit(layout.lower(order).compile) for order in orders]
-    advances = [future.result() for future in compiling][: len(VARIANTS)]
+    advances = [future.result() for future in compiling][: len(variants)]
     generations = blocks.cycles(method) * sum(count for _, count in method._stages())
     return row_of(name, advances, generations)
 

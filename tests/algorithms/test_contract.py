@@ -57,8 +57,12 @@ def run(algorithm, problem, key):
     return state, trace, at_best, algorithm.report(state)
 
 
-@every_method
-@pytest.mark.parametrize("dtype", ["float64", pytest.param("float32", marks=pytest.mark.slow)])
+# Every method runs in float64 further down.
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    [(name, "float64") for name in QUICK]
+    + [pytest.param(name, "float32", marks=pytest.mark.slow) for name in ALGORITHMS],
+)
 def test_contract(name, dtype):
     problem, algorithm = awkward_problem(), method(name)
     with jax.enable_x64(dtype == "float64"):
