@@ -22,7 +22,7 @@ def test_example_runs_and_its_own_checks_pass(path, capsys, tmp_path, monkeypatc
 def test_the_readmes_example_finds_every_frequency(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1], names)
+    exec(code_blocks("README.md")[0], names)
     # The noise alone leaves 60 * 0.02**2 = 0.024, and a wrong frequency over 3.
     assert names["result"].best_f.max() < 0.06
     missed = abs(names["result"].best_x[:, 1] - names["frequency"]) / names["errors"].stderr[:, 1]
@@ -46,14 +46,14 @@ def test_import_is_light_and_changes_no_setting():
 
 
 def code_blocks(page):
-    return re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
+    return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
 @pytest.mark.slow
 def test_the_tutorial_runs_draws_its_pictures_and_shows_what_it_says(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
-    exec("\n".join(code_blocks("tutorial/README.md")), names)
+    exec("\n".join(code_blocks("docs/tutorial/README.md")), names)
     assert {path.name for path in tmp_path.glob("*.png")} == {path.name for path in ROOT.glob("docs/tutorial/*.png")}
     together, alone = ((run.best_f - names["solved"].best_f).mean() for run in names["runs"].values())
     assert together < alone / 10
@@ -62,7 +62,7 @@ def test_the_tutorial_runs_draws_its_pictures_and_shows_what_it_says(tmp_path, m
 @pytest.mark.slow
 def test_the_problems_of_other_tools_are_solved_as_the_page_has_them():
     found = []
-    for block in code_blocks("coming-from.md"):
+    for block in code_blocks("docs/coming-from.md"):
         if "import jemto" in block:
             exec(block, names := {})
             found.append(names["found"])

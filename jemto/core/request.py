@@ -114,7 +114,7 @@ def with_solver(algorithm: Algorithm) -> list[Algorithm]:
 
 
 def revision_on(algorithm: Algorithm, problem: Problem) -> int:
-    """A method's revision, and one more on the problems for which shared parts, or only some of its own, changed."""
+    """A method's revision, raised on the problems for which shared parts, or only some of its own, changed."""
     shared = 2 if problem.objectives > FEW_OBJECTIVES else problem.declares("noisy")
     return algorithm.revision + max(shared, algorithm._revised_for(problem))
 
