@@ -1,9 +1,10 @@
 """Hock and Schittkowski's (1981) problems from their starts, with their gradients declared or not, beside SLSQP.
 
 pip install sif2jax
-python benchmarks/hock_schittkowski.py [--half odd|even] [--values-only]
+python benchmarks/hock_schittkowski.py [--half odd|even] [--values-only] [--corrected]
 
 Solved is within 1e-4, relative, of the listed value or below it, with a violation under 2e-6. SLSQP is restarted.
+`--corrected` takes only the problems that sif2jax 0.0.8 has wrong, as the book has them.
 """
 
 import warnings
@@ -19,6 +20,14 @@ import jemto
 
 BUDGETS = (100, 300, 1_000, 10_000)
 _TOGETHER = {4: 64, 8: 64, 20: 8}  # So many problems up to each dimension share a program, without transfer.
+_BOOK_VALUES = {"HS5": -np.sqrt(3) / 2 - np.pi / 3, "HS34": -np.log(np.log(10)), "HS88": 1.36265681, "HS89": 1.36265681}
+_REVERSED = ("HS101", "HS102", "HS103")  # Their inequalities have the wrong sign.
+
+
+def corrected(entry: Entry) -> Entry:
+    if entry.name in _REVERSED:
+        return entry._replace(inequalities=lambda x: -entry.inequalities(x))
+    return entry._replace(optimum=_BOOK_VALUES[entry.name])
 
 
 def goal(entry: Entry) -> float:
@@ -59,11 +68,13 @@ def with_peer(entries: list[Entry], solver: str, seed: int) -> np.ndarray:
 
 
 def main() -> None:
-    flags = {"--half": {"choices": ["odd", "even"]}, "--values-only": {"action": "store_true"}}
-    options = arguments(__doc__, 4, **flags, **{"--no-peer": {"action": "store_true"}})
+    flags = {name: {"action": "store_true"} for name in ("--values-only", "--no-peer", "--corrected")}
+    options = arguments(__doc__, 4, **flags, **{"--half": {"choices": ["odd", "even"]}})
     entries = [own for own in cutest("Hock–Schittkowski") if np.isfinite(own.optimum)]
     entries = [own for own in entries if own.name not in TOO_LONG_TO_COMPILE]
     entries = [own for own in entries if options.half in (None, ("even", "odd")[int(own.name[2:]) % 2])]
+    if options.corrected:
+        entries = [corrected(own) for own in entries if own.name in (*_BOOK_VALUES, *_REVERSED)]
     odd = np.array([int(own.name[2:]) % 2 == 1 for own in entries])
     found = {"jemto": with_jemto(entries, not options.values_only, options.seeds)}
     if not (options.no_peer or options.values_only):
