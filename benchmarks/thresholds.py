@@ -18,8 +18,10 @@ import jemto
 THRESHOLDS: list[tuple[str, Any, Any, Any, dict[str, Any]]] = [
     ("a crowd, by its tasks", (99, 100), 5, 100, {}),
     ("a crowd, by its budget", 100, 5, (100, 101), {}),
-    ("the trust region, by its variables", 1, (100, 101), 1500, {}),
-    ("the trust region, by its tasks", (1000, 1001), 5, 100, {}),
+    ("the trust region, by its variables", 1, (200, 201), 3000, {}),
+    ("the trust region, by its rows", (1041, 1042), 5, 100, {}),
+    ("the trust region, by its tasks", (4000, 4001), 5, 100, {}),
+    ("the trust region, by a family's budget", 50, 10, (61, 62), {}),
     ("the trust region, by its budget", 100, 10, (2200, 2201), {}),
     ("a crowd with descriptors, by its budget", 100, 5, (149, 150), {"descriptors": True}),
     ("the full curvature", 4, (32, 33), 200, {"differentiable": True}),

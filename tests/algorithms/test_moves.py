@@ -44,6 +44,18 @@ def test_a_problem_gets_only_the_moves_that_it_can_use(problem, budget, settings
     assert [move.name for move in selection.choose(Portfolio(**settings), problem, budget, 0)[1]] == moves
 
 
+@pytest.mark.parametrize("dim", [2, 5, 20])
+def test_the_trust_region_fades_with_the_tasks_instead_of_ending_at_once(dim):
+    def share(tasks):
+        problem = Problem.family(bowl, np.zeros(tasks), [-5] * dim, 5)
+        moves = selection.choose(Portfolio(), problem, 40 * (dim + 1), 0)[1]
+        return sum(1 - move.delay for move in moves if move.name == "trust_region")
+
+    shares = np.array([share(round(tasks)) for tasks in np.geomspace(8, 10_000, 60)])
+    assert shares[0] == 1 and shares[-1] == 0
+    assert np.all(np.diff(shares) <= 0) and np.diff(shares).min() > -0.25
+
+
 @slow
 def test_the_released_settings_and_history_names_still_work():
     names = {f"share_{name}" for name in ("gaussian", "scout", "coordinate", "de", "sbx", "borrow")}

@@ -40,16 +40,15 @@ _CROWD_DIMS = (5, 20)  # where the variables count as at least and at most this 
 _CROWD_GENERATIONS = 100
 _FIELD_DIM = 200  # Beyond this, a shape for all samples costs too much.
 # A solo is left out where it would take far longer than all else, or would get next to no turns.
-_MOST_DIFFERENCES = 200  # Variables for which a Jacobian or a gradient is taken row by row.
+_MOST_DIFFERENCES = 200  # Variables for which a Jacobian, a gradient or a quadratic model is taken row by row.
 _DENSE_DIM, _CONSTRAINED_DIM = 32, 400  # For a full curvature: without constraints, and with them.
-_MODEL_DIM, _MODEL_TASKS = 100, 1000  # For a trust region; the second only where evaluations are cheap.
-# There its work, the tasks times (D + 1)³, is limited too: less so up to a budget that is too small for a Gaussian.
-_MODEL_WORK, _SCARCE_MODEL_WORK, _SCARCE_BUDGET = 1e5, 2e6, 200
 _SURROGATE_DIM, _SURROGATE_BUDGET = 32, 4000
 _MODEL_ROWS, _DIM_PER_MODEL_ROW, _SURROGATE_ROWS = 2, 10, 4
-# Descents from afar would scatter the points from which neighbours predict. In a crowd with descriptors a trust region
-# waits for this share of the budget, and is left out below so many evaluations a variable.
-_MODEL_DELAY, _DELAYED_BUDGET = 0.4, 25
+# Many tasks find their basins sooner together. From the first count to the second, a trust region waits ever longer.
+_MODEL_DELAY, _DELAYING_TASKS = 0.4, (10, _CROWD)
+_MODEL_WORK = 3e4  # The tasks times (D + 1)², beyond which it fits fewer models if evaluations are cheap.
+_AMPLE_BUDGET, _AMPLE_MODEL_WORK = 200, 1e5  # With so many for each variable, only this much of K·(D + 1)³ is worth it.
+_LEAST_MODEL_BUDGET, _LEAST_GUIDED_MODEL_BUDGET = 4, 15  # For each variable, after its wait; see `_trust_regions`.
 _FRONT_GENERATIONS, _FRONT_SOLO_BUDGET = 250, 300
 _FRONT_SIZES, _EVALUATIONS_PER_POINT, _LARGEST_FRONT = {2: 100, 3: 120}, 140, 400
 _NOISY_ROWS, _NOISY_GENERATIONS, _NOISY_GAUSSIAN_DIM = 16, 300, 40
@@ -155,12 +154,27 @@ def _batch(settings: Any, problem: Problem, rows: int) -> int:
     return min(max(rows, -(-_WORKER_ROWS // problem.num_tasks) * problem.on_host), settings.population)
 
 
-def _affords_a_model(problem: Problem, budget: int) -> bool:
-    if problem.kinds & axes.DISCRETE:
-        return False  # It cannot change an integer or a choice, and only holds up the moves that can.
-    size = problem.dim + 1
-    most = _SCARCE_MODEL_WORK if budget <= _SCARCE_BUDGET * size else _MODEL_WORK
-    return problem.num_tasks <= _MODEL_TASKS and problem.num_tasks * size**3 <= most
+def _trust_regions(settings: Any, problem: Problem, budget: int, crowded: bool) -> list[TrustRegion]:
+    """One, or none where it would change little.
+
+    Its models cost far more than a cheap evaluation. So as their work grows, each gets more rows, and then the first
+    comes later, until too few evaluations are left to beat the team. That takes more where neighbours predict.
+    """
+    tasks, size, cheap = problem.num_tasks, problem.dim + 1, not problem.on_host
+    if problem.dim > _MOST_DIFFERENCES:
+        return []
+    if cheap and problem.kinds & axes.DISCRETE:
+        return []  # It cannot change an integer or a choice, and only holds up the moves that can.
+    if cheap and budget > _AMPLE_BUDGET * size and tasks * size**3 > _AMPLE_MODEL_WORK:
+        return []  # A Gaussian gets as far.
+    wanted = (_MODEL_ROWS + problem.dim // _DIM_PER_MODEL_ROW) * max(cheap * tasks * size**2 / _MODEL_WORK, 1)
+    together = settings.transfer and problem.objectives == 1
+    waiting = together * float(np.interp(math.log(tasks), np.log(_DELAYING_TASKS), (0, _MODEL_DELAY)))
+    share = (1 - waiting) * float(np.interp(wanted, (size, 2 * size), (1, 0)))
+    least = _LEAST_GUIDED_MODEL_BUDGET if crowded and problem.neighbourhood is not None else _LEAST_MODEL_BUDGET
+    if share < 1 and share * budget < least * size:
+        return []
+    return [TrustRegion(batch=_batch(settings, problem, min(round(wanted), size)), delay=1 - share)]
 
 
 def _descents(settings: Any, problem: Problem, budget: int, crowded: bool) -> list[Move]:
@@ -171,18 +185,13 @@ def _descents(settings: Any, problem: Problem, budget: int, crowded: bool) -> li
     smooth = [group for group in groups if sqp.suits(group)]
     differences = not all(group.exact for group in smooth)
     continuous = bool(problem.kinds - axes.DISCRETE - {axes.Kind.UNREAD})
-    guided = crowded and problem.neighbourhood is not None
-    batch = _batch(settings, problem, _MODEL_ROWS + dim // _DIM_PER_MODEL_ROW)
-    model = TrustRegion(eager=guided or not crowded, batch=batch, delay=_MODEL_DELAY * guided)
-    in_time = not guided or budget >= _DELAYED_BUDGET * (dim + 1)
     wanted = {
         LeastSquares(fallible=problem.on_host): small,
         replace(sqp, most_rows=max(map(slopes.charge, smooth), default=0), differences=differences): (
             small if differences else dim <= _CONSTRAINED_DIM
         ),
         QuasiNewton(differences=small and problem.on_host, residuals_too=not small): not dense,
-        model: in_time and dim <= _MODEL_DIM and (problem.on_host or _affords_a_model(problem, budget)),
-    }
+    } | dict.fromkeys(_trust_regions(settings, problem, budget, crowded), True)
     return [move for move, fits in wanted.items() if fits and continuous and any(map(move.suits, groups))]
 
 

@@ -96,17 +96,12 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Descent(Solo):
-    """A move whose memory has a `chain`.
-
-    Attributes:
-        eager: whether a descent in the lead takes nearly all turns, from the first on. If not, it takes half.
-    """
+    """A move whose memory has a `chain`. A descent in the lead takes nearly all turns, from the first on."""
 
     first_credit = 0.0
     odds: ClassVar[float]  # Behind the best, at first;
     patience: ClassVar[int]  # half of that after so many fruitless evaluations for each variable.
     tries: ClassVar[int] = 1  # Descents from each point of x0.
-    eager: bool = True
 
     def suits(self, group: Group) -> bool:
         """Whether it takes such tasks."""
@@ -149,7 +144,7 @@ class Descent(Solo):
     def _is_eager(self, state: State) -> Array:
         """(K,) a descent leaves integers and choices alone, so with those it cannot lead the search."""
         cells = state.tasks.cells
-        return per_task(state, self.eager) & (True if cells is None else ~(cells.width > 0).any(1))
+        return per_task(state, True if cells is None else ~(cells.width > 0).any(1))
 
     def wish(self, view: View) -> Wish:
         state, chain = view.state, view.memory.chain

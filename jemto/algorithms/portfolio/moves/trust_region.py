@@ -31,6 +31,7 @@ _SHORT_STEP = 0.03  # Radii. A model that leads no further than this is trusted 
 _SPREAD, _LEAST_SPREAD = 0.7, 0.3  # Other rows lie around the step's end, by this share of it or of so many radii.
 _FLAT, _FINEST = 8, 16  # Roundings: of the cost, and of the variables.
 _STRETCH = 3  # Evaluations for each variable, over which its pace is judged.
+_DELAY_SCALE = 30  # A delay of a half lasts at most so many evaluations for each variable.
 _STUCK = 1e-5  # The radius at which it gives up on constraints that it cannot meet.
 _LEAST_CURVATURE = 1e-6  # Of the cost's slope, over a radius.
 
@@ -90,7 +91,7 @@ class TrustRegion(descents.Descent):
 
     Attributes:
         batch: the rows of those.
-        delay: the share of the budget that passes before its first turn.
+        delay: the share of the budget that the team has to itself first; less of a large budget.
     """
 
     name = "trust_region"
@@ -130,8 +131,12 @@ class TrustRegion(descents.Descent):
     def opens(self, state: State, memory: Any) -> Array:
         return super().opens(state, memory) & (self.delay == 0)
 
+    def _waits(self, state: State) -> Array:
+        longest = _DELAY_SCALE * self.delay / (1 - self.delay) * (state.tasks.dims + 1)
+        return (state.progress < self.delay) & (state.evaluations < longest)
+
     def wish(self, view: View) -> Wish:
-        wish, begun = super().wish(view), view.state.progress >= self.delay
+        wish, begun = super().wish(view), ~self._waits(view.state)
         return wish._replace(odds=wish.odds * begun, least=wish.least * begun)
 
     def rows_of_turn(self, view: View) -> Array:
@@ -173,7 +178,7 @@ class TrustRegion(descents.Descent):
             view.state, memory.chain, gain * descended, block.count * descended * ~first, stretch
         )
         outcome = descents.Outcome(chain.point, chain.cost, converged, tired & ~memory.penalty.restoring)
-        waiting = view.state.started & (view.state.progress < self.delay) & (block.count == 0)
+        waiting = view.state.started & self._waits(view.state) & (block.count == 0)
         feedback = feedback._replace(born=feedback.born | waiting)
         chain, anew = descents.advance(key, view, chain, feedback, outcome, source)
         return Lesson(_begun(memory._replace(chain=chain), anew), feedback.set_record)
