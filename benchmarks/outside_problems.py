@@ -1,8 +1,10 @@
 """Small problems that others wrote: CUTEst's, with Hock and Schittkowski's (1981), through sif2jax; and BBOB's."""
 
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +15,8 @@ from jax.flatten_util import ravel_pytree
 MOST_VARIABLES = 20
 TOLERANCE = 1e-6  # Of equalities.
 TOO_LONG_TO_COMPILE = ("HS25", "HS105")  # sif2jax writes their sums out in thousands of operations.
+# These have thousands of variables, and take minutes: two to give their starts, and the last to import.
+_TOO_LONG_TO_BUILD, _TOO_LONG_TO_IMPORT = ("BDVALUES", "POROUS2"), "CLEUVEN7"
 
 
 class Entry(NamedTuple):
@@ -54,7 +58,7 @@ def _flat(tree: Any) -> jax.Array:
 
 
 def _entry(own: Any, collection: str) -> Entry | None:
-    if own.num_variables() > MOST_VARIABLES:
+    if own.name in _TOO_LONG_TO_BUILD or jax.eval_shape(lambda: own.y0).size > MOST_VARIABLES:
         return None
     start, bounds = np.asarray(own.y0, float), getattr(own, "bounds", None)
     lower, upper = (np.broadcast_to(np.asarray(end, float), start.shape) for end in bounds or (-np.inf, np.inf))
@@ -89,6 +93,8 @@ def _is_hock_schittkowski(own: Any) -> bool:
 @cache
 def cutest(collection: str) -> list[Entry]:
     """ "unconstrained", "bounded", "least squares" or "Hock–Schittkowski", by name. It needs JAX's 64-bit mode."""
+    absent = SimpleNamespace(**{_TOO_LONG_TO_IMPORT: lambda: SimpleNamespace(name=_TOO_LONG_TO_IMPORT)})
+    sys.modules.setdefault(f"sif2jax.cutest._constrained_minimisation.{_TOO_LONG_TO_IMPORT.lower()}", absent)
     import sif2jax
 
     if collection == "Hock–Schittkowski":

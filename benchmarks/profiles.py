@@ -3,7 +3,7 @@
 pip install sif2jax ioh optuna cma
 python benchmarks/profiles.py [--quick | --sample N] [--half tuning|other] [--out profiles.png]
 
-`--sample` takes so many problems of each collection and half, of two to four variables. `--quick` takes three of two
+`--sample` takes so many problems of each collection and half, of two to four variables. `--quick` takes two of two
 variables from one half. All problems together take hours, most of that compiling.
 
 A copy of a problem is solved at a feasible point that has made all but 1e-5 of the way from the start's value to the
@@ -30,7 +30,7 @@ import jemto
 UNITS = (10, 100, 1000)  # Budgets, in D + 1 evaluations.
 ACCURACY = 1e-5
 _SLOW_PEERS = {"COBYQA": 1000, "TPE": 300}
-_QUICK_COUNT = 3
+_QUICK_COUNT = 2
 MODES = {
     "alone": Mode(1),
     "alone, derivatives": Mode(1, derivatives=True),
