@@ -230,7 +230,7 @@ def test_a_crowd_is_solved_across_a_jump_and_unseen_tasks_are_predicted(tmp_path
 
 @slow
 def test_useless_descriptors_cost_little(monkeypatch):
-    monkeypatch.setattr(selection, "_MODEL_TASKS", 0)  # Only the run without them would get a trust region.
+    monkeypatch.setattr(selection, "_MODEL_WORK", 1)  # Only the run without them would get a trust region.
     optima, useless = crowd(1000, 0)[1], np.random.default_rng(5).random((1000, 2))
     blind, misled = (
         minimize(Problem.family(bowl, optima, [-1] * 4, 1, descriptors=own), budget=100) for own in (None, useless)

@@ -21,7 +21,7 @@ KEY = jnp.array([7, 11], jnp.uint32)
 @pytest.fixture
 def without_a_model(monkeypatch):
     """A trust region would solve these quadratics before the Gaussians had begun."""
-    monkeypatch.setattr(selection, "_MODEL_TASKS", 0)
+    monkeypatch.setattr(selection, "_MODEL_WORK", 1)
 
 
 def warped(x, p):
