@@ -83,8 +83,8 @@ def test_state_and_program_are_linear_in_the_number_of_tasks(name):
         assert f"{tasks},{tasks}" not in program
         return job.bytes_needed(), program.count(" = ")
 
-    (small, short), (large, long) = measure(1001), measure(10_010)
-    assert large <= 10 * small and long == short
+    (small, short), (large, long) = measure(10_001), measure(30_003)  # The default has the same moves at both.
+    assert large <= 3 * small and long == short
 
 
 @pytest.mark.parametrize(("base", "budget"), [("sphere", 4000), ("elliptic", 12_000), ("rosenbrock", 15_000)])
