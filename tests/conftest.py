@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 import subprocess
@@ -10,6 +11,7 @@ import pytest
 from hypothesis import settings
 
 from jemto.cli import analysis, main, process, run
+from jemto.engine import programs
 from jemto.suites import data
 
 # A shell starts background jobs with Ctrl-C ignored, and some tests send it.
@@ -21,6 +23,19 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+_MOST_MAPPINGS = 45_000  # Linux allows a process 65,530, and each compiled kernel takes a few.
+
+
+@pytest.fixture(scope="module", autouse=True)
+def room_for_programs():
+    """One process cannot hold the programs of all tests."""
+    mappings = Path("/proc/self/maps")
+    if mappings.exists() and mappings.read_bytes().count(b"\n") > _MOST_MAPPINGS:
+        programs._cache.clear()
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
