@@ -191,8 +191,9 @@ def _descents(settings: Any, problem: Problem, budget: int, crowded: bool) -> li
             small if differences else dim <= _CONSTRAINED_DIM
         ),
         QuasiNewton(differences=small and problem.on_host, residuals_too=not small): not dense,
-    } | dict.fromkeys(_trust_regions(settings, problem, budget, crowded), True)
-    return [move for move, fits in wanted.items() if fits and continuous and any(map(move.suits, groups))]
+    }
+    possible = [move for move, fits in wanted.items() if fits] + _trust_regions(settings, problem, budget, crowded)
+    return [move for move in possible if continuous and any(map(move.suits, groups))]
 
 
 def _surrogates(settings: Any, problem: Problem, budget: int, crowded: bool) -> list[Move]:
