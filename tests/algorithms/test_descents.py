@@ -35,6 +35,23 @@ def test_a_smooth_host_family_needs_few_calls_and_more_are_never_worse():
     assert all(np.median(minimize(problem, budget=budget).best_f) < 1e-12 for budget in (60, 320, 330))
 
 
+def test_a_gradient_that_costs_as_much_as_differences_does_no_harm():
+    def valley(x):
+        return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
+
+    plain, declared = (
+        minimize(Task(valley, [-2] * 4, 2, host=True, differentiable=on), budget=125, seeds=3) for on in (False, True)
+    )
+    assert np.median(declared.best_f) <= max(2 * np.median(plain.best_f), 1e-12)
+    assert "turns_quasi_newton" in declared.history.learned
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_quadratic_without_bounds_is_solved_from_values_however_its_points_are_rounded(dtype):
+    task = Task(lambda x: (x[0] + 2 * x[1] - 7) ** 2 + (2 * x[0] + x[1] - 5) ** 2, [-np.inf] * 2, np.inf)
+    assert minimize(task, budget=30, x0=[0, 0], seeds=3, dtype=dtype).best_f.max() < 1e-6
+
+
 def test_no_point_of_a_discrete_space_is_called_twice_even_after_a_stop(tmp_path):
     table, calls = np.random.default_rng(0).uniform(1, 2, (6, 6, 3)), []
 

@@ -27,6 +27,10 @@ GENERAL = ["gaussian", "centres", "coordinate", "borrow"]
         (bowls(), 3000, {"transfer": False, "evolution": 1}, ["gaussian", "coordinate", "evolution", "trust_region"]),
         (bowls(residuals=True, differentiable=True), 3000, {}, [*GENERAL, "least_squares"]),
         (bowls(differentiable=True), 3000, {}, [*GENERAL, "sqp"]),
+        (bowls(dim=2, differentiable=True), 3000, {}, [*GENERAL, "trust_region"]),
+        (bowls(200, dim=2, differentiable=True), 100, {}, ["neighbours", "sqp"]),
+        (bowls(host=True, differentiable=True), 100, {}, [*GENERAL, "trust_region", "surrogate"]),
+        (bowls(dim=20, host=True, differentiable=True), 100, {}, [*GENERAL, "sqp", "surrogate"]),
         (
             Problem([Task(jnp.sum, [0] * 50, 1, differentiable=True)]),
             500,

@@ -42,6 +42,7 @@ _FIELD_DIM = 200  # Beyond this, a shape for all samples costs too much.
 # A solo is left out where it would take far longer than all else, or would get next to no turns.
 _MOST_DIFFERENCES = 200  # Variables for which a Jacobian, a gradient or a quadratic model is taken row by row.
 _DENSE_DIM, _CONSTRAINED_DIM = 32, 400  # For a full curvature: without constraints, and with them.
+_MODELLED_DIM = 16  # Up to this a model learns more from values than a descent does from their differences.
 _SURROGATE_DIM, _SURROGATE_BUDGET = 32, 4000
 _MODEL_ROWS, _DIM_PER_MODEL_ROW, _SURROGATE_ROWS = 2, 10, 4
 # Many tasks find their basins sooner together. From the first count to the second, a trust region waits ever longer.
@@ -177,11 +178,20 @@ def _trust_regions(settings: Any, problem: Problem, budget: int, crowded: bool) 
     return [TrustRegion(batch=_batch(settings, problem, min(round(wanted), size)), delay=1 - share)]
 
 
+def _suits_models_better(problem: Problem) -> bool:
+    """Whether a trust region should stand in for SQP on the tasks without constraints. A crowd needs SQP's speed."""
+    smooth = [part.group for part in problem.parts if SQP(unconstrained=True).suits(part.group)]
+    dear = {slopes.are_dear(group) for group in smooth if not group.constrained}
+    return dear == {True} and problem.dim <= _MODELLED_DIM and problem.num_tasks < _CROWD
+
+
 def _descents(settings: Any, problem: Problem, budget: int, crowded: bool) -> list[Move]:
     """For each kind of task the one that suits it. Only those that the problem has offered take derivatives."""
     groups, dim = [part.group for part in problem.parts], problem.dim
     small, dense = dim <= _MOST_DIFFERENCES, dim <= _DENSE_DIM
-    sqp = SQP(unconstrained=dense)
+    models = _trust_regions(settings, problem, budget, crowded)
+    modelled = bool(models) and _suits_models_better(problem)
+    sqp = SQP(unconstrained=dense and not modelled)
     smooth = [group for group in groups if sqp.suits(group)]
     differences = not all(group.exact for group in smooth)
     continuous = bool(problem.kinds - axes.DISCRETE - {axes.Kind.UNREAD})
@@ -192,7 +202,7 @@ def _descents(settings: Any, problem: Problem, budget: int, crowded: bool) -> li
         ),
         QuasiNewton(differences=small and problem.on_host, residuals_too=not small): not dense,
     }
-    possible = [move for move, fits in wanted.items() if fits] + _trust_regions(settings, problem, budget, crowded)
+    possible = [move for move, fits in wanted.items() if fits] + [replace(own, dear_slopes=modelled) for own in models]
     return [move for move in possible if continuous and any(map(move.suits, groups))]
 
 

@@ -20,6 +20,12 @@ def charge(group: Group) -> int:
     return GRADIENT_CHARGE + min(group.dim, group.conditions) if group.exact else group.dim
 
 
+def are_dear(group: Group) -> bool:
+    """Whether a task's gradient counts as much as its differences, and nothing else of it needs derivatives."""
+    plain = not (group.constrained or group.residuals or group.noisy)
+    return plain and group.differentiable and charge(group) >= group.dim
+
+
 class Source(NamedTuple):
     """(K,) whether a task's derivatives are JAX's, and their `charge`."""
 

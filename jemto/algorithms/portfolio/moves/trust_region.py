@@ -30,6 +30,7 @@ _GROWTH, _SHRINKING, _FASTEST_SHRINKING = 2.0, 0.5, 0.1
 _SHORT_STEP = 0.03  # Radii. A model that leads no further than this is trusted to have a minimum there.
 _SPREAD, _LEAST_SPREAD = 0.7, 0.3  # Other rows lie around the step's end, by this share of it or of so many radii.
 _FLAT, _FINEST = 8, 16  # Roundings: of the cost, and of the variables.
+_SAME_POINT = 2  # Roundings of the variables.
 _STRETCH = 3  # Evaluations for each variable, over which its pace is judged.
 _DELAY_SCALE = 30  # A delay of a half lasts at most so many evaluations for each variable.
 _STUCK = 1e-5  # The radius at which it gives up on constraints that it cannot meet.
@@ -92,15 +93,22 @@ class TrustRegion(descents.Descent):
     Attributes:
         batch: the rows of those.
         delay: the share of the budget that the team has to itself first; less of a large budget.
+        dear_slopes: whether it takes the differentiable tasks whose slopes `are_dear` too.
     """
 
     name = "trust_region"
     odds, patience = 0.5, 30
     batch: int = 2
     delay: float = 0.0
+    dear_slopes: bool = False
 
     def suits(self, group: Group) -> bool:
-        return not (group.differentiable or group.residuals or group.noisy)
+        plain = not (group.differentiable or group.residuals or group.noisy)
+        return plain or (self.dear_slopes and slopes.are_dear(group))
+
+    def report(self, view: View) -> dict[str, Array]:
+        """The history of a differentiable problem always has the quasi-Newton turns."""
+        return {"turns_quasi_newton": jnp.zeros_like(view.memory.radius)} if self.dear_slopes else {}
 
     def rows(self, dim: int) -> int:
         return max(self.batch, 1 + dim)
@@ -196,14 +204,16 @@ class _Fit(NamedTuple):
     way: Array
 
 
-def _fitted(memory: Memory, z: Array, lower: Array, upper: Array) -> _Fit:
-    """For one task, which stands at z and has that much room."""
+def _fitted(memory: Memory, z: Array, grain: Array, lower: Array, upper: Array) -> _Fit:
+    """For one task, which stands at z, known to that `grain`, and has that much room."""
     archive, multipliers, radius = memory.archive, memory.multipliers, memory.radius
     to_units = memory.axes / (memory.lengths * radius)
     from_units = memory.axes * (memory.lengths * radius)
     changes = archive.excess - memory.excess
     rises = jnp.column_stack([archive.cost - memory.cost + (changes * multipliers).sum(1), changes])
-    points = interpolation.Points(matmul(archive.z - z, to_units), jnp.isfinite(archive.cost), rises)
+    # The archive has z too, but another kernel may have rounded it otherwise. That would pass for a slope of zero.
+    known = jnp.isfinite(archive.cost) & (jnp.abs(archive.z - z) > _SAME_POINT * grain).any(1)
+    points = interpolation.Points(matmul(archive.z - z, to_units), known, rises)
     found, curvature = interpolation.fit(points, matmul(matmul(from_units.T, memory.curvature), from_units))
     found, curvature = matmul(found, to_units.T), matmul(matmul(to_units, curvature), to_units.T)
     slope, jacobian = found[0], found[1:]
@@ -229,7 +239,8 @@ def _planned(memory: Memory, which: Array) -> tuple[Array, _Plan]:
     lower, upper = chart.room(point)
     # A CPU factorises one matrix at a time, as jaxlib's batched routines can deadlock.
     samples = memory._replace(chain=None)  # type: ignore[arg-type]
-    fit = for_some(lambda own: jax.vmap(_fitted)(*own), (samples, chart.flat(point), lower, upper), which, 1)
+    place = chart.flat(point), chart.grain(point), lower, upper
+    fit = for_some(lambda own: jax.vmap(_fitted)(*own), (samples, *place), which, 1)
 
     def bending(way: Array) -> Array:
         return ((fit.curvature * way[:, None]).sum(2) * way).sum(1) / 2
