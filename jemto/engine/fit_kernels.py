@@ -139,7 +139,7 @@ def models(request: Request) -> list[Model] | None:
 
 def lowered(model: Model, kinds: frozenset[int], dtype: np.dtype, device: Any) -> dict[str, Callable[[], Any]]:
     """For each of a model's kernels, by its key, a function that lowers it for a device."""
-    shape, place = shape_of(model, kinds, dtype, device.platform), jax.sharding.SingleDeviceSharding(device)
+    shape, place = shape_of(model, kinds, dtype, device.platform), jax.sharding.make_single_device_sharding(device)
     points = shape.capacity
     data, count = _in_precision(model.data, dtype), np.int32(0)
     orders = _no_orders(shape, dtype)
