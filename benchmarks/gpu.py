@@ -1,9 +1,10 @@
 """Compile methods for an A100 without one, and count what a generation costs. Nothing is run or timed.
 
 scripts/install-gpu-compiler .venv-gpu
-python benchmarks/gpu.py .venv-gpu [METHOD ...]
+python benchmarks/gpu.py .venv-gpu [--quick] [METHOD ...]
 
 Generations are compiled in float32 and float64, for one seed and for eight; the table is of float32 and one seed.
+`--quick` compiles only that variant, and float64 with eight seeds for the default.
 It fails if a method does not compile, or makes the host wait more than once in 16 generations.
 """
 
@@ -72,7 +73,7 @@ def tally(program: str) -> Counter[str]:
     return within(re.search(r"^ENTRY (%\S+)", program, re.MULTILINE)[1])
 
 
-def measure(name: str, device: Any, pool: ThreadPoolExecutor) -> list[Any]:
+def measure(name: str, device: Any, pool: ThreadPoolExecutor, quick: bool) -> list[Any]:
     """A row of the table; the host's waits are the most of any variant, and come last."""
     import jax
     import numpy as np
@@ -85,7 +86,8 @@ def measure(name: str, device: Any, pool: ThreadPoolExecutor) -> list[Any]:
 
     method, compiling = jemto.get_algorithm("portfolio" if name == FRONTS else name), []
     problem = jemto.get_problem("cec19-mtmo/5" if name == FRONTS else "arm" if isinstance(method, Elites) else "mato10")
-    variants = VARIANTS[:1] if name == FRONTS else VARIANTS  # Each of its programs compiles for over a minute.
+    variants = VARIANTS[:1] if quick or name == FRONTS else VARIANTS  # A program for fronts compiles for over a minute.
+    variants += VARIANTS[-1:] if quick and name == "portfolio" else []
     for dtype, seeds in variants:
         with jax.enable_x64(dtype == "float64"):
             job = Job(problem, method, None, None, None, np.dtype(dtype))
@@ -135,7 +137,8 @@ def row_of(name: str, programs: list[Any], generations: int) -> list[Any]:
     ]
 
 
-def main(folder: str, *names: str) -> None:
+def main(folder: str, *words: str) -> None:
+    quick, names = "--quick" in words, [word for word in words if word != "--quick"]
     device = virtual_device(Path(folder).absolute())
     from common import show
 
@@ -143,7 +146,7 @@ def main(folder: str, *names: str) -> None:
 
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         rows = [
-            measure_fits(device, pool) if name == FITS else measure(name, device, pool)
+            measure_fits(device, pool) if name == FITS else measure(name, device, pool, quick)
             for name in names or [*ALGORITHMS, FITS, FRONTS]
         ]
     header = ["method", "fusions", "other kernels", "MB", "generations to a host wait"]

@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 import pytest
 from hypothesis import settings
+from quick_compiler import optimised_if_marked, quick_compiler  # noqa: F401
 
 from jemto.cli import analysis, main, process, run
 from jemto.engine import programs

@@ -60,6 +60,10 @@ class Traits(NamedTuple):
     tiny_loops: bool = False
 
 
+BESIDE_CALLS = Traits(brief=True, fine_grained=True, tiny_loops=True)
+"""For a method whose generations wait for calls in Python, so that its own speed matters little."""
+
+
 def options(platform: str, traits: Traits) -> dict[str, Any]:
     """For a program with these traits."""
     if platform != "cpu":
@@ -69,11 +73,6 @@ def options(platform: str, traits: Traits) -> dict[str, Any]:
         needless = [_NEEDLESS[name] for name, holds in traits._asdict().items() if holds]
         chosen[_PASSES_OFF] = ",".join([chosen[_PASSES_OFF], *needless])
     return chosen
-
-
-def beside_calls(platform: str) -> dict[str, Any]:
-    """For a method whose generations wait for calls in Python, so that its own speed matters little."""
-    return options(platform, Traits(brief=True, fine_grained=True, tiny_loops=True))
 
 
 def build(lowered: Any, chosen: dict[str, Any]) -> Any:

@@ -49,7 +49,7 @@ class HostWave(Wave):
         super().__init__(programs, seeds)
         self._caller, self._watch = caller, watch
         self._platform = programs.layout.devices[0].platform
-        self._options = tuple(compiler.beside_calls(self._platform).items())
+        self._options = tuple(compiler.options(self._platform, compiler.BESIDE_CALLS).items())
         self._failures = np.zeros(self.job.problem.num_tasks, np.int32)
         self._round: Round | None = None
         self._asked: tuple[Any, ...] = ()

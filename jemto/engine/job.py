@@ -110,16 +110,27 @@ class Job:
         return devices.Order(kernel, (), shared, run, run, self.traits.short_sums, self.calls_back)
 
     @property
+    def _objective_work(self) -> float:
+        return max(part.group.program.work if part.group.program else 0 for part in self.inputs.problem.parts)
+
+    @property
+    def _point_work(self) -> float:
+        return _WORK_PER_GENE * self.problem.dim + self._objective_work
+
+    @property
+    def work(self) -> float:
+        """About how many operations on single numbers a run takes."""
+        return float(self.inputs.budget.sum(dtype=float) * self._point_work)
+
+    @property
     def traits(self) -> compiler.Traits:
         """What the compiler should know. Seeds do not count, so that each repeats exactly."""
-        programs = [part.group.program for part in self.inputs.problem.parts]
-        objective = max(own.work if own else 0 for own in programs)
-        each, (tasks, rows, dim) = _WORK_PER_GENE * self.problem.dim + objective, self.run.population.u.shape
+        tasks, rows, dim = self.run.population.u.shape
         brief_work = _BRIEF_WORK if self.problem.objectives == 1 else _BRIEF_FRONT_WORK
         return compiler.Traits(
-            brief=self.algorithm._slow_to_compile and self.inputs.budget.sum(dtype=float) * each <= brief_work,
-            fine_grained=tasks * rows * each <= _FINE_WORK,
-            short_sums=bool(dim + objective <= _SHORT_SUM[self.dtype.name]),
+            brief=self.algorithm._slow_to_compile and self.work <= brief_work,
+            fine_grained=tasks * rows * self._point_work <= _FINE_WORK,
+            short_sums=bool(dim + self._objective_work <= _SHORT_SUM[self.dtype.name]),
         )
 
     def bytes_needed(self) -> int:

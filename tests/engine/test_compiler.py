@@ -14,6 +14,7 @@ from jemto.engine.job import Job
 from jemto.operators import control, fastmath, gaussian, learning_rates, ordering
 from jemto.transfer import optimal_crossover, similarity
 
+pytestmark = pytest.mark.optimised
 FUNCTIONS = {
     "cosine": (jnp.cos, np.cos),
     "exponential": (jnp.exp, np.exp),
