@@ -10,6 +10,7 @@ import numpy as np
 from outside_problems import TOLERANCE, Entry
 
 import jemto
+from jemto.engine import compiler
 
 COPIES = 8
 _SHIFT = 0.05  # Of `Entry.size`.
@@ -77,6 +78,14 @@ def _measure(entry: Entry, mode: Mode) -> Callable[[Any], Any]:
     return values
 
 
+@cache
+def _method() -> tuple[Any, Callable[..., Any], Callable[..., Any]]:
+    """The default with its `ask` and `tell`. These runs are too short to repay an optimising compiler."""
+    method = jemto.get_algorithm("portfolio")
+    options = compiler.options(jax.default_backend(), compiler.BESIDE_CALLS) | {"xla_backend_optimization_level": 0}
+    return method, jax.jit(method.ask, compiler_options=options), jax.jit(method.tell, compiler_options=options)
+
+
 def best_values(entry: Entry, mode: Mode, budgets: list[int], seed: int) -> np.ndarray:
     """(budgets, copies) the best feasible values, or inf. Each budget is a run of its own."""
     starts = [entry.start] * mode.copies
@@ -84,12 +93,12 @@ def best_values(entry: Entry, mode: Mode, budgets: list[int], seed: int) -> np.n
         problem = _posed(entry, mode)
         results = [jemto.minimize(problem, budget=budget, x0=starts, seed=seed, verify=False) for budget in budgets]
         return np.nan_to_num([result.best_f for result in results], nan=np.inf)
-    method, outline, measure, found = jemto.get_algorithm("portfolio"), _outline(entry, mode), _measure(entry, mode), []
+    (method, ask, tell), outline, measure, found = _method(), _outline(entry, mode), _measure(entry, mode), []
     for budget in budgets:
         state = method.init(jax.random.key(seed), outline, budget, x0=starts, verify=False)
         while np.asarray(state.evaluations).min() < budget:
-            batch, state = method.ask(state)
-            state = method.tell(state, batch, measure(batch))
+            batch, state = ask(state)
+            state = tell(state, batch, measure(batch))
         feasible = True if state.best.violation is None else state.best.violation[:, 0] == 0
         found.append(jnp.where(feasible, state.best.cost[:, 0], jnp.inf))
     return np.array(found)

@@ -4,16 +4,20 @@ pip install sif2jax ioh optuna cma
 python benchmarks/profiles.py [--quick | --sample N] [--half tuning|other] [--out profiles.png]
 
 `--sample` takes so many problems of each collection and half, of two to four variables. `--quick` takes two of two
-variables from one half. All problems together take hours, most of that compiling.
+variables from one half. All problems together take hours. Each core takes one problem at a time.
 
 A copy of a problem is solved at a feasible point that has made all but 1e-5 of the way from the start's value to the
 least that any solver has found. From a start that is not feasible, the way counts as that least value's size, or 1.
+A problem is left out if no solver finds a feasible point, or one finds that it has no lower bound.
 The peers solve the lone problem and one of the family's copies. COBYQA and TPE are slow, so they stop on reaching
 the others' least value, and after 1,000 and 300 evaluations; larger budgets then count what they had by then.
 """
 
+import multiprocessing
 import sys
 import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax
@@ -26,11 +30,13 @@ from outside_problems import TOO_LONG_TO_COMPILE, Entry, bbob, cutest
 from profile_runs import COPIES, Mode
 
 import jemto
+from jemto.system.machine import cores
 
 UNITS = (10, 100, 1000)  # Budgets, in D + 1 evaluations.
 ACCURACY = 1e-5
 _SLOW_PEERS = {"COBYQA": 1000, "TPE": 300}
 _QUICK_COUNT = 2
+_BOTTOMLESS = -1e20
 MODES = {
     "alone": Mode(1),
     "alone, derivatives": Mode(1, derivatives=True),
@@ -52,11 +58,13 @@ _LAWS = {  # The first mode should be no worse than the second.
 class Row(NamedTuple):
     """By solver, the (budgets, copies) share of the way that is left on a problem; NaN where it has not run."""
 
-    entry: Entry
+    name: str
+    collection: str
     tuning: bool
     left: dict[str, np.ndarray]
 
 
+@cache
 def problems(count: int | None, most_variables: int) -> list[tuple[Entry, bool]]:
     """Each with whether it is in the half for tuning: every other one of its collection, by name."""
     names = "unconstrained", "bounded", "least squares", "Hock–Schittkowski"
@@ -75,7 +83,7 @@ def peers_of(entry: Entry) -> list[str]:
     return [*derivatives, *["least_squares"] * bool(entry.residuals), "CMA-ES", *_SLOW_PEERS]
 
 
-def measured(entry: Entry, tuning: bool, seed: int) -> Row:
+def measured(entry: Entry, tuning: bool, seed: int) -> Row | None:
     budgets, values = [unit * (entry.dim + 1) for unit in UNITS], {}
     for name, mode in MODES.items():
         if not (mode.derivatives and entry.collection == "BBOB"):
@@ -97,7 +105,33 @@ def measured(entry: Entry, tuning: bool, seed: int) -> Row:
         runs = [best_values(counted, name, shift, most, goal, seed) for shift in shifts]
         values[name] = np.array(runs)[:, np.minimum(budgets, most) - 1].T
     least, way = least_and_way()
-    return Row(entry, tuning, {name: np.where(np.isinf(own), 1, (own - least) / way) for name, own in values.items()})
+    if not _BOTTOMLESS < least < np.inf:
+        return None
+    left = {name: np.where(np.isinf(own), 1, (own - least) / way) for name, own in values.items()}
+    return Row(entry.name, entry.collection, tuning, left)
+
+
+def _prepare_worker() -> None:
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_disable_most_optimizations", True)
+    warnings.simplefilter("ignore")
+    jemto.use_cache()
+
+
+def _place_count(sample: tuple[int | None, int]) -> int:
+    return len(problems(*sample))
+
+
+def _rows_at(sample: tuple[int | None, int], half: str | None, seeds: list[int], place: int) -> list[Row]:
+    """Of one of the `problems`, whose functions cannot be sent to a worker."""
+    entry, tuning = problems(*sample)[place]
+    if half not in (None, "tuning" if tuning else "other"):
+        return []
+    rows = [row for seed in seeds if (row := measured(entry, tuning, seed))]
+    for row in rows:
+        left = {name: " ".join(f"{own:.0e}" for own in np.median(left, 1)) for name, left in row.left.items()}
+        print(entry.name, entry.dim, left, file=sys.stderr, flush=True)
+    return rows
 
 
 def solved(rows: list[Row], solver: str) -> np.ndarray:
@@ -134,16 +168,14 @@ def show_laws(rows: list[Row]) -> None:
 
     table = []
     for law, (more, less) in _LAWS.items():
-        pairs = {row.entry.name: (row.left[more], row.left[less]) for row in rows if more in row.left}
+        pairs = {row.name: (row.left[more], row.left[less]) for row in rows if more in row.left}
         table += [[law, *compared(pairs)]] if pairs else []
-    table.append(
-        ["budget", *compared({row.entry.name: (row.left["family"][1:], row.left["family"][:-1]) for row in rows})]
-    )
+    table.append(["budget", *compared({row.name: (row.left["family"][1:], row.left["family"][:-1]) for row in rows})])
     show(["with more", "problems", "ten times worse, by budget", "ten times better", "worse on"], table)
 
 
 def draw(rows: list[Row], path: str) -> None:
-    collections = list(dict.fromkeys(row.entry.collection for row in rows))
+    collections = list(dict.fromkeys(row.collection for row in rows))
     figure, panels = plt.subplots(
         1, len(collections), figsize=(3.2 * len(collections), 3.4), sharey=True, squeeze=False
     )
@@ -152,7 +184,7 @@ def draw(rows: list[Row], path: str) -> None:
     )
     lines = {}
     for panel, collection in zip(panels[0], collections, strict=True):
-        own = [row for row in rows if row.entry.collection == collection]
+        own = [row for row in rows if row.collection == collection]
         for name in colours:
             if taking := [row for row in own if name in row.left]:
                 style = "o-" if name in MODES else "s:"
@@ -165,17 +197,12 @@ def draw(rows: list[Row], path: str) -> None:
 
 def main() -> None:
     flags = {"--quick": {"action": "store_true"}, "--half": {"choices": ["tuning", "other"]}, "--out": {}}
-    options, rows = arguments(__doc__, 1, **flags, **{"--sample": {"type": int}}), []
+    options = arguments(__doc__, 1, **flags, **{"--sample": {"type": int}})
     half = options.half or ("tuning" if options.quick else None)
-    jemto.use_cache()
-    for entry, tuning in problems(*((_QUICK_COUNT, 2) if options.quick else (options.sample, 4))):
-        if half in (None, "tuning" if tuning else "other"):
-            for seed in options.seeds:
-                rows.append(measured(entry, tuning, seed))
-                left = {
-                    name: " ".join(f"{own:.0e}" for own in np.median(left, 1)) for name, left in rows[-1].left.items()
-                }
-                print(entry.name, entry.dim, left, file=sys.stderr, flush=True)
+    sample = (_QUICK_COUNT, 2) if options.quick else (options.sample, 4)
+    with ProcessPoolExecutor(cores(), multiprocessing.get_context("spawn"), _prepare_worker) as pool:
+        count = max(pool.map(_place_count, [sample] * cores()))  # All workers list the problems side by side.
+        rows = [row for own in pool.map(partial(_rows_at, sample, half, options.seeds), range(count)) for row in own]
     show_profiles(rows)
     show_laws(rows)
     if options.out:
@@ -183,5 +210,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    with jax.enable_x64(True), warnings.catch_warnings(action="ignore"):
-        main()
+    main()
