@@ -42,7 +42,8 @@ _FIELD_DIM = 200  # Beyond this, a shape for all samples costs too much.
 # A solo is left out where it would take far longer than all else, or would get next to no turns.
 _MOST_DIFFERENCES = 200  # Variables for which a Jacobian, a gradient or a quadratic model is taken row by row.
 _DENSE_DIM, _CONSTRAINED_DIM = 32, 400  # For a full curvature: without constraints, and with them.
-_MODELLED_DIM = 16  # Up to this a model learns more from values than a descent does from their differences.
+# A model learns more from values than SQP does from their differences, up to so many variables and evaluations for each.
+_MODELLED_DIM, _MODELLED_BUDGET = 16, 60
 _SURROGATE_DIM, _SURROGATE_BUDGET = 32, 4000
 _MODEL_ROWS, _DIM_PER_MODEL_ROW, _SURROGATE_ROWS = 2, 10, 4
 # Many tasks find their basins sooner together. From the first count to the second, a trust region waits ever longer.
@@ -178,11 +179,15 @@ def _trust_regions(settings: Any, problem: Problem, budget: int, crowded: bool) 
     return [TrustRegion(batch=_batch(settings, problem, min(round(wanted), size)), delay=1 - share)]
 
 
-def _suits_models_better(problem: Problem) -> bool:
-    """Whether a trust region should stand in for SQP on the tasks without constraints. A crowd needs SQP's speed."""
+def _suits_models_better(problem: Problem, budget: int) -> bool:
+    """Whether a trust region should stand in for SQP on the tasks without constraints.
+
+    A crowd needs SQP's speed, and a larger budget its precision on badly scaled variables.
+    """
     smooth = [part.group for part in problem.parts if SQP(unconstrained=True).suits(part.group)]
     dear = {slopes.are_dear(group) for group in smooth if not group.constrained}
-    return dear == {True} and problem.dim <= _MODELLED_DIM and problem.num_tasks < _CROWD
+    small = problem.dim <= _MODELLED_DIM and problem.num_tasks < _CROWD
+    return dear == {True} and small and budget <= _MODELLED_BUDGET * (problem.dim + 1)
 
 
 def _descents(settings: Any, problem: Problem, budget: int, crowded: bool) -> list[Move]:
@@ -190,7 +195,7 @@ def _descents(settings: Any, problem: Problem, budget: int, crowded: bool) -> li
     groups, dim = [part.group for part in problem.parts], problem.dim
     small, dense = dim <= _MOST_DIFFERENCES, dim <= _DENSE_DIM
     models = _trust_regions(settings, problem, budget, crowded)
-    modelled = bool(models) and _suits_models_better(problem)
+    modelled = bool(models) and _suits_models_better(problem, budget)
     sqp = SQP(unconstrained=dense and not modelled)
     smooth = [group for group in groups if sqp.suits(group)]
     differences = not all(group.exact for group in smooth)
