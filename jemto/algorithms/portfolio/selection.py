@@ -42,7 +42,7 @@ _FIELD_DIM = 200  # Beyond this, a shape for all samples costs too much.
 # A solo is left out where it would take far longer than all else, or would get next to no turns.
 _MOST_DIFFERENCES = 200  # Variables for which a Jacobian, a gradient or a quadratic model is taken row by row.
 _DENSE_DIM, _CONSTRAINED_DIM = 32, 400  # For a full curvature: without constraints, and with them.
-# A model learns more from values than SQP does from their differences, up to so many variables and evaluations for each.
+# Up to so many variables, and evaluations for each, a model learns more from values than SQP from differences.
 _MODELLED_DIM, _MODELLED_BUDGET = 16, 60
 _SURROGATE_DIM, _SURROGATE_BUDGET = 32, 4000
 _MODEL_ROWS, _DIM_PER_MODEL_ROW, _SURROGATE_ROWS = 2, 10, 4
