@@ -9,7 +9,7 @@ from pathlib import Path
 import jax
 import pytest
 from hypothesis import settings
-from quick_compiler import optimised_if_marked, quick_compiler  # noqa: F401
+from quick_compiler import USERS_FLAGS, optimised_if_marked, quick_compiler  # noqa: F401
 
 from jemto.cli import analysis, main, process, run
 from jemto.engine import programs
@@ -56,6 +56,12 @@ def environment(tmp_path_factory):
     """For child processes: a compilation cache of their own, and no search for accelerators."""
     cache = tmp_path_factory.mktemp("cache")
     return os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache), "JAX_PLATFORMS": "cpu"}
+
+
+@pytest.fixture(scope="session")
+def optimised_environment(environment):
+    """For children that run long, or whose rounding matters."""
+    return environment | {"XLA_FLAGS": USERS_FLAGS}
 
 
 @pytest.fixture

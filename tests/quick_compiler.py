@@ -1,6 +1,7 @@
 """Compiling is most of the tests' time, so what runs only for a moment is compiled without optimising.
 
-So is all in a child process. Larger runs, fits, and the runs of tests marked `optimised` are compiled as a user's are.
+So is all in a child process, unless it has the `optimised_environment`.
+Larger runs, fits, and the runs of tests marked `optimised` are compiled as a user's are.
 """
 
 import os
@@ -18,7 +19,8 @@ if version("jaxlib").startswith("0.10."):  # Later versions end the process at t
     _USUAL["xla_cpu_use_fusion_emitters"], _QUICK["xla_cpu_use_fusion_emitters"] = True, False
 
 _FLAGS = [f"--{name}={str(value).lower()}" for name, value in _QUICK.items()]
-os.environ["XLA_FLAGS"] = " ".join(dict.fromkeys([*os.environ.get("XLA_FLAGS", "").split(), *_FLAGS]))
+USERS_FLAGS = " ".join(flag for flag in os.environ.get("XLA_FLAGS", "").split() if flag not in _FLAGS)
+os.environ["XLA_FLAGS"] = " ".join([*USERS_FLAGS.split(), *_FLAGS])
 
 
 class _Momentary(compiler.Traits):

@@ -11,10 +11,10 @@ import jemto
 
 
 @pytest.mark.slow
-def test_four_virtual_devices_agree_with_one(environment, tmp_path):
+def test_four_virtual_devices_agree_with_one(optimised_environment, tmp_path):
     line = [sys.executable, Path(__file__).with_name("on_four_devices.py"), tmp_path]
     settings = {"JAX_NUM_CPU_DEVICES": "4", "PYTHONPATH": str(Path(__file__).parents[1])}
-    done = subprocess.run(line, env=environment | settings, capture_output=True, text=True, timeout=600)
+    done = subprocess.run(line, env=optimised_environment | settings, capture_output=True, text=True, timeout=600)
     assert done.stdout == "agreed\n", done.stderr
 
 

@@ -179,6 +179,6 @@ def test_a_checkpoint_is_never_resumed_with_other_settings(tmp_path):
 
 @pytest.mark.parametrize("kind", ["run", "study"])
 @pytest.mark.slow
-def test_sigkill_at_random_moments_changes_nothing(kind, tmp_path, environment):
+def test_sigkill_at_random_moments_changes_nothing(kind, tmp_path, optimised_environment):
     trial = runpy.run_path(str(Path(__file__).parents[2] / "scripts/kill_test.py"))["trial"]
-    assert trial(kind, 2, tmp_path, environment) == (2, True)
+    assert trial(kind, 2, tmp_path, optimised_environment) == (2, True)
