@@ -26,7 +26,7 @@ THRESHOLDS: list[tuple[str, Any, Any, Any, dict[str, Any]]] = [
     ("a crowd with descriptors, by its budget", 100, 5, (149, 150), {"descriptors": True}),
     ("the full curvature", 4, (32, 33), 200, {"differentiable": True}),
     ("a dear gradient, by its budget", 4, 3, (240, 241), {"differentiable": True}),
-    ("differences, by their variables", 2, (16, 17), 300, {"differentiable": True, "host": True}),
+    ("differences, by their variables", 2, (32, 33), 600, {"differentiable": True, "host": True}),
     ("the Gaussian process, by its variables", 2, (32, 33), 300, {"host": True}),
     ("a good x0", 4, 5, 40, {"x0": (False, True)}),
 ]

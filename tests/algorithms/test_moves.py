@@ -31,7 +31,7 @@ GENERAL = ["gaussian", "centres", "coordinate", "borrow"]
         (bowls(dim=2, differentiable=True), 3000, {}, [*GENERAL, "sqp"]),
         (bowls(200, dim=2, differentiable=True), 100, {}, ["neighbours", "sqp"]),
         (bowls(host=True, differentiable=True), 100, {}, [*GENERAL, "trust_region", "surrogate"]),
-        (bowls(dim=20, host=True, differentiable=True), 100, {}, [*GENERAL, "sqp", "surrogate"]),
+        (bowls(host=True, differentiable=True), 1000, {}, [*GENERAL, "sqp", "surrogate"]),
         (
             Problem([Task(jnp.sum, [0] * 50, 1, differentiable=True)]),
             500,

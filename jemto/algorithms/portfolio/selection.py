@@ -42,8 +42,7 @@ _FIELD_DIM = 200  # Beyond this, a shape for all samples costs too much.
 # A solo is left out where it would take far longer than all else, or would get next to no turns.
 _MOST_DIFFERENCES = 200  # Variables for which a Jacobian, a gradient or a quadratic model is taken row by row.
 _DENSE_DIM, _CONSTRAINED_DIM = 32, 400  # For a full curvature: without constraints, and with them.
-# Up to so many variables, and evaluations for each, a model learns more from values than SQP from differences.
-_MODELLED_DIM, _MODELLED_BUDGET = 16, 60
+_MODELLED_BUDGET = 60  # For each variable. Up to this a model learns more from values than SQP does from differences.
 _SURROGATE_DIM, _SURROGATE_BUDGET = 32, 4000
 _MODEL_ROWS, _DIM_PER_MODEL_ROW, _SURROGATE_ROWS = 2, 10, 4
 # Many tasks find their basins sooner together. From the first count to the second, a trust region waits ever longer.
@@ -186,7 +185,7 @@ def _suits_models_better(problem: Problem, budget: int) -> bool:
     """
     smooth = [part.group for part in problem.parts if SQP(unconstrained=True).suits(part.group)]
     dear = {slopes.are_dear(group) for group in smooth if not group.constrained}
-    small = problem.dim <= _MODELLED_DIM and problem.num_tasks < _CROWD
+    small = problem.dim <= _DENSE_DIM and problem.num_tasks < _CROWD
     return dear == {True} and small and budget <= _MODELLED_BUDGET * (problem.dim + 1)
 
 
