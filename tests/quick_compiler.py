@@ -13,10 +13,10 @@ from jemto.engine import compiler
 from jemto.engine.job import Job
 
 _MOMENT = 1e8  # Of `Job.work`. Without optimising, a run takes up to ten times as long.
-_USUAL = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
+USUAL = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
 _QUICK = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
 if version("jaxlib").startswith("0.10."):  # Later versions end the process at this flag.
-    _USUAL["xla_cpu_use_fusion_emitters"], _QUICK["xla_cpu_use_fusion_emitters"] = True, False
+    USUAL["xla_cpu_use_fusion_emitters"], _QUICK["xla_cpu_use_fusion_emitters"] = True, False
 
 _FLAGS = [f"--{name}={str(value).lower()}" for name, value in _QUICK.items()]
 USERS_FLAGS = " ".join(flag for flag in os.environ.get("XLA_FLAGS", "").split() if flag not in _FLAGS)
@@ -34,7 +34,7 @@ def quick_compiler():
 
     def own_options(platform, own):
         momentary = isinstance(own, _Momentary) or own == compiler.BESIDE_CALLS
-        chosen = _USUAL | options(platform, own) | (_QUICK if momentary and switch["on"] else {})
+        chosen = USUAL | options(platform, own) | (_QUICK if momentary and switch["on"] else {})
         return chosen if platform == "cpu" else options(platform, own)
 
     def own_traits(job):

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import assert_same_runs, bowl, bowls, two_bowls
+from quick_compiler import USUAL
 
 import jemto
 from jemto import Problem, Task, minimize
@@ -14,8 +15,11 @@ from jemto.operators.pareto import igd
 SMALL = DE(population=20)
 
 
-def finish(algorithm, problem, state):
-    return jax.jit(lambda s: jax.lax.while_loop(lambda s: ~s.done, lambda s: algorithm.step(s, problem), s))(state)
+def finish(algorithm, problem, state, options=None):
+    def to_end(state):
+        return jax.lax.while_loop(lambda s: ~s.done, lambda s: algorithm.step(s, problem), state)
+
+    return jax.jit(to_end, compiler_options=options)(state)
 
 
 @pytest.mark.slow
@@ -87,10 +91,11 @@ def test_a_task_without_a_finite_value_is_reported():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_minimize_is_the_functional_core_despite_its_shrinking_arrays(x64):
     algorithm, problem = SMMFEADaS(population=40, final_population=10), bowls()
-    state = finish(algorithm, problem, algorithm.init(jax.random.key(3), problem, 900))
-    np.testing.assert_allclose(minimize(problem, algorithm, budget=900, seed=3).best_f, state.best_f, rtol=1e-3)
+    state = finish(algorithm, problem, algorithm.init(jax.random.key(3), problem, 900), USUAL)
+    np.testing.assert_allclose(minimize(problem, algorithm, budget=900, seed=3).best_f, state.best_f, rtol=1e-6)
 
 
 @pytest.mark.slow

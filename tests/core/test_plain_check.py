@@ -149,7 +149,7 @@ CONTAINERS = {
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*near the end of the search", "ignore:.*too wide for")
-@settings(max_examples=20)
+@settings(max_examples=30)
 @given(
     st.lists(st.sampled_from(list(VARIABLES)), min_size=1, max_size=3, unique=True),
     st.sampled_from(list(CONTAINERS)),
