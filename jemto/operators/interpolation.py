@@ -19,7 +19,8 @@ _FARTHEST = 1e3  # Radii.
 _OUTLYING = 100.0  # A value that rises this much more than most is not believed.
 _STALE = 0.5  # The last curvature is scaled down if the values bear out less than this share of it.
 _NEWTON_STEPS = 8
-_ASPECT, _FLATTEST = 0.2, 1e-5  # The region's axes follow this power of the curvatures, down to that share of the most.
+_ASPECT, _FLATTEST = 0.35, 100  # The region's axes tend to this power of the curvatures, down to so many roundings.
+_RESHAPING = 0.25  # The share of the way that they go with each model.
 
 
 class Points(NamedTuple):
@@ -61,12 +62,19 @@ def fit(points: Points, curvature: Array) -> tuple[Array, Array]:
     return jnp.where(sound, slopes, 0), jnp.where(sound, curvature, 0)
 
 
-def region(curvature: Array) -> tuple[Array, Array, Array]:
-    """The curvature's (D, D) axes as columns, its (D,) values along them, and the trust region's lengths along them."""
+def region(curvature: Array, to_units: Array, free: Array) -> tuple[Array, Array, Array]:
+    """The curvature's (D, D) axes as columns, its (D,) values along them, and the trust region's lengths along them.
+
+    The lengths start from the last region, which `to_units` makes a ball. So the region grows as narrow as a valley
+    only while the models agree on its direction. Its volume in the (D,) `free` genes is that of the unit ball.
+    """
     size = jnp.maximum(jnp.abs(curvature).max(), jnp.finfo(curvature.dtype).tiny)
     values, axes = jnp.linalg.eigh(curvature / size)
-    logs = -_ASPECT * jnp.log(jnp.abs(values) + _FLATTEST)
-    return axes, values * size, jnp.exp(logs - logs.mean())
+    flattest = _FLATTEST * jnp.finfo(values.dtype).eps
+    before = -jnp.log(jnp.linalg.norm(matmul(axes.T, to_units), axis=1))
+    logs = (1 - _RESHAPING) * before - _RESHAPING * _ASPECT * jnp.log(jnp.abs(values) + flattest)
+    counted = (axes**2 * free[:, None]).sum(0)
+    return axes, values * size, jnp.exp(logs - (counted * logs).sum() / jnp.maximum(counted.sum(), 1))
 
 
 def damped(values: Array, slopes: Array) -> Array:
