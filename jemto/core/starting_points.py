@@ -89,11 +89,15 @@ def gene_reach(state: State) -> Array:
 
 
 def anywhere(key: Array, state: State) -> Array:
-    """(K, D) points to start again from: uniform within bounds, and some scales from home without."""
+    """(K, D) points to start again from: uniform within bounds, and some scales from home without.
+
+    A task that has yet to find a finite value looks at any distance.
+    """
     guide, like = state.tasks.guide, state.best.u[:, 0]
     point = random.uniform(key, like.shape).astype(like.dtype)
     if guide is None:
         return point
-    scales = _FARTHEST_RESTART ** random.uniform(random.split(key)[0], (len(like), 1))
-    away = guide.scale * jnp.arcsinh(scales * (point - 0.5)) * 4
+    far = random.uniform(random.split(key)[0], (len(like), 1))
+    away = guide.scale * jnp.arcsinh(_FARTHEST_RESTART**far * (point - 0.5)) * 4
+    away = jnp.where(jnp.isfinite(state.best.cost), away, far * (point - 0.5))
     return jnp.where(guide.scale > 0, jnp.clip(guide.home + away, 0, 1), point)

@@ -56,6 +56,12 @@ class Cube:
         near = self.home(tasks)[:, None] + 4 * scale * np.arcsinh(scales * (points - 0.5))
         return np.where(scale > 0, np.clip(near, 0, 1), points)
 
+    def any_distance(self, rng: np.random.Generator, tasks: np.ndarray, count: int) -> np.ndarray:
+        """As `anywhere`, but without bounds as far from the guess as the cube reaches."""
+        points, far = rng.random((len(tasks), count, self.dim)), rng.random((len(tasks), count, 1))
+        away = np.clip(self.home(tasks)[:, None] + far * (points - 0.5), 0, 1)
+        return np.where(self._of(self._scale, tasks)[:, None] > 0, away, points)
+
     def any_scale(self, rng: np.random.Generator, tasks: np.ndarray, count: int) -> np.ndarray:
         """As `anywhere`, drawn toward zero by any factor."""
         points, zero = self.anywhere(rng, tasks, count), np.clip(self.zero(tasks), 0, 1)[:, None]

@@ -77,7 +77,10 @@ class Starter:
             fresh = kinds[rng.integers(len(kinds), size=len(tasks)), np.arange(len(tasks))]
             return self.screen(tasks, candidates.some_genes(rng, best, fresh, self.problem.dims[tasks]))
         draw = cube.any_scale if source == Source.ANY_SCALE else cube.anywhere
-        return self.screen(tasks, draw(rng, tasks, count))
+        points, lost = draw(rng, tasks, count), np.isinf(self.memory.cost[tasks])
+        if source == Source.SCREENED and cube.endless:
+            points[lost] = cube.any_distance(rng, tasks[lost], count)
+        return self.screen(tasks, points)
 
     def screen(self, tasks: np.ndarray, points: np.ndarray, lenders: np.ndarray | None = None) -> Start:
         """Evaluate as many of the (n, count, D) candidates as each task can afford, and return the cheapest."""
