@@ -36,7 +36,9 @@ def _family(entry: Entry, mode: Mode, function: Callable[..., Any], limits: dict
     declared = {"residuals" if entry.residuals else "differentiable": mode.derivatives, "host": mode.host}
     declared |= {"descriptors": shifts} if mode.descriptors else {}
     declared |= {"tolerance": TOLERANCE} if entry.equalities else {}
-    return jemto.Problem.family(function, shifts, entry.lower, entry.upper, **limits, **declared)
+    problem = jemto.Problem.family(function, shifts, entry.lower, entry.upper, **limits, **declared)
+    endless = np.isinf(entry.upper - entry.lower).any()
+    return problem.centred(np.tile(entry.start, (mode.copies, 1))) if endless else problem  # As `minimize` does.
 
 
 def _posed(entry: Entry, mode: Mode) -> jemto.Problem:

@@ -46,6 +46,30 @@ def test_a_gradient_that_costs_as_much_as_differences_does_no_harm():
     assert "turns_quasi_newton" in declared.history.learned
 
 
+def test_nor_do_the_derivatives_of_constraints_that_cost_as_much():
+    ellipse = {"constraint": lambda x: 3 * x[0] ** 2 - 2 * x[0] * x[1] + x[1] ** 2 - 1, "differentiable": True}
+    result = minimize(Task(lambda x: x[0] - x[1], [-20] * 2, 20, **ellipse), budget=40, x0=[-10, 10], seeds=3)
+    assert result.feasible.all()
+    np.testing.assert_allclose(result.best_f, -1, atol=1e-4)
+
+
+def test_variables_of_very_different_scales_are_solved_from_values():
+    times = np.linspace(80, 760, 14)
+    seen = 240 * (1 - np.exp(-5.5e-4 * times))
+    task = Task(lambda x: ((x[0] * (1 - jnp.exp(-x[1] * times)) - seen) ** 2).sum(), [0, 0], [1e4, 1])
+    assert minimize(task, budget=200, x0=[500, 1e-4], seeds=3).best_f.max() < 1e-12
+
+
+@pytest.mark.parametrize("residuals", [False, True])
+def test_a_function_that_is_finite_only_far_from_the_start_is_found(residuals):
+    def misfit(x):
+        gaps = jnp.stack([jnp.sqrt(x[0] / 3000 - 1) - 1, x[1] - 2])
+        return gaps if residuals else gaps @ gaps
+
+    result = minimize(Task(misfit, [-np.inf] * 2, np.inf, residuals=residuals), budget=2000, x0=[0, 0], seeds=3)
+    np.testing.assert_allclose(result.best_x[:, 0], [[6000, 2]] * 3, rtol=1e-6)
+
+
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_a_quadratic_without_bounds_is_solved_from_values_however_its_points_are_rounded(dtype):
     task = Task(lambda x: (x[0] + 2 * x[1] - 7) ** 2 + (2 * x[0] + x[1] - 5) ** 2, [-np.inf] * 2, np.inf)

@@ -32,18 +32,17 @@ from jemto.space import axes
 _GAUSSIAN_ROWS = 12  # The fewest in which a Gaussian and its helpers fit.
 _RUNGS = (1, 2, 5, _GAUSSIAN_ROWS, 24, *(MANY_ROWS * 2**n for n in range(11)))
 _GENERATIONS, _GENERATIONS_PER_DIM = 300, 6  # What it should get, if the budget allows.
-_NEAR_AMONG_EQUALITIES = 0.1  # Their basins lie apart, so few restarts stay near the best.
 _WORKER_ROWS = 8  # Usual numbers of workers divide this.
 _CROWD = 100  # From this many tasks on, neighbours can stand in for a population,
 _CROWD_BUDGET, _BLIND_CROWD_BUDGET = 50, 20  # up to this many evaluations a variable, with descriptors and without,
 _CROWD_DIMS = (5, 20)  # where the variables count as at least and at most this many.
 _CROWD_GENERATIONS = 100
-_FIELD_DIM = 200  # Beyond this, a shape for all samples costs too much.
-# A solo is left out where it would take far longer than all else, or would get next to no turns.
-_MOST_DIFFERENCES = 200  # Variables for which a Jacobian, a gradient or a quadratic model is taken row by row.
-_DENSE_DIM, _CONSTRAINED_DIM = 32, 400  # For a full curvature: without constraints, and with them.
-_MODELLED_BUDGET = 60  # For each variable. Up to this a model learns more from values than SQP does from differences.
-_SURROGATE_DIM, _SURROGATE_BUDGET = 32, 4000
+# A move is left out where it would take far longer than all else, or would get next to no turns.
+_SMALL_DIM = 32  # The most variables for a Gaussian process, and for a full curvature where L-BFGS would do too;
+_LARGE_DIM = 200  # for a full Jacobian, a quadratic model or a field;
+_CONSTRAINED_DIM = 400  # and for SQP.
+_MODELLED_BUDGET = 350  # Up to this a model learns more from values than SQP does from differences, at any dimension.
+_SURROGATE_BUDGET = 4000
 _MODEL_ROWS, _DIM_PER_MODEL_ROW, _SURROGATE_ROWS = 2, 10, 4
 # Many tasks find their basins sooner together. From the first count to the second, a trust region waits ever longer.
 _MODEL_DELAY, _DELAYING_TASKS = 0.4, (10, _CROWD)
@@ -69,7 +68,7 @@ def choose(settings: Any, problem: Problem, budget: int | None, least: int) -> t
         return size, (*steady, Adam(), *_surrogates(settings, problem, known, crowded))
     solos = *_descents(settings, problem, known, crowded), *_surrogates(settings, problem, known, crowded)
     if crowded or min(settings.population, known) < _GAUSSIAN_ROWS:
-        field = [Field()] if crowded and problem.neighbourhood is not None and dim <= _FIELD_DIM else []
+        field = [Field()] if crowded and problem.neighbourhood is not None and dim <= _LARGE_DIM else []
         return rows(_rung(known // _CROWD_GENERATIONS)), (*field, Neighbours(), *solos)
     size = rows(_general_rows(problem, known))
     return size, (*_general(settings, problem, size), *solos)
@@ -136,10 +135,9 @@ def _funded(value: Any) -> bool:
 
 def _general(settings: Any, problem: Problem, rows: int) -> list[Move]:
     together = settings.transfer and problem.num_tasks > 1
-    equalities = problem.declares("equalities")
-    scouted = _funded(settings.scout) and rows >= MANY_ROWS and not equalities
+    scouted = _funded(settings.scout) and rows >= MANY_ROWS
     wanted = {
-        Gaussian(_NEAR_AMONG_EQUALITIES if equalities else Gaussian.near_share, scouted): True,
+        Gaussian(scouted): True,
         Scout(): scouted,
         Centres(): together,
         Coordinate(): _funded(settings.coordinate),
@@ -162,10 +160,8 @@ def _trust_regions(settings: Any, problem: Problem, budget: int, crowded: bool) 
     comes later, until too few evaluations are left to beat the team. That takes more where neighbours predict.
     """
     tasks, size, cheap = problem.num_tasks, problem.dim + 1, not problem.on_host
-    if problem.dim > _MOST_DIFFERENCES:
+    if problem.dim > _LARGE_DIM:
         return []
-    if cheap and problem.kinds & axes.DISCRETE:
-        return []  # It cannot change an integer or a choice, and only holds up the moves that can.
     if cheap and budget > _AMPLE_BUDGET * size and tasks * size**3 > _AMPLE_MODEL_WORK:
         return []  # A Gaussian gets as far.
     wanted = (_MODEL_ROWS + problem.dim // _DIM_PER_MODEL_ROW) * max(cheap * tasks * size**2 / _MODEL_WORK, 1)
@@ -178,40 +174,37 @@ def _trust_regions(settings: Any, problem: Problem, budget: int, crowded: bool) 
     return [TrustRegion(batch=_batch(settings, problem, min(round(wanted), size)), delay=1 - share)]
 
 
-def _suits_models_better(problem: Problem, budget: int) -> bool:
-    """Whether a trust region should stand in for SQP on the tasks without constraints.
+def _values_teach_more(problem: Problem, budget: int, model: TrustRegion) -> bool:
+    """Whether the trust region should take the differentiable tasks too, as their derivatives count as differences.
 
-    A crowd needs SQP's speed, and a larger budget its precision on badly scaled variables.
+    Among many tasks it would wait for the team, while SQP shares curvatures from the start, and so wins sooner.
     """
-    smooth = [part.group for part in problem.parts if SQP(unconstrained=True).suits(part.group)]
-    dear = {slopes.are_dear(group) for group in smooth if not group.constrained}
-    small = problem.dim <= _DENSE_DIM and problem.num_tasks < _CROWD
-    return dear == {True} and small and budget <= _MODELLED_BUDGET * (problem.dim + 1)
+    dear = all(slopes.are_dear(part.group) for part in problem.parts if SQP(unconstrained=True).suits(part.group))
+    return problem.declares("differentiable") and dear and budget <= _MODELLED_BUDGET * (1 - model.delay / _MODEL_DELAY)
 
 
 def _descents(settings: Any, problem: Problem, budget: int, crowded: bool) -> list[Move]:
     """For each kind of task the one that suits it. Only those that the problem has offered take derivatives."""
-    groups, dim = [part.group for part in problem.parts], problem.dim
-    small, dense = dim <= _MOST_DIFFERENCES, dim <= _DENSE_DIM
+    if not problem.kinds - axes.DISCRETE - {axes.Kind.UNREAD}:
+        return []
+    groups, small, large = [part.group for part in problem.parts], problem.dim <= _SMALL_DIM, problem.dim > _LARGE_DIM
     models = _trust_regions(settings, problem, budget, crowded)
-    modelled = bool(models) and _suits_models_better(problem, budget)
-    sqp = SQP(unconstrained=dense and not modelled)
+    models = [replace(own, dear_slopes=_values_teach_more(problem, budget, own)) for own in models]
+    sloped = not any(own.dear_slopes for own in models)
+    sqp = SQP(unconstrained=small)
     smooth = [group for group in groups if sqp.suits(group)]
-    differences = not all(group.exact for group in smooth)
-    continuous = bool(problem.kinds - axes.DISCRETE - {axes.Kind.UNREAD})
+    rows, differences = max(map(slopes.charge, smooth), default=0), not all(group.exact for group in smooth)
     wanted = {
-        LeastSquares(fallible=problem.on_host): small,
-        replace(sqp, most_rows=max(map(slopes.charge, smooth), default=0), differences=differences): (
-            small if differences else dim <= _CONSTRAINED_DIM
-        ),
-        QuasiNewton(differences=small and problem.on_host, residuals_too=not small): not dense,
+        LeastSquares(fallible=problem.on_host): not large,
+        replace(sqp, most_rows=rows, differences=differences): sloped and problem.dim <= _CONSTRAINED_DIM,
+        QuasiNewton(differences=problem.on_host and not large, residuals_too=large): sloped and not small,
     }
-    possible = [move for move, fits in wanted.items() if fits] + [replace(own, dear_slopes=modelled) for own in models]
-    return [move for move in possible if continuous and any(map(move.suits, groups))]
+    possible = [move for move, fits in wanted.items() if fits] + models
+    return [move for move in possible if any(map(move.suits, groups))]
 
 
 def _surrogates(settings: Any, problem: Problem, budget: int, crowded: bool) -> list[Move]:
-    fits = problem.on_host and problem.dim <= _SURROGATE_DIM and budget <= _SURROGATE_BUDGET and not crowded
+    fits = problem.on_host and problem.dim <= _SMALL_DIM and budget <= _SURROGATE_BUDGET and not crowded
     return [Surrogate(batch=_batch(settings, problem, _SURROGATE_ROWS))] if fits else []
 
 

@@ -37,7 +37,8 @@ _DIM_PER_PACE, _MOST_PACE = 7.5, 3  # A full trend adds dims / 7.5 to the pace o
 _PACE_PER_KIN = 0.6  # and each task that shares the shape multiplies it further.
 _PATIENCE, _PATIENCE_PER_DIM = 60, 30  # Generations without progress; the second counts dims / samples.
 _CLEARLY = 100  # Under constraints, a search is behind if its merit is above the best by this many spreads.
-_NEAR_STEP = 0.2  # A restart around the best point takes this step, or up to ten times less.
+_NEAR_SHARE = 0.4  # Of the restarts lie around the best point,
+_NEAR_STEP = 0.2  # and take this step, or up to ten times less.
 
 
 class Memory(NamedTuple):
@@ -91,7 +92,7 @@ class Noise(NamedTuple):
 
 @dataclass(frozen=True)
 class Gaussian(Move):
-    """CMA-ES with restarts, of which a `near_share` is around the best point.
+    """CMA-ES with restarts, of which some are around the best point.
 
     Its first row is its centre, and the others are mirrored pairs (Brockhoff et al. 2010). A pair's
     difference shows the slope without the curvature, and its sum the curvature without the slope.
@@ -99,7 +100,6 @@ class Gaussian(Move):
     """
 
     name = "gaussian"
-    near_share: float = 0.4
     scouted: bool = False
 
     def start(self, key: Array, state: State, problem: Problem, settings: Any) -> Memory:
@@ -193,7 +193,7 @@ class Gaussian(Move):
         over = stuck | (behind & deep & (view.credit <= _COMPETITIVE))
         local_step = jnp.nan if view.shared.local_step is None else view.shared.local_step
         local_step = jnp.where(behind & (search.step < _WIDE), local_step, jnp.nan)
-        later, first = _next_start(key, state, local_step, self.near_share), starting_points.first_search(state)
+        later, first = _next_start(key, state, local_step), starting_points.first_search(state)
         centre, step = settled([where(born, new, old) for new, old in zip(first, later, strict=True)])
         restarted = _restart(memory, over | born, covariance.start(centre, step, search.root.ndim == 2))
         restarted = restarted._replace(
@@ -331,10 +331,10 @@ def wide_start(key: Array, state: State) -> tuple[Array, Array]:
     return starting_points.anywhere(point_key, state), step * starting_points.gene_reach(state)
 
 
-def _next_start(key: Array, state: State, local_step: Array, near_share: float) -> tuple[Array, Array]:
+def _next_start(key: Array, state: State, local_step: Array) -> tuple[Array, Array]:
     """Centres and steps: anywhere or around the best by lot, but always there if the (K,) `local_step` is a number."""
     wide_key, coin_key = random.split(key)
-    (centre, step), lot = wide_start(wide_key, state), random.uniform(coin_key, local_step.shape) / near_share
+    (centre, step), lot = wide_start(wide_key, state), random.uniform(coin_key, local_step.shape) / _NEAR_SHARE
     near, refine = lot < 1, ~jnp.isnan(local_step)
     near_step = jnp.where(refine, local_step, _NEAR_STEP * 0.1**lot)[:, None] * starting_points.gene_reach(state)
     return where(refine | near, state.best_u, centre), where(refine | near, near_step, step)

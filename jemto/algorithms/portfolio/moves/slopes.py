@@ -21,9 +21,8 @@ def charge(group: Group) -> int:
 
 
 def are_dear(group: Group) -> bool:
-    """Whether a task's gradient counts as much as its differences, and nothing else of it needs derivatives."""
-    plain = not (group.constrained or group.residuals or group.noisy)
-    return plain and group.differentiable and charge(group) >= group.dim
+    """Whether a task's derivatives count as much as their differences, and its values could be modelled instead."""
+    return group.differentiable and not (group.residuals or group.noisy) and charge(group) >= group.dim
 
 
 class Source(NamedTuple):
