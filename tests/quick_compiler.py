@@ -21,6 +21,7 @@ if version("jaxlib").startswith("0.10."):  # Later versions end the process at t
 _FLAGS = [f"--{name}={str(value).lower()}" for name, value in _QUICK.items()]
 USERS_FLAGS = " ".join(flag for flag in os.environ.get("XLA_FLAGS", "").split() if flag not in _FLAGS)
 os.environ["XLA_FLAGS"] = " ".join([*USERS_FLAGS.split(), *_FLAGS])
+QUICK_TO_COMPILE = compiler.options("cpu", compiler.Traits(brief=True)) | _QUICK  # For a test's own `jax.jit`.
 
 
 class _Momentary(compiler.Traits):

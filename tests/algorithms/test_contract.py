@@ -6,15 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from quick_compiler import QUICK_TO_COMPILE
 
 import jemto
 from jemto.algorithms import ALGORITHMS
-from jemto.engine import compiler
 
 BUDGET, STEPS = 1203, 260
 KINDS = ["plain", "negative", "constant", "huge", "tiny", "holes", "void", "maximised", "late", "short"]
 AWKWARD = {name: k for k, name in enumerate(KINDS)}
-QUICK_TO_COMPILE = compiler.options("cpu", compiler.Traits(brief=True)) | {"xla_backend_optimization_level": 0}
 QUICK = ("de", "mfea", "sm-mfea-das", "nsga-ii")
 every_method = pytest.mark.parametrize(
     "name", [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in ALGORITHMS]

@@ -80,15 +80,34 @@ def test_a_bad_file_is_refused_with_its_cause(tmp_path, old, new, message, no_co
         from_bytes(tmp_path, TEXT.replace(old, new).encode("latin-1"))
 
 
+@pytest.fixture(scope="module")
+def built_problems():
+    return {}
+
+
+@pytest.fixture
+def suites_built_once(monkeypatch, built_problems):
+    """The shipped studies name the same problems again and again, and tracing those takes seconds."""
+    build = plan.suites.get_problem
+
+    def remembered(name, **options):
+        key = name, repr(options)
+        if key not in built_problems:
+            built_problems[key] = build(name, **options)
+        return built_problems[key]
+
+    monkeypatch.setattr(plan.suites, "get_problem", remembered)
+
+
 @pytest.mark.parametrize("name", plan.shipped())
 @pytest.mark.slow
-def test_shipped_studies_are_valid(name, official_data):
+def test_shipped_studies_are_valid(name, official_data, suites_built_once):
     assert len(Study.from_file(name).cells) > 3
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in plan.shipped() if name.endswith("-sweeps")])
-def test_a_sweep_starts(name, official_data, tmp_path):
+def test_a_sweep_starts(name, official_data, suites_built_once, tmp_path):
     study = Study.from_file(name)
     study.cells = [dataclasses.replace(study.cells[-1], budget=300, seeds=[0])]
     (result,) = run_study(study, tmp_path).results.values()
