@@ -1,9 +1,9 @@
 """Data profiles (Moré and Wild 2009) of the default and six peers, and the three laws that the default should keep.
 
 pip install sif2jax ioh optuna cma
-python benchmarks/profiles.py [--quick | --sample N] [--half tuning|other] [--out profiles.png]
+python benchmarks/profiles.py [--quick | --sample N [--variables 2 4]] [--half tuning|other] [--out profiles.png]
 
-`--sample` takes so many problems of each collection and half, of two to four variables. `--quick` takes two of two
+`--sample` takes so many problems of each collection and half, of so many variables. `--quick` takes two of two
 variables from one half. All problems together take hours. Each core takes one problem at a time.
 
 A copy of a problem is solved at a feasible point that has made all but 1e-5 of the way from the start's value to the
@@ -53,6 +53,7 @@ _LAWS = {  # The first mode should be no worse than the second.
     "host": ("family, host", "family"),
     "related tasks": ("family", "alone"),
 }
+Sample = tuple[int | None, int, int]  # The arguments of `problems`.
 
 
 class Row(NamedTuple):
@@ -65,15 +66,15 @@ class Row(NamedTuple):
 
 
 @cache
-def problems(count: int | None, most_variables: int) -> list[tuple[Entry, bool]]:
+def problems(count: int | None, least: int, most: int) -> list[tuple[Entry, bool]]:
     """Each with whether it is in the half for tuning: every other one of its collection, by name."""
     names = "unconstrained", "bounded", "least squares", "Hock–Schittkowski"
     found = []
     for entries in [*map(cutest, names), bbob(2) + bbob(4) + bbob(10)]:
         own = [(entry, place % 2 == 0) for place, entry in enumerate(entries) if entry.name not in TOO_LONG_TO_COMPILE]
         if count:
-            halves = [[(e, t) for e, t in own if 2 <= e.dim <= most_variables and t == half] for half in (True, False)]
-            own = [half[at] for half in halves for at in sorted({n * len(half) // count for n in range(count)})]
+            halves = [[(e, t) for e, t in own if least <= e.dim <= most and t == half] for half in (True, False)]
+            own = [half[at] for half in halves if half for at in sorted({n * len(half) // count for n in range(count)})]
         found += own
     return found
 
@@ -118,11 +119,11 @@ def _prepare_worker() -> None:
     jemto.use_cache()
 
 
-def _place_count(sample: tuple[int | None, int]) -> int:
+def _place_count(sample: Sample) -> int:
     return len(problems(*sample))
 
 
-def _rows_at(sample: tuple[int | None, int], half: str | None, seeds: list[int], place: int) -> list[Row]:
+def _rows_at(sample: Sample, half: str | None, seeds: list[int], place: int) -> list[Row]:
     """Of one of the `problems`, whose functions cannot be sent to a worker."""
     entry, tuning = problems(*sample)[place]
     if half not in (None, "tuning" if tuning else "other"):
@@ -197,9 +198,10 @@ def draw(rows: list[Row], path: str) -> None:
 
 def main() -> None:
     flags = {"--quick": {"action": "store_true"}, "--half": {"choices": ["tuning", "other"]}, "--out": {}}
-    options = arguments(__doc__, 1, **flags, **{"--sample": {"type": int}})
+    flags |= {"--sample": {"type": int}, "--variables": {"type": int, "nargs": 2, "default": (2, 4)}}
+    options = arguments(__doc__, 1, **flags)
     half = options.half or ("tuning" if options.quick else None)
-    sample = (_QUICK_COUNT, 2) if options.quick else (options.sample, 4)
+    sample = (_QUICK_COUNT, 2, 2) if options.quick else (options.sample, *options.variables)
     with ProcessPoolExecutor(cores(), multiprocessing.get_context("spawn"), _prepare_worker) as pool:
         count = max(pool.map(_place_count, [sample] * cores()))  # All workers list the problems side by side.
         rows = [row for own in pool.map(partial(_rows_at, sample, half, options.seeds), range(count)) for row in own]
