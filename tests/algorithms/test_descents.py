@@ -53,6 +53,13 @@ def test_nor_do_the_derivatives_of_constraints_that_cost_as_much():
     np.testing.assert_allclose(result.best_f, -1, atol=1e-4)
 
 
+def test_a_bound_that_is_reached_within_rounding_does_not_stall_the_trust_region():
+    limits = {"constraint": lambda x: 25 - x.prod(), "equality": lambda x: x @ x - 40, "tolerance": 1e-6}
+    task = Task(lambda x: x[0] * x[3] * x[:3].sum() + x[2], [1] * 4, 5, **limits)
+    result = minimize(task, budget=100, x0=[1, 5, 5, 1], seeds=30)
+    assert result.feasible.all() and np.ptp(result.best_f) < 1e-7
+
+
 def test_variables_of_very_different_scales_are_solved_from_values():
     times = np.linspace(80, 760, 14)
     seen = 240 * (1 - np.exp(-5.5e-4 * times))

@@ -219,7 +219,8 @@ def _fitted(memory: Memory, z: Array, grain: Array, lower: Array, upper: Array) 
     slope, jacobian = found[0], found[1:]
 
     # What lies across the active bounds and constraints must not shape the step along them.
-    free = ~(((lower >= 0) & (slope >= 0)) | ((upper <= 0) & (slope <= 0)))
+    near = _SAME_POINT * grain  # A step to a bound reaches it only within rounding.
+    free = ~(((lower >= -near) & (slope >= 0)) | ((upper <= near) & (slope <= 0)))
     size = jnp.abs(curvature).max()
     across = jnp.where(multipliers[:, None] > 0, jacobian / jnp.linalg.norm(jacobian, axis=1, keepdims=True), 0)
     bent = curvature + size * matmul(jnp.nan_to_num(across).T, jnp.nan_to_num(across))
