@@ -30,6 +30,13 @@ def propose(key: Array, point: Array, step: Array, rows: int, dims: Array) -> tu
     return gene, jnp.where(kind < 0.3, size, jnp.clip(moved, 0, 1))
 
 
+def in_another_cell(old: Array, value: Array, width: Array) -> Array:
+    """A gene's new `value`, at least one cell from the `old` one where its cells have a `width`."""
+    step = jnp.where(value < old, -1, 1) * jnp.maximum(jnp.abs(value - old), width)
+    step = jnp.where((old + step < 0) | (old + step > 1), -step, step)
+    return jnp.where(width > 0, jnp.clip(old + step, 0, 1), value)
+
+
 def winners(gene: Array, value: Array, rank: Array, succeeded: Array, width: int) -> Array:
     """(K, D) for each gene the value of its best successful child, or NaN. The arguments are (K, rows)."""
     rows = gene.shape[1]

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jemto import Choice, Integer, Problem, Task, minimize
+from jemto import Choice, Integer, Problem, Real, Task, minimize
 
 pytestmark = pytest.mark.slow
 
@@ -58,6 +58,15 @@ def test_a_bound_that_is_reached_within_rounding_does_not_stall_the_trust_region
     task = Task(lambda x: x[0] * x[3] * x[:3].sum() + x[2], [1] * 4, 5, **limits)
     result = minimize(task, budget=100, x0=[1, 5, 5, 1], seeds=30)
     assert result.feasible.all() and np.ptp(result.best_f) < 1e-7
+
+
+def test_after_a_descent_the_next_integers_and_choices_are_tried():
+    def cost(x):
+        """The reals matter so much more that a Gaussian takes thousands of evaluations to see the rest."""
+        return 1e8 * jnp.sum(x["real"] ** 2) + jnp.sum((x["whole"] - 1) ** 2) + x["toll"]
+
+    space = {"real": Real(-1, 1, shape=3), "whole": Integer(-3, 3, shape=3), "toll": Choice([2.0, 0.0, 3.0, 1.0])}
+    assert np.median(minimize(Task(cost, space=space), budget=500, seeds=9).best_f) < 1e-6
 
 
 def test_variables_of_very_different_scales_are_solved_from_values():

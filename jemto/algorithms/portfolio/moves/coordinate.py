@@ -80,7 +80,4 @@ def _suited(state: State, gene: Array, value: Array) -> Array:
         value = old + (value - old) * pick(starting_points.gene_reach(state), gene)
     if tasks.cells is None:
         return value
-    width = pick(tasks.cells.width, gene)
-    step = jnp.where(value < old, -1, 1) * jnp.maximum(jnp.abs(value - old), width)
-    step = jnp.where((old + step < 0) | (old + step > 1), -step, step)
-    return jnp.where(width > 0, jnp.clip(old + step, 0, 1), value)
+    return coordinate.in_another_cell(old, value, pick(tasks.cells.width, gene))

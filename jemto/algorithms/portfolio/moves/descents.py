@@ -76,6 +76,11 @@ class Chain(NamedTuple):
         return self.kind == Kind.PARTNERS
 
     @property
+    def from_other_cell(self) -> Array:
+        """(K,) the same, among the best point's neighbours by an integer or a choice."""
+        return self.kind == Kind.OTHER_CELL
+
+    @property
     def from_best(self) -> Array:
         """(K,) whether it has started at the task's best point, to refine that."""
         return self.rival == -jnp.inf
@@ -143,8 +148,7 @@ class Descent(Solo):
 
     def _is_eager(self, state: State) -> Array:
         """(K,) a descent leaves integers and choices alone, so with those it cannot lead the search."""
-        cells = state.tasks.cells
-        return per_task(state, True if cells is None else ~(cells.width > 0).any(1))
+        return ~restarts.has_cells(state)
 
     def wish(self, view: View) -> Wish:
         state, chain = view.state, view.memory.chain
@@ -214,7 +218,7 @@ def advance(
     point = where(from_given, pick(chain.given, first)[:, 0], where(from_best, state.best_u, point))
     own_start = feedback.born | from_given | from_best
     anew = own_start | chosen
-    kind = jnp.where(ended, restarts.drawn_kind(key, chain.others, chain.repute), chain.kind)
+    kind = jnp.where(ended, restarts.drawn_kind(key, state, chain.others, chain.repute), chain.kind)
     chain = chain._replace(
         point=point,
         cost=jnp.where(anew | ended, jnp.inf, chain.cost),
@@ -256,7 +260,7 @@ def _recorded(state: State, chain: Chain, outcome: Outcome, count: Array, descen
 def _screened(state: State, chain: Chain, candidates: Population, source: Array, sought: Array) -> tuple[Chain, Array]:
     """The chain after a turn of seeking, and (K,) whether it has chosen its start."""
     elsewhere = (jnp.abs(candidates.u - state.best.u) > _ELSEWHERE * starting_points.gene_reach(state)[:, None]).any(-1)
-    candidates = discard(candidates, elsewhere)
+    candidates = discard(candidates, elsewhere | chain.from_other_cell[:, None])
     found, row = leader(candidates), leading_rows(candidates)
     improved = sought & better(found, chain.candidate)[:, 0]
     chain = chain._replace(

@@ -5,9 +5,10 @@ from enum import IntEnum
 import jax.numpy as jnp
 from jax import Array
 
+from jemto.algorithms.parts import per_task
 from jemto.core import starting_points
-from jemto.core.state import State
-from jemto.operators import random
+from jemto.core.state import Cells, State
+from jemto.operators import coordinate, random
 from jemto.operators.indexing import pick
 from jemto.operators.population import used_genes, where
 from jemto.transfer import partners
@@ -24,19 +25,27 @@ class Kind(IntEnum):
     ANYWHERE = 1
     ANY_SCALE = 2
     SOME_GENES = 3
+    OTHER_CELL = 4  # The best point with another value for one integer or choice.
 
 
 # For each kind: its weight in the lot, and the generations of candidates that it gets.
-_CHANCES = (0.0, 0.5, 0.7, 1.5)
-_ROUNDS = (2, 2, 2, 1)
+_CHANCES = (0.0, 0.5, 0.7, 1.5, 10.0)
+_ROUNDS = (2, 2, 2, 1, 6)
 _LEAST_PARTNERS, _PARTNERS_PER_REPUTE = 1.0, 60.0  # The weight of partners follows their repute instead.
 
 
-def drawn_kind(key: Array, others: Array, repute: Array) -> Array:
+def drawn_kind(key: Array, state: State, others: Array, repute: Array) -> Array:
     """(K,) for tasks with (K, L) partners, whose points have this (K,) `repute` as starts."""
     of_partners = jnp.where(_is_alone(others), 0, _LEAST_PARTNERS + _PARTNERS_PER_REPUTE * repute[:, None])
     chances = jnp.where(jnp.arange(len(Kind)) == Kind.PARTNERS, of_partners, jnp.array(_CHANCES))
+    chances = chances.at[:, Kind.OTHER_CELL].multiply(has_cells(state))
     return random.roulette(key, chances, 1)[:, 0]
+
+
+def has_cells(state: State) -> Array:
+    """(K,) whether a task has integers or choices."""
+    cells = state.tasks.cells
+    return per_task(state, False if cells is None else (cells.width > 0).any(1))
 
 
 def rounds(kind: Array) -> Array:
@@ -68,7 +77,19 @@ def candidates(
     redrawn = ((jnp.arange(width) - random.integers(first_key, own.shape, dims)) % dims < length)[:, None]
     fresh = where(kind == Kind.SOME_GENES, jnp.where(redrawn, any_scale, best), any_scale)
     fresh = where((kind == Kind.PARTNERS) | (kind == Kind.ANYWHERE), anywhere, fresh)
+    if state.tasks.cells is not None:
+        fresh = where(kind == Kind.OTHER_CELL, _other_cells(first_key, state.best_u, state.tasks.cells, rows), fresh)
     return where(source == own, fresh, theirs), source
+
+
+def _other_cells(key: Array, best: Array, cells: Cells, rows: int) -> Array:
+    """(K, rows, D) the (K, D) `best` points with one discrete gene changed; an integer mostly by little."""
+    gene_key, value_key, share_key = random.split(key, 3)
+    gene = random.roulette(gene_key, (cells.width > 0).astype(best.dtype), rows)
+    old, width = pick(best, gene), pick(cells.width, gene)
+    share = jnp.where(pick(cells.unordered, gene), 1, width ** jnp.sqrt(random.uniform(share_key, gene.shape)))
+    value = coordinate.in_another_cell(old, old + share * (random.uniform(value_key, gene.shape) - old), width)
+    return jnp.where(jnp.arange(best.shape[1]) == gene[..., None], value[..., None], best[:, None]).astype(best.dtype)
 
 
 def _fresh_points(key: Array, state: State, zero: Array, rows: int) -> tuple[Array, Array]:
