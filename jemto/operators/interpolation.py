@@ -20,7 +20,8 @@ _OUTLYING = 100.0  # A value that rises this much more than most is not believed
 _STALE = 0.5  # The last curvature is scaled down if the values bear out less than this share of it.
 _NEWTON_STEPS = 8
 _ASPECT, _FLATTEST = 0.35, 100  # The region's axes tend to this power of the curvatures, down to so many roundings.
-_RESHAPING = 0.25  # The share of the way that they go with each model.
+# They go this share of the way with each model, and less beyond so many genes, whose curvature takes longer to learn.
+_RESHAPING, _RESHAPING_GENES = 0.25, 5
 
 
 class Points(NamedTuple):
@@ -72,7 +73,8 @@ def region(curvature: Array, to_units: Array, free: Array) -> tuple[Array, Array
     values, axes = jnp.linalg.eigh(curvature / size)
     flattest = _FLATTEST * jnp.finfo(values.dtype).eps
     before = -jnp.log(jnp.linalg.norm(matmul(axes.T, to_units), axis=1))
-    logs = (1 - _RESHAPING) * before - _RESHAPING * _ASPECT * jnp.log(jnp.abs(values) + flattest)
+    rate = _RESHAPING * jnp.minimum(_RESHAPING_GENES / free.sum(dtype=values.dtype), 1)
+    logs = (1 - rate) * before - rate * _ASPECT * jnp.log(jnp.abs(values) + flattest)
     counted = (axes**2 * free[:, None]).sum(0)
     return axes, values * size, jnp.exp(logs - (counted * logs).sum() / jnp.maximum(counted.sum(), 1))
 

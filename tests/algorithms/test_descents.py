@@ -69,6 +69,12 @@ def test_after_a_descent_the_next_integers_and_choices_are_tried():
     assert np.median(minimize(Task(cost, space=space), budget=500, seeds=9).best_f) < 1e-6
 
 
+def test_a_curvature_that_is_still_being_learned_does_not_distort_the_trust_region():
+    shape = np.linalg.qr(np.random.default_rng(0).normal(size=(20, 20)))[0] * np.logspace(0, 1, 20)
+    task = Task(lambda x: (((x - 1) @ shape) ** 2).sum(), [-5] * 20, 5)
+    assert np.median(minimize(task, budget=420, seeds=5).best_f) < 0.01
+
+
 def test_variables_of_very_different_scales_are_solved_from_values():
     times = np.linspace(80, 760, 14)
     seen = 240 * (1 - np.exp(-5.5e-4 * times))
