@@ -9,15 +9,18 @@ from jemto import Choice, Integer, Problem, Real, Task, minimize
 pytestmark = pytest.mark.slow
 
 
+def hs71(**declared):
+    limits = {"constraint": lambda x: 25 - x.prod(), "equality": lambda x: x @ x - 40, "tolerance": 1e-6}
+    return Task(lambda x: x[0] * x[3] * x[:3].sum() + x[2], [1] * 4, 5, **limits, **declared)
+
+
 @pytest.mark.parametrize(
     ("declared", "budget", "accuracy"),
     [({"differentiable": True}, 200, 1e-6), ({"differentiable": True, "host": True}, 200, 1e-5), ({}, 600, 1e-4)],
     ids=["derivatives", "differences", "values"],
 )
 def test_hock_and_schittkowskis_71st_is_solved_from_its_start(declared, budget, accuracy):
-    limits = {"constraint": lambda x: 25 - x.prod(), "equality": lambda x: x @ x - 40, "tolerance": 1e-6}
-    task = Task(lambda x: x[0] * x[3] * x[:3].sum() + x[2], [1] * 4, 5, **limits, **declared)
-    result = minimize(task, budget=budget, x0=[1, 5, 5, 1], seeds=3)
+    result = minimize(hs71(**declared), budget=budget, x0=[1, 5, 5, 1], seeds=3)
     assert result.feasible.all() and result.best_f == pytest.approx(17.0140173, rel=accuracy)
 
 
@@ -54,9 +57,7 @@ def test_nor_do_the_derivatives_of_constraints_that_cost_as_much():
 
 
 def test_a_bound_that_is_reached_within_rounding_does_not_stall_the_trust_region():
-    limits = {"constraint": lambda x: 25 - x.prod(), "equality": lambda x: x @ x - 40, "tolerance": 1e-6}
-    task = Task(lambda x: x[0] * x[3] * x[:3].sum() + x[2], [1] * 4, 5, **limits)
-    result = minimize(task, budget=100, x0=[1, 5, 5, 1], seeds=30)
+    result = minimize(hs71(), budget=100, x0=[1, 5, 5, 1], seeds=30)
     assert result.feasible.all() and np.ptp(result.best_f) < 1e-7
 
 

@@ -94,9 +94,7 @@ def test_a_guess_can_be_thousands_of_scales_off():
 @pytest.mark.parametrize(
     "method", [Portfolio(coordinate=0), get_algorithm("cma-es", population=12)], ids=lambda m: m.name
 )
-def test_integers_do_not_freeze_a_shrinking_gaussian(method, monkeypatch):
-    monkeypatch.setattr(selection, "_trust_regions", lambda *_: [])  # It would solve this first.
-
+def test_integers_do_not_freeze_a_shrinking_gaussian(method, without_a_model):
     def cost(x):
         """The reals matter so much more that the step is far below an integer's cell before the integers count."""
         return 1e8 * jnp.sum(x["real"] ** 2) + jnp.sum((x["whole"] - 1) ** 2)

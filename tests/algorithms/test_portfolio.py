@@ -9,19 +9,12 @@ from hypothesis.extra.numpy import arrays
 
 import jemto
 from jemto import get_algorithm, minimize
-from jemto.algorithms.portfolio import selection
 from jemto.operators import covariance, trend
 from jemto.suites import functions
 from jemto.suites.shifted import random_rotation
 from jemto.transfer import partners, shapes
 
 KEY = jnp.array([7, 11], jnp.uint32)
-
-
-@pytest.fixture
-def without_a_model(monkeypatch):
-    """A trust region would solve these quadratics before the Gaussians had begun."""
-    monkeypatch.setattr(selection, "_MODEL_WORK", 1)
 
 
 def warped(x, p):
