@@ -111,8 +111,9 @@ def test_a_users_study_of_format_1_is_kept_until_its_data_changes(own):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error::UserWarning")
-def test_a_folder_of_format_2_with_every_optional_part_continues(tmp_path):
-    folder = shutil.copytree(HERE / "fixtures/v2/named", tmp_path / "named")
+@pytest.mark.parametrize("release", ["v2", "0eb76e0"])
+def test_a_folder_with_every_optional_part_continues(release, tmp_path):
+    folder = shutil.copytree(HERE / "fixtures" / release / "named", tmp_path / "named")
     stored = jemto.Result.load(folder / "seed-0.npz")
     assert stored.solution(1)["kind"] == stored.predict([0.15])["kind"][0] == "b" and (stored.standard_error > 0).all()
     problem = runpy.run_path(str(HERE.parent / "scripts/make_fixtures.py"))["named_problem"]()
@@ -139,6 +140,36 @@ def test_fits_of_format_3_continue(tmp_path):
     result = jemto.minimize(problem, budget=400, checkpoint=folder, progress=shares.append)
     assert shares[0] > 0.5 and (result.evaluations == 400).all()
     np.testing.assert_allclose(result.best_x[:, 1], [4, 5, 7], atol=0.01)
+
+
+FORMAT_3 = runpy.run_path(str(HERE / "fixtures/0eb76e0/own/problems.py"))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::UserWarning", "ignore:this result holds stored work")
+@pytest.mark.parametrize("name", FORMAT_3["RUNS"])
+def test_a_users_run_of_format_3_continues_under_the_same_call(name, tmp_path):
+    folder = shutil.copytree(HERE / "fixtures/0eb76e0/own" / name, tmp_path / name)
+    (make, options), shares = FORMAT_3["RUNS"][name], []
+    begun = jemto.Result.load(HERE / f"fixtures/0eb76e0/own/{name}.npz")
+    result = jemto.minimize(make(), checkpoint=folder, progress=shares.append, **options)
+    assert shares[0] >= 0.5 and (result.evaluations == options["budget"]).all()
+    assert (result.best_f <= begun.best_f).all()
+    np.testing.assert_array_equal(result.history.best_f[0], begun.history.best_f[0])
+    np.testing.assert_array_equal(jemto.minimize(make(), checkpoint=folder, **options).best_x, result.best_x)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::UserWarning", "ignore:this result holds stored work")
+@pytest.mark.parametrize("name", ["groups", "logarithmic"])
+def test_a_finished_fit_of_format_3_is_kept_and_takes_another_seed(name, tmp_path):
+    folder = shutil.copytree(HERE / f"fixtures/0eb76e0/own/finished_{name}", tmp_path / name)
+    stored, result = (
+        jemto.Result.load(folder / "seed-0.npz"),
+        jemto.minimize(FORMAT_3[name](), checkpoint=folder, seeds=2),
+    )
+    np.testing.assert_array_equal(result.best_x[0], stored.best_x)
+    np.testing.assert_allclose(result.best_x[1], stored.best_x, rtol=1e-5)
 
 
 def test_a_setting_that_is_new_does_not_part_stored_work_from_the_same_call():
