@@ -13,13 +13,13 @@ from jemto.algorithms.portfolio.fits.memory import Memory
 from jemto.algorithms.portfolio.fits.search import Search, Terms
 from jemto.core.request import Request
 from jemto.engine.fit_kernels import Kernels
-from jemto.engine.programs import one_blas_thread
 from jemto.results.assembly import result_of
 from jemto.results.result import Result
 from jemto.space import axes
 from jemto.storage import identity
 from jemto.storage.checkpoint import Checkpoint
 from jemto.storage.steps import Saved
+from jemto.system import blas
 
 _MOST_VARIABLES = 64  # The work of a step grows with the cube of their number.
 _RECORDS, _CURVE_BYTES = 50, 16 * 2**20
@@ -108,7 +108,7 @@ class FitWave:
         """Run one round."""
         began, memory = time.perf_counter(), self._search.memory
         self.intact = False  # Until the round has ended.
-        with one_blas_thread(True):
+        with blas.one_thread():
             self._search.round()
         if (memory.counters[0] - 1) % self._stride == 0:
             for name, values in self._readings().items():

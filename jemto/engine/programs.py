@@ -12,14 +12,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from jemto.core.request import Request
 from jemto.engine import compiler, kernels
 from jemto.engine.cache import Traces
 from jemto.engine.devices import Layout, Order
 from jemto.engine.job import SEED, Job
-from jemto.system import private_jax
+from jemto.system import blas, private_jax
 
 _CACHE_SIZE = 256
 _cache: OrderedDict[Any, Future] = OrderedDict()
@@ -110,21 +109,12 @@ class Programs(Compiler):
 
     def running(self) -> AbstractContextManager[Any]:
         """For jemto's own computing."""
-        return one_blas_thread(self.layout.devices[0].platform == "cpu" and not self.job.calls_back)
-
-
-def one_blas_thread(wanted: bool) -> AbstractContextManager[Any]:
-    """For factorisations that are too small for BLAS threads, which would spin."""
-    return _blas().limit(limits=1, user_api="blas") if wanted else nullcontext()
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController()
+        alone_on_cpu = self.layout.devices[0].platform == "cpu" and not self.job.calls_back
+        return blas.one_thread() if alone_on_cpu else nullcontext()
 
 
 @cache
 def load_lapack() -> None:
     """SciPy's, as JAX does when it first lowers a factorisation for a CPU. A cached trace would not."""
     jax.jit(jax.lax.linalg.cholesky).trace(np.ones((1, 1), np.float32)).lower(lowering_platforms=("cpu",))
-    _blas.cache_clear()
+    blas.libraries.cache_clear()
