@@ -20,9 +20,11 @@ import numpy as np
 
 from jemto.errors import JemtoError
 from jemto.system import archive
+from jemto.system.files import check_room
 
 Arrays = dict[str, np.ndarray]
 _COPIES = 2  # Steps kept of each run, in case the newest is damaged later.
+_BOOKKEEPING_BYTES = 2**17  # What Orbax writes beside the arrays.
 _HEADER = ("seeds", "milestone", "rows", "seconds", "revisions", "milestones")
 
 
@@ -108,6 +110,9 @@ class Steps:
         step = self.folder / f"step-{number}"
         arrays = {name: leaf for name, leaf in named_leaves(lanes).items() if leaf.size}  # Orbax refuses empty ones.
         try:
+            if jax.process_count() == 1:
+                # Orbax's threads print a traceback for each array that they fail to write.
+                check_room(self.folder, sum(leaf.nbytes for leaf in arrays.values()) + _BOOKKEEPING_BYTES)
             with _plainly_named(self.folder) as folder:
                 ocp.Checkpointer(ocp.StandardCheckpointHandler()).save(folder / step.name / "state", arrays)
         except (OSError, ValueError) as error:

@@ -1,8 +1,10 @@
 """Reading typed text, and writing files so that a crash leaves the old content or the new."""
 
 import codecs
+import errno
 import os
 import secrets
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +12,7 @@ from jemto.errors import JemtoError
 
 USER_MODULE_PREFIX = "_jemto_user_"
 """Begins the name of each module that is made from a user's Python file."""
+_BLOCK = 2**20
 
 
 def as_path(name: str, path: Any) -> Path:
@@ -43,6 +46,19 @@ def check_writable(path: Path) -> None:
         raise JemtoError(f"cannot write {path}: it is a folder")
     if not folder.is_dir() or not os.access(folder, os.W_OK):
         raise JemtoError(f"cannot write {path}: {folder} is not a writable folder")
+
+
+def check_room(folder: Path, size: int) -> None:
+    """Raise an OSError unless so many bytes can be written in `folder` now."""
+    with tempfile.TemporaryFile(dir=folder, buffering=0) as file:
+        if hasattr(os, "posix_fallocate"):
+            try:
+                return os.posix_fallocate(file.fileno(), 0, size)
+            except OSError as error:
+                if error.errno not in (errno.EINVAL, errno.EOPNOTSUPP):  # Not every file system reserves room.
+                    raise
+        while size > 0:
+            size -= file.write(bytes(min(size, _BLOCK)))
 
 
 def read_bytes(path: Path) -> bytes:
