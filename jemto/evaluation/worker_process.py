@@ -19,7 +19,11 @@ import cloudpickle
 from jemto.errors import JemtoError
 from jemto.evaluation.calls import Settings, annotate, call_in_thread
 
+GIVE_UP = getattr(signal, "SIGUSR1", None)
+"""Tells a worker that the run has ended, and that no answer is awaited any more."""
+
 _received: dict[str, Any] = {}
+_calling, _given_up = threading.Event(), threading.Event()
 _MOST_RECEIVED = 64
 _PARENT_POLL_SECONDS = 0.5
 _UNINTERRUPTIBLE_SECONDS = 2.0  # After its timeout, a call that is stuck in compiled code ends its process.
@@ -28,8 +32,28 @@ _UNINTERRUPTIBLE_SECONDS = 2.0  # After its timeout, a call that is stuck in com
 def receive(parcels: dict[str, bytes], parent: int) -> None:
     """Start a worker of jemto's own: keep what all its calls share, leave Ctrl-C to the parent, and end with it."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if GIVE_UP is not None:
+        signal.signal(GIVE_UP, _give_up)
     _received.update(parcels)
     threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
+
+
+def _give_up(*_: Any) -> None:
+    _given_up.set()
+    if _calling.is_set():
+        raise KeyboardInterrupt
+
+
+@contextmanager
+def _until_given_up() -> Iterator[None]:
+    """The pool takes any exception of a call for its answer, so the worker lives on to end as usual."""
+    _calling.set()
+    try:
+        if _given_up.is_set():
+            raise KeyboardInterrupt
+        yield
+    finally:
+        _calling.clear()
 
 
 def _end_with(parent: int) -> None:
@@ -63,7 +87,7 @@ def call_in_process(settings: Settings, shared: list[tuple[str, bytes | None]], 
         x, key = cloudpickle.loads(own)
     except Exception as error:
         raise JemtoError(f"a worker cannot load the function or its data ({type(error).__name__}: {error})") from None
-    with _ending_after(settings.timeout + _UNINTERRUPTIBLE_SECONDS if ours else math.inf):
+    with _until_given_up(), _ending_after(settings.timeout + _UNINTERRUPTIBLE_SECONDS if ours else math.inf):
         reply = call_in_thread(settings, functions, x, params, key)
     _flush()
     if reply.error is None:

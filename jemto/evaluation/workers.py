@@ -21,6 +21,7 @@ from jemto.errors import JemtoError, lookup, seconds, whole
 from jemto.evaluation import calls, sending, worker_process
 from jemto.evaluation.host import Call, Caller, Limits
 from jemto.evaluation.rounds import Round
+from jemto.evaluation.shutdown import shut_down
 
 ON_ERROR = ("raise", "skip")
 _MOST_WORKERS = 1024
@@ -225,9 +226,8 @@ class Workers(Caller):
         return WorkerDied(f"a worker died while it ran {listed} ({reason})")
 
     def close(self) -> None:
-        for future in self._flying if self._given else ():
-            future.cancel()
+        unfinished = [future for future in self._flying if not future.cancel()]
         self._flying.clear()
         if self._pool is not self._given:
-            self._pool.shutdown(kill_workers=True)
-            self._pool = None
+            pool, self._pool = self._pool, None
+            shut_down(pool, unfinished)
