@@ -9,7 +9,7 @@ from matplotlib.ticker import EngFormatter
 
 from jemto.errors import JemtoError, lookup, whole
 from jemto.results.columns import variable_columns
-from jemto.results.scales import log_scale, plain
+from jemto.results.scales import log_scale, plain, room_for, spaced
 
 _MOST_CURVES = 10  # More tasks than this are pooled, or sampled.
 _MOST_POINTS = 20_000
@@ -90,13 +90,21 @@ def _fronts(ax: Axes, result: Any, tasks: np.ndarray, _: str | None) -> None:
             scaled = (front - least) / np.where(greatest > least, greatest - least, 1)
             ax.plot(range(most), scaled.T, color=f"C{at}", alpha=0.4, linewidth=0.7)
             handles += ax.plot([], [], color=f"C{at}")
-        labels = [
-            f"objective {at + 1}\n{low:.3g} to {high:.3g}"
-            for at, (low, high) in enumerate(zip(least, greatest, strict=True))
-        ]
-        ax.set(xticks=range(most), xticklabels=labels, ylabel="share of the range")
+        _label_objectives(ax, [f"{low:.3g} to {high:.3g}" for low, high in zip(least, greatest, strict=True)])
     if len(result.names) > 1:
         _legend(ax, handles, [result.names[task] for task in tasks])
+
+
+def _label_objectives(ax: Axes, ranges: list[str]) -> None:
+    """Each with its range: level if they all fit, else upright, and of very many only some."""
+    ax.set_ylabel("share of the range")
+    level = [f"objective {at + 1}\n{text}" for at, text in enumerate(ranges)]
+    if room_for(ax, "x", max(len(line) for label in level for line in label.splitlines())) >= len(ranges):
+        ax.set_xticks(range(len(ranges)), level)
+        return
+    shown = spaced(len(ranges), room_for(ax, "x"))
+    ax.set_xticks(shown, [f"{at + 1}: {ranges[at]}" for at in shown], rotation=90)
+    ax.set_xlabel("objective")
 
 
 def _solutions(ax: Axes, result: Any, tasks: np.ndarray, variable: str | None) -> None:
@@ -116,14 +124,16 @@ def _solutions(ax: Axes, result: Any, tasks: np.ndarray, variable: str | None) -
             _legend(ax, handles, names)
         ax.set_ylabel(plain(names[0]) if len(names) == 1 else "solution")
         if len(names) == 1 and (options := _coded(columns[names[0]])[1]):
-            ax.set_yticks(range(len(options)), options)
+            shown = spaced(len(options), room_for(ax, "y"))
+            ax.set_yticks(shown, [options[at] for at in shown])
         return
     values, options = _coded(columns[names[0]])
     dots = ax.scatter(descriptors[:, 0], descriptors[:, 1], c=values, s=10)
     ax.set_ylabel(plain(labels[1]))
     bar = ax.figure.colorbar(dots, ax=ax, label=plain(names[0]))
     if options:
-        bar.set_ticks(range(len(options)), labels=options)
+        shown = spaced(len(options), room_for(ax, "y"))
+        bar.set_ticks(shown, labels=[options[at] for at in shown])
 
 
 def _coded(values: np.ndarray) -> tuple[np.ndarray, list[str]]:

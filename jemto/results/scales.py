@@ -1,13 +1,32 @@
 """Labels and axes that all plots share."""
 
 import numpy as np
+from matplotlib import rcParams
 from matplotlib.axes import Axes
+from matplotlib.font_manager import FontProperties
 from matplotlib.ticker import FixedLocator
+
+_LETTER_WIDTH, _LINE_HEIGHT = 0.65, 1.5  # In font sizes, with some space around a label.
+_USABLE = 0.85  # Of an axis, as the outermost ticks lie inside it, and the layout may yet shrink it.
+_POINTS_PER_INCH = 72
 
 
 def plain(text: str, width: int = 40) -> str:
     """A user's text, shortened and safe from matplotlib's reading of $ as mathematics."""
     return (text if len(text) <= width else text[: width - 1] + "…").replace("$", r"\$")
+
+
+def room_for(panel: Axes, axis: str, letters: int | None = None) -> int:
+    """How many labels fit along the "x" or "y" axis: of so many `letters` end to end, or else line beside line."""
+    box, font = panel.get_window_extent(), FontProperties(size=rcParams[f"{axis}tick.labelsize"])
+    length = (box.width if axis == "x" else box.height) * _POINTS_PER_INCH / panel.figure.dpi
+    each = font.get_size_in_points() * (_LINE_HEIGHT if letters is None else _LETTER_WIDTH * letters)
+    return max(int(_USABLE * length / each), 1)
+
+
+def spaced(count: int, room: int) -> list[int]:
+    """Evenly spaced places among `count`, and no more than there is `room` for."""
+    return list(range(0, count, -(-count // room)))
 
 
 def log_scale(panel: Axes, values: np.ndarray) -> None:

@@ -13,12 +13,13 @@ from scipy import sparse
 
 from jemto.errors import JemtoError
 from jemto.results.result import Result
-from jemto.results.scales import log_scale, plain
+from jemto.results.scales import log_scale, plain, room_for, spaced
 from jemto.study import panels
 from jemto.study.frames import by_method, igd_over_time, reference_front
 from jemto.transfer.das import crossover_probability
 
 Tasks = Sequence[int] | None
+_NUMBER_LETTERS = 2  # Of an objective's number.
 
 
 def convergence(results: Result | Mapping[str, Result], tasks: Tasks = None) -> Figure:
@@ -234,7 +235,7 @@ def front(results: Result | Mapping[str, Result], tasks: Tasks = None) -> Figure
                 handles[label] = panel.plot(
                     range(1, objectives + 1), values.T, color=panels.colour(i), alpha=0.4, linewidth=0.7
                 )[0]
-                panel.set_xticks(range(1, objectives + 1))
+                panel.set_xticks([at + 1 for at in spaced(objectives, room_for(panel, "x", _NUMBER_LETTERS))])
     panels.legend(figure, handles)
     return figure
 
