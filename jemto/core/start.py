@@ -52,7 +52,7 @@ def budgets(problem: Problem, budget: Any, population: int) -> Any:
     budget = problem.default_budget if budget is None else budget
     if budget is None and not np.all(problem.budget):
         raise JemtoError("give a budget: the number of evaluations for each task")
-    shared = 0 if budget is None else checks.counts("budget", budget, problem.num_tasks, 1, problem.labels)
+    shared = 0 if budget is None else checks.counts("budget", budget, problem.num_tasks, 1, problem._known)
     each = np.where(np.asarray(problem.budget) > 0, problem.budget, shared)
     if each.min() < population:
         raise JemtoError(
@@ -77,7 +77,7 @@ def targets(problem: Problem, target: Any) -> Any:
         raise JemtoError("a target needs tasks with one objective")
     if is_traced(target):
         return target
-    return checks.per_task("target", np.nan if target is None else target, problem.num_tasks, problem.labels)
+    return checks.per_task("target", np.nan if target is None else target, problem.num_tasks, problem._known)
 
 
 def describe(problem: Problem, budget: Any, target: Any, dtype: Any) -> Tasks:

@@ -58,9 +58,9 @@ def _flat(problem: Problem, x0: Any) -> list[np.ndarray] | np.ndarray:
     """Each task's (n, d) points, in a problem of boxes."""
     if isinstance(x0, dict):
         raise JemtoError("x0 is a dict, but the tasks have bounds and no space; give a list of numbers")
-    x0 = by_columns(as_pandas(x0), problem.variable_names)
+    x0 = by_columns("x0", as_pandas(x0), problem.variable_names)
     if isinstance(x0, PerTask) or getattr(x0, "ndim", 0) > 1:
-        x0 = floats("x0", aligned("x0", x0, problem.labels))
+        x0 = floats("x0", aligned("x0", x0, problem._known))
         x0 = x0[:, None] if x0.ndim == 1 else x0
     x0 = x0 if isinstance(x0, list | tuple) else np.atleast_1d(np.asarray(unmasked(x0)))
     alike = (problem.dims == problem.dim).all()
@@ -104,7 +104,7 @@ def _structured(problem: Problem, x0: Any) -> list[np.ndarray] | np.ndarray:
     if not (isinstance(x0, list | tuple) and not hasattr(x0, "_fields") and len(x0) == len(spaces)):
         try:
             if len(distinct) == 1 and spaces[0] is not None:
-                return spaces[0].flatten_by_task(x0, len(spaces), problem.labels)[:, None]
+                return spaces[0].flatten_by_task(x0, len(spaces), problem._known)[:, None]
         except JemtoError as error:
             fault = error
         raise JemtoError(f"x0: {fault}")

@@ -1,21 +1,20 @@
 """A long table that has been grouped, as the data of one task for each group."""
 
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jemto.data import tables
-from jemto.data.arrays import NUMERIC, is_pandas, numbers_of
+from jemto.data.arrays import NUMERIC, numbers_of
 from jemto.data.rows import Row
 from jemto.data.series import Gapped
-from jemto.errors import JemtoError
 
 
 class Grouped(NamedTuple):
     """A pandas table or Series, the `rows` of one group after another's, and each group's length and key.
 
     Attributes:
-        frames: the groups as the user's library has them, if that is not pandas.
+        keys: a pandas Index, each of whose levels has a name.
+        frames: the groups as the user's library has them, if they have been read one by one.
     """
 
     table: Any
@@ -23,35 +22,6 @@ class Grouped(NamedTuple):
     lengths: np.ndarray
     keys: Any
     frames: list[Any] | None = None
-
-    @classmethod
-    def of(cls, label: str, value: Any) -> Self | None:
-        """From what a table's `groupby` or `group_by` returns; None for anything else."""
-        if not type(value).__name__.endswith("GroupBy"):
-            return None
-        import pandas as pd
-
-        if is_pandas(value):
-            numbers, table = value.ngroup().to_numpy(float), value.head(len(value.obj))
-            kept = np.flatnonzero(numbers >= 0)
-            if len(table) != len(kept):
-                raise JemtoError(f"{label}: cannot tell which rows belong to which group")
-            numbers = numbers[kept].astype(int)
-            sizes = value.size()
-            if sizes.ndim == 2:  # With as_index=False.
-                sizes = sizes.set_index(list(sizes.columns[:-1])).iloc[:, 0]
-            found = cls(table, np.argsort(numbers, kind="stable"), sizes.to_numpy()[sizes > 0], sizes.index[sizes > 0])
-        else:
-            pairs = list(value)
-            pairs = pairs if getattr(value, "maintain_order", False) else sorted(pairs, key=_sortable)
-            frames = [frame for _, frame in pairs]
-            lengths = np.array([len(frame) for frame in frames], int)
-            table = pd.concat(map(tables.as_pandas, frames), ignore_index=True) if frames else None
-            keys = pd.Index([key[0] if isinstance(key, tuple) and len(key) == 1 else key for key, _ in pairs])
-            found = cls(table, np.arange(lengths.sum()), lengths, keys, frames)
-        if not len(found.lengths):
-            raise JemtoError(f"{label}: params has no groups")
-        return found
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -82,7 +52,3 @@ class Grouped(NamedTuple):
         if self.table.ndim == 1:
             return column(self.table)
         return Row({name: column(own) for name, own in self.table.items() if numbers_of(own[:1]).dtype.kind in NUMERIC})
-
-
-def _sortable(pair: tuple[Any, Any]) -> Any:
-    return [(own is None, own) for own in (pair[0] if isinstance(pair[0], tuple) else pair[:1])]

@@ -1,13 +1,17 @@
 """Values for each task, and matching the rows of labelled ones by their labels."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jemto.data import tables
 from jemto.data.arrays import comes_from, is_pandas, numbers_of
 from jemto.errors import JemtoError
+
+_SHOWN = 5  # Labels in a message.
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,49 +47,116 @@ def per_task(values: Any) -> PerTask:
     return PerTask(array, labels_of(values))
 
 
+class Known(NamedTuple):
+    """What some tasks, or variables, are known by: the pandas Index of their data, and their names."""
+
+    index: Any = None
+    names: Sequence[str] | None = None
+
+
+UNKNOWN = Known()
+
+
 def labels_of(values: Any) -> Any:
     """The pandas Index along the first axis of `values`, or None if that has no labels."""
     if isinstance(values, PerTask):
         return values.labels
     if is_pandas(values) and hasattr(values, "iloc"):
         return values.index
+    if tables.is_dataset(values):
+        return values.indexes.get(tables.task_dimension(values))
     if comes_from(values, "xarray") and getattr(values, "ndim", 0) > 0:
         return values.indexes.get(values.dims[0])
     return None
 
 
-def order_for(name: str, labels: Any, reference: Any) -> np.ndarray | None:
-    """The rows that bring `labels` into the order of `reference`, if these are the same labels in another order.
+def are_positions(labels: Any) -> bool:
+    """Whether an index is only 0, 1, 2 and so on, which pandas gives to data that have none."""
+    return labels.names == [None] and labels.dtype.kind in "iu" and np.array_equal(labels, np.arange(len(labels)))
 
-    Whole numbers may be labels, or what is left of positions after sorting. They count by position, with a warning.
+
+def order_for(name: str, labels: Any, known: Known) -> np.ndarray | None:
+    """The rows that bring `labels` into the order of the `known` ones; None if the rows count by position.
+
+    Labels that match only in part are refused, and those that share nothing warn.
     """
-    if labels is None or reference is None or len(labels) != len(reference) or labels.equals(reference):
+    if labels is None or (known.index is not None and labels.equals(known.index)):
         return None
-    if not (labels.is_unique and reference.is_unique and labels.isin(reference).all()):
-        return None
-    if labels.dtype.kind in "iu":
+    if known.index is not None and _may_be_shuffled_positions(labels, known.index):
         warnings.warn(
             f"{name} has the same whole numbers for its index as the other data, in another order. It is matched by "
             "position; reindex it to match by label, or pass its values to silence this",
             stacklevel=2,
         )
         return None
-    return labels.get_indexer(reference)
+    numbered = [f"T{k + 1}" for k in range(len(labels))]
+    references = [] if known.index is None or are_positions(known.index) else [known.index]
+    for reference in () if are_positions(labels) else (*references, known.names or numbered):
+        if (order := _matched(name, labels, reference)) is not None:
+            return order
+    named = known.names is not None and list(known.names) != numbered and not are_positions(labels)
+    theirs = known.names if known.index is None and named else known.index
+    if theirs is not None and len(theirs) == len(labels):
+        warnings.warn(
+            f"{name} is labelled {_listed(labels)}, and what it belongs to {_listed(theirs)}. It is matched by "
+            "position; give it those labels to match by them, or pass its values to silence this",
+            stacklevel=2,
+        )
+    return None
 
 
-def aligned(name: str, values: Any, reference: Any) -> Any:
-    """`values`, with their first axis in the order of the `reference` labels if they have those."""
-    order = order_for(name, labels_of(values), reference)
+def _may_be_shuffled_positions(labels: Any, reference: Any) -> bool:
+    """The numbers from 0 in another order may be labels, or what is left of positions after sorting."""
+    if len(labels) != len(reference) or None not in (*labels.names, *reference.names):
+        return False
+    return all(own.dtype.kind in "iu" and np.array_equal(np.sort(own), range(len(own))) for own in (labels, reference))
+
+
+def _matched(name: str, labels: Any, reference: Any) -> np.ndarray | None:
+    """None if they share nothing."""
+    import pandas as pd
+
+    levels = list(getattr(reference, "names", ()))
+    if labels.nlevels > 1 and None not in levels and set(labels.names) == set(levels):
+        labels = labels.reorder_levels(levels)
+    given, wanted = (pd.Index(list(own), object, tupleize_cols=False) for own in (labels, reference))
+    if given.equals(wanted):
+        return np.arange(len(given))
+    if not given.isin(wanted).any():
+        return None
+    faults = {
+        "lacks": wanted[~wanted.isin(given)],
+        "has the unknown": given[~given.isin(wanted)],
+        "cannot tell apart the repeated": given[given.duplicated()].append(wanted[wanted.duplicated()]).unique(),
+    }
+    if found := [f"{fault} {_listed(own)}" for fault, own in faults.items() if len(own)]:
+        raise JemtoError(
+            f"{name} is matched by its labels, but it {' and '.join(found)}. "
+            "Correct the labels, or pass its values to match by position"
+        )
+    return given.get_indexer(wanted)
+
+
+def _listed(labels: Any) -> str:
+    shown = (repr(label) if isinstance(label, str) else str(label) for label in labels[:_SHOWN])
+    return ", ".join(shown) + ", ..." * (len(labels) > _SHOWN)
+
+
+def aligned(name: str, values: Any, known: Known) -> Any:
+    """`values`, with their first axis in the order of the `known` labels if they have those."""
+    order = order_for(name, labels_of(values), known)
     if order is None:
         return values
     if isinstance(values, PerTask):
-        return PerTask(values.values[order], reference)
+        return PerTask(values.values[order], values.labels[order])
+    if tables.is_dataset(values):
+        return values.isel({tables.task_dimension(values): order})
     return values.iloc[order] if is_pandas(values) else values[order]
 
 
-def by_columns(values: Any, names: Any) -> Any:
-    """A table with its columns, or a Series with its entries, in the order of `names`, if it has just those."""
-    own = values.axes[-1] if is_pandas(values) and hasattr(values, "axes") else None
-    if own is None or names is None or len(own) != len(names) or set(own) != set(names):
+def by_columns(name: str, values: Any, names: Sequence[str] | None) -> Any:
+    """A table with its columns, or a Series with its entries, in the order of the variables' `names`."""
+    if names is None or not tables.is_named(values):
         return values
-    return values[list(names)] if values.ndim == 2 else values.loc[list(names)]
+    order = order_for(name, values.axes[-1], Known(names=names))
+    return values if order is None else values.take(order, axis=values.ndim - 1)

@@ -114,17 +114,14 @@ def by_labels(tree: Any) -> tuple[Any, Any]:
     if isinstance(tree, list):  # It may hold a table for each task.
         return tree, None
 
-    def labels_of(leaf: Any) -> Any:
-        return leaf.indexes.get(tables.task_dimension(leaf)) if tables.is_dataset(leaf) else labels.labels_of(leaf)
-
     parts = (
         [leaf for part in tree.values() for leaf in _outside_lists(part)]
         if type(tree) is dict
         else _outside_lists(tree)
     )
-    first = next((own for own in map(labels_of, parts) if own is not None), None)
-    labelled = {id(leaf) for leaf in parts}
-    return mapped(lambda leaf: labels.aligned("params", leaf, first) if id(leaf) in labelled else leaf, tree), first
+    first = next((own for own in map(labels.labels_of, parts) if own is not None), None)
+    labelled, known = {id(leaf) for leaf in parts}, labels.Known(first)
+    return mapped(lambda leaf: labels.aligned("params", leaf, known) if id(leaf) in labelled else leaf, tree), first
 
 
 def _outside_lists(tree: Any) -> list[Any]:

@@ -77,6 +77,13 @@ def gapped(array: np.ma.MaskedArray, family: bool) -> Gapped:
     return Gapped(np.where(missing, real, values).reshape(array.shape), missing.reshape(array.shape))
 
 
+class Observed(NamedTuple):
+    """A fit's parameters that have gaps, and for each task a `mask` of the residuals that are observations."""
+
+    params: Any
+    mask: Any
+
+
 @dataclass
 class Reads:
     """Which fields of a host task's padded series its functions have looked at."""

@@ -24,6 +24,18 @@ def as_pandas(value: Any) -> Any:
     return _frame({name: table[name].to_numpy() for name in table.columns})
 
 
+def concatenated(frames: list[Any]) -> Any:
+    """Tables of one library, or pandas Series, one below the other in pandas; None if they are neither."""
+    if is_pandas(frames[0]):
+        import pandas as pd
+
+        return pd.concat(frames, ignore_index=True)
+    import narwhals.stable.v2 as narwhals
+
+    parts = [narwhals.from_native(frame, pass_through=True) for frame in frames]
+    return as_pandas(narwhals.concat(parts).to_native()) if isinstance(parts[0], narwhals.DataFrame) else None
+
+
 def _frame(columns: dict[str, np.ndarray]) -> Any:
     import pandas as pd
 

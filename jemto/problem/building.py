@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jemto.data import originals
-from jemto.data.groups import Grouped
+from jemto.data import groupings, originals
+from jemto.data.labels import UNKNOWN, Known
 from jemto.data.originals import Objects
 from jemto.data.params import by_labels, family_size, is_records, readings, warn_of_series
 from jemto.errors import JemtoError, real, truth, whole
-from jemto.evaluation import inspection, tracing
+from jemto.evaluation import inspection, observations, tracing
 from jemto.evaluation.calls import Functions
 from jemto.evaluation.groups import Group
 from jemto.evaluation.losses import checked_loss
@@ -94,6 +94,7 @@ def of_tasks(tasks: Sequence[Task]) -> Contents:
                 for place, tree in given.items()
                 if not _is_itself(forms[own[place]][0], tree) and originals.differs_from_arrays(tree, group.host, False)
             }
+            params = observations.attached(group, np.array(own), params, axes.take(stacked, np.s_[own, : group.dim]))
             parts.append(_part(group, np.array(own, np.int32), params, kept))
     objectives = max(counts.values())
     if 1 in counts.values() and objectives > 1:
@@ -108,31 +109,34 @@ def of_tasks(tasks: Sequence[Task]) -> Contents:
     return _lined_up(Contents(stacked, columns, parts, objectives), settled=0)
 
 
-def of_family(label: str, task: Task, optimum: Any, start: Any, budget: Any) -> Contents:
+def of_family(label: str, task: Task, names: Any, optimum: Any, start: Any, budget: Any) -> Contents:
     """The tasks that differ from `task` only in their entry of its `params`, and in the other arguments."""
-    task, grouped = _with_flags(label, task, family=True), Grouped.of(label, task.params)
+    task, grouped = _with_flags(label, task, family=True), groupings.read(label, task.params)
     if grouped is None:
         given, labels = by_labels(task.params)
         count, forms = _family_forms(label, task, given)
     else:
         count, labels = len(grouped.lengths), grouped.keys
-    own_space, own_axes = _variables(label, task, count, labels)
+    names = checks.names(names, count, Known(labels)) or (grouped and grouped.names)
+    known = Known(labels, names)
+    own_space, own_axes = _variables(label, task, count, known)
     columns = {
-        "optimum": checks.per_task("optimum", np.nan if optimum is None else optimum, count, labels),
-        "start": checks.counts("start", start, count, 0, labels),
-        "budget": np.zeros(count, np.int32) if budget is None else checks.counts("budget", budget, count, 1, labels),
-        "tolerance": checks.tolerances("tolerance", task.tolerance, count, labels),
+        "optimum": checks.per_task("optimum", np.nan if optimum is None else optimum, count, known),
+        "start": checks.counts("start", start, count, 0, known),
+        "budget": np.zeros(count, np.int32) if budget is None else checks.counts("budget", budget, count, 1, known),
+        "tolerance": checks.tolerances("tolerance", task.tolerance, count, known),
     }
     group = _group_of(label, task, own_axes.lower.shape[1], own_space)
     with tracing.afresh():
         if grouped is None:
             group, params, objectives = inspection.inspect(label, group, forms, task.objectives)
-            parts = [_part(group, np.arange(count, dtype=np.int32), params, _originals(task, given, params, count))]
+            everyone, kept = np.arange(count, dtype=np.int32), _originals(task, given, params, count)
+            parts = [_part(group, everyone, observations.attached(group, everyone, params, own_axes), kept)]
         else:
             pieces, objectives = long_tables.pieces(label, group, grouped, own_axes, task.objectives)
             parts = [_part(*own) for own in pieces]
-    columns["maximize"] = _directions([checks.directions(label, task.maximize, objectives, count, labels)])
-    return Contents(own_axes, columns, parts, objectives, labels, None if grouped is None else grouped.names)
+    columns["maximize"] = _directions([checks.directions(label, task.maximize, objectives, count, known)])
+    return Contents(own_axes, columns, parts, objectives, labels, names)
 
 
 def _family_forms(label: str, task: Task, given: Any) -> tuple[int, Iterator[Any]]:
@@ -211,14 +215,17 @@ def of_problems(contents: Sequence[Contents]) -> Contents:
 
 
 def _variables(
-    label: str, task: Task, count: int | None = None, labels: Any = None
+    label: str, task: Task, count: int | None = None, known: Known = UNKNOWN
 ) -> tuple[structure.Space | None, Axes]:
     """A task's space, and its axes: (D,), or (count, D) for a family."""
     checks.bounds_or_space(label, task.lower, task.upper, task.space)
     if task.space is not None:
-        return structure.read(label, task.space, count, labels)
-    lower, upper = checks.box(label, task.lower, task.upper, count, labels)
-    return None, Axes(lower, upper, None, None, None) if np.isfinite(upper - lower).all() else axes.of_box(lower, upper)
+        space, own_axes = structure.read(label, task.space, count, known)
+        return space, axes.with_signs(own_axes)
+    lower, upper = checks.box(label, task.lower, task.upper, count, known)
+    if np.isfinite(upper - lower).all():
+        return None, Axes(lower, upper, None, None, None)
+    return None, axes.with_signs(axes.of_box(lower, upper))
 
 
 def _joined(blocks: Sequence[Axes]) -> Axes:

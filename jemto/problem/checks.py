@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 
 from jemto.data.arrays import floats
-from jemto.data.labels import PerTask, aligned, by_columns
+from jemto.data.labels import UNKNOWN, Known, PerTask, aligned, by_columns
 from jemto.data.tables import is_named
 from jemto.errors import MAX_COUNT, JemtoError, truth, whole
 from jemto.space.variables import bound
 
 
 def box(
-    label: str, lower: Any, upper: Any, tasks: int | None = None, labels: Any = None
+    label: str, lower: Any, upper: Any, tasks: int | None = None, known: Known = UNKNOWN
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Bounds of shape (D,), or (tasks, D) if `tasks` is given, whose `labels` a table of bounds is matched with."""
-    upper = by_columns(upper, variable_names(lower))
-    low, high = _side(f"{label}: lower", lower, -np.inf, labels), _side(f"{label}: upper", upper, np.inf, labels)
+    """Bounds of shape (D,), or (tasks, D) if `tasks` is given."""
+    upper = by_columns(f"{label}: upper", upper, variable_names(lower))
+    low, high = _side(f"{label}: lower", lower, -np.inf, known), _side(f"{label}: upper", upper, np.inf, known)
     rows = () if tasks is None else (tasks,)
     widths = {bound.shape[-1] for bound in (low, high) if bound.ndim} or {1}
     if len(widths) > 1 or 0 in widths or any(bound.shape[:-1] not in ((), rows) for bound in (low, high)):
@@ -40,9 +40,9 @@ def box(
     return low, high
 
 
-def _side(label: str, values: Any, absent: float, labels: Any) -> np.ndarray:
+def _side(label: str, values: Any, absent: float, known: Known) -> np.ndarray:
     by_task = isinstance(values, PerTask) or getattr(values, "ndim", 0) == 2
-    side = bound(label, aligned(label, values, labels) if by_task else values, absent)
+    side = bound(label, aligned(label, values, known) if by_task else values, absent)
     return side[:, None] if by_task and side.ndim == 1 else side
 
 
@@ -51,20 +51,20 @@ def variable_names(bounds: Any) -> tuple[str, ...] | None:
     return tuple(bounds.axes[-1]) if is_named(bounds) else None
 
 
-def names(given: Any, tasks: int, labels: Any) -> tuple[str, ...] | None:
+def names(given: Any, tasks: int, known: Known) -> tuple[str, ...] | None:
     """One for each task."""
     if given is None:
         return None
-    listed = [given] if isinstance(given, str) and len(given) != tasks else list(aligned("names", given, labels))
+    listed = [given] if isinstance(given, str) and len(given) != tasks else list(aligned("names", given, known))
     if len(listed) != tasks:
         raise JemtoError(f"{len(listed)} names were given for {tasks} tasks")
     return tuple(map(str, listed))
 
 
-def directions(label: str, maximize: Any, objectives: int, tasks: int, labels: Any = None) -> np.ndarray:
+def directions(label: str, maximize: Any, objectives: int, tasks: int, known: Known = UNKNOWN) -> np.ndarray:
     """(tasks, objectives) which are maximised, from one flag, one for each objective, or one for each task."""
     label, marked = f"{label}: maximize", isinstance(maximize, PerTask)
-    given = np.asarray(aligned(label, maximize, labels), object)
+    given = np.asarray(aligned(label, maximize, known), object)
     flags = np.array([truth(label, own) for own in given.ravel()], bool).reshape(given.shape)
     if flags.ndim == 1 and len(flags) == tasks and (marked or len(flags) != objectives):
         flags = flags[:, None]
@@ -86,17 +86,17 @@ def directions(label: str, maximize: Any, objectives: int, tasks: int, labels: A
         ) from None
 
 
-def per_task(label: str, values: Any, tasks: int, labels: Any = None) -> np.ndarray:
+def per_task(label: str, values: Any, tasks: int, known: Known = UNKNOWN) -> np.ndarray:
     """(tasks,) floats from one value or one for each task."""
-    array = floats(label, aligned(label, values, labels))
+    array = floats(label, aligned(label, values, known))
     if array.shape not in ((), (tasks,)):
         raise JemtoError(f"{label} has shape {array.shape}; give one value, or one for each of the {tasks} tasks")
     return np.broadcast_to(array, (tasks,)).copy()
 
 
-def counts(label: str, values: Any, tasks: int, low: int, labels: Any = None) -> np.ndarray:
+def counts(label: str, values: Any, tasks: int, low: int, known: Known = UNKNOWN) -> np.ndarray:
     """(tasks,) int32 values of at least `low`."""
-    array = per_task(label, values, tasks, labels)
+    array = per_task(label, values, tasks, known)
     for task in np.flatnonzero((array != np.floor(array)) | (array < low) | (array > MAX_COUNT))[:1]:
         whole(f"task {task}: {label}", float(array[task]), low)
     return array.astype(np.int32)
@@ -110,9 +110,9 @@ def bounds_or_space(label: str, lower: Any, upper: Any, space: Any) -> None:
         raise JemtoError(f"{label}: give both lower and upper, or a space")
 
 
-def tolerances(label: str, values: Any, tasks: int, labels: Any = None) -> np.ndarray:
+def tolerances(label: str, values: Any, tasks: int, known: Known = UNKNOWN) -> np.ndarray:
     """(tasks,) tolerances of equalities."""
-    array = per_task(label, values, tasks, labels)
+    array = per_task(label, values, tasks, known)
     for value in array[~(np.isfinite(array) & (array > 0))][:1]:
         raise JemtoError(f"{label} must be above zero, not {value:g}; rounding keeps an equality from holding exactly")
     return array

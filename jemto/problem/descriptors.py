@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jemto.data.arrays import floats
-from jemto.data.labels import aligned
+from jemto.data.labels import UNKNOWN, Known, aligned
 from jemto.data.tables import as_pandas, is_named
 from jemto.errors import JemtoError
 
@@ -44,11 +44,11 @@ class Neighbourhood(NamedTuple):
     rings: Any
 
 
-def checked_descriptors(values: Any, tasks: int, labels: Any = None) -> np.ndarray | None:
-    """(tasks, F) finite descriptors, in the order of the tasks' `labels` if they have those."""
+def checked_descriptors(values: Any, tasks: int, known: Known = UNKNOWN) -> np.ndarray | None:
+    """(tasks, F) finite descriptors, in the order of the tasks."""
     if values is None:
         return None
-    points = floats("descriptors", aligned("descriptors", as_pandas(values), labels))
+    points = floats("descriptors", aligned("descriptors", as_pandas(values), known))
     if points.shape[:1] != (tasks,) or points.size == 0 or not np.isfinite(points).all():
         raise JemtoError(f"descriptors must be finite, with shape ({tasks}, F); they have shape {points.shape}")
     return points.reshape(tasks, -1)

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from jemto.data.labels import Known
 from jemto.errors import JemtoError
 from jemto.evaluation import host, tracing
 from jemto.evaluation.groups import Group, Measured
@@ -113,7 +114,7 @@ class Problem:
         self._params = [part.params for part in contents.parts]
         self._captured: list[Any] = [None] * len(contents.parts)
         self.dims = self.by_task(lambda group: group.dim).astype(np.int32)
-        self.descriptors = checked_descriptors(descriptors, self.num_tasks, self.labels)
+        self.descriptors = checked_descriptors(descriptors, self.num_tasks, self._known)
         self.descriptor_names = column_names(descriptors)
         self.neighbourhood = neighbourhood_of(self.descriptors)
 
@@ -182,8 +183,9 @@ class Problem:
     @classmethod
     def _family(cls, shared: Task, name: str, names: Any, descriptors: Any, *columns: Any) -> Self:
         self = object.__new__(cls)
-        self._fill(contents := building.of_family(name, shared, *columns), descriptors)
-        self.name, self._names = name, checks.names(names, self.num_tasks, self.labels) or contents.names
+        contents = building.of_family(name, shared, names, *columns)
+        self.name, self._names = name, contents.names
+        self._fill(contents, descriptors)
         self.variable_names = checks.variable_names(shared.lower)
         if (earlier := as_released(shared.space)) is not None:
             self.as_released = partial(cls._family, replace(shared, space=earlier), name, names, descriptors, *columns)
@@ -193,12 +195,12 @@ class Problem:
     def concatenate(cls, problems: Sequence["Problem"], *, descriptors: ArrayLike | None = None) -> Self:
         """The tasks of all `problems`, in order. Their descriptors are not carried over, as they may differ in kind."""
         self = object.__new__(cls)
-        self._fill(building.of_problems([problem._contents() for problem in problems]), descriptors)
-        if any(problem.as_released for problem in problems):
-            self.as_released = partial(_concatenated_as_released, problems, descriptors)
         if any(problem._names for problem in problems):
             old = [(k, name) for problem in problems for k, name in enumerate(problem.names)]
             self._names = tuple(f"T{new + 1}" if name == f"T{k + 1}" else name for new, (k, name) in enumerate(old))
+        self._fill(building.of_problems([problem._contents() for problem in problems]), descriptors)
+        if any(problem.as_released for problem in problems):
+            self.as_released = partial(_concatenated_as_released, problems, descriptors)
         return self
 
     def _contents(self) -> building.Contents:
@@ -212,15 +214,18 @@ class Problem:
         """The same tasks with other starts or budgets, each one value for all or (K,). See `Task`."""
         other = copy.copy(self)
         if start is not None:
-            other.start = checks.counts("start", start, self.num_tasks, 0, self.labels)
+            other.start = checks.counts("start", start, self.num_tasks, 0, self._known)
         if budget is not None:
-            other.budget = checks.counts("budget", budget, self.num_tasks, 1, self.labels)
+            other.budget = checks.counts("budget", budget, self.num_tasks, 1, self._known)
         return other
 
     def centred(self, start: np.ndarray) -> Self:
         """The same tasks, whose variables with an infinite bound are searched around the (K, D) `start`."""
-        other, moved = copy.copy(self), axes.centred(self.axes, start)
-        other._coding = moved.kind, moved.origin, moved.span
+        return self._with_axes(axes.centred(self.axes, start))
+
+    def _with_axes(self, new: Axes) -> Self:
+        other = copy.copy(self)
+        other._coding, other.kinds = (new.kind, new.origin, new.span), frozenset(map(Kind, np.unique(new.kind)))
         return other
 
     def _take(self, tasks: np.ndarray) -> Self:
@@ -262,6 +267,11 @@ class Problem:
     def names(self) -> tuple[str, ...]:
         """The tasks' names; T1, T2 and so on unless given."""
         return self._names or tuple(f"T{k + 1}" for k in range(self.num_tasks))
+
+    @property
+    def _known(self) -> Known:
+        """What labelled values for each task are matched with."""
+        return Known(self.labels, self._names)
 
     @property
     def neighbours(self) -> Any:

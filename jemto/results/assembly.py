@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jemto.core.request import Request
+from jemto.data.labels import are_positions
 from jemto.results.prediction import Predictor
 from jemto.results.result import Result, repeats
 from jemto.system.versions import VERSIONS
@@ -25,16 +26,27 @@ def result_of(
     if "front_x" in arrays:
         again = repeats(arrays["front_x"])[..., None]
         arrays |= {name: np.where(again, np.nan, arrays[name]) for name in ("front_f", "front_x")}
-    arrays |= {name: getattr(problem, name) for name in ("dims", "optimum", "maximize")}
+    arrays |= {name: getattr(problem, name) for name in ("dims", "maximize")}
     arrays |= {"seeds": np.array(seeds), "budget": request.inputs.budget, "learned_at": np.array(learned_at)}
     header = {
-        "names": problem.names,
-        "problem": problem.name,
         "algorithm": request.algorithm.name,
         "settings": request.algorithm.settings,
         "dtype": request.dtype.name,
         "versions": VERSIONS,
+    }
+    described = description(request)
+    return Result._build(header | described | facts, arrays | {name: described[name] for name in ("optimum", "target")})
+
+
+def description(request: Request) -> dict[str, Any]:
+    """The attributes of a result that describe its tasks, and that stored work takes anew from the request."""
+    problem, target = request.problem, request.inputs.target
+    return {
+        "names": problem.names,
+        "problem": problem.name,
+        "labels": None if problem.labels is None or are_positions(problem.labels) else problem.labels,
+        "optimum": problem.optimum,
+        "target": None if np.isnan(target).all() else target,
         "spaces": problem.spaces,
         "atlas": Predictor.of(problem),
     }
-    return Result._build(header | facts, arrays)

@@ -1,6 +1,6 @@
 """A result as columns of a table."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from itertools import islice
 from typing import Any
@@ -72,4 +72,16 @@ def to_frame(result: Any) -> Any:
         while name in columns:
             name = f"x.{name}"
         columns[name] = column
-    return pd.DataFrame(columns)
+    keys = _key_columns(result.labels, task, columns)
+    return pd.DataFrame({"task": columns["task"]} | keys | columns)
+
+
+def _key_columns(labels: Any, tasks: np.ndarray, taken: Collection[Any]) -> dict[Any, Any]:
+    """For some (n,) tasks, each level of the labels that has a name."""
+    columns: dict[Any, Any] = {}
+    for level, name in enumerate(() if labels is None else labels.names):
+        if name is not None:
+            while name in taken or name in columns:
+                name = f"key.{name}"
+            columns[name] = labels.get_level_values(level)[tasks]
+    return columns

@@ -12,12 +12,24 @@ def message(result: Any) -> str:
     """Why the run ended."""
     if not result.complete:
         return result.stopped_by or "it was stopped before every task had finished"
-    spent = ~result.converged & (result.evaluations >= result.budget)
-    ends = {"converged": result.converged, "spent its budget": spent, "reached its target": ~result.converged & ~spent}
-    counts = {end: int(tasks.sum()) for end, tasks in ends.items() if tasks.any()}
+    ends = {
+        "converged": result.converged,
+        "spent its budget": result.evaluations >= result.budget,
+        "reached its target": _reached(result),
+        "found no finite value": ~result.found,
+        "stopped without converging": True,
+    }
+    first = np.select(list(ends.values()), range(len(ends)))
+    counts = {end: int(count) for end, count in zip(ends, np.bincount(first.ravel()), strict=False) if count}
     if len(counts) == 1:
-        return f"{'every' if spent.size > 1 else 'the'} task {next(iter(counts))}"
+        return f"{'every' if first.size > 1 else 'the'} task {next(iter(counts))}"
     return ", ".join(f"{count:,} {end.replace('its', 'the')}" for end, count in counts.items())
+
+
+def _reached(result: Any) -> Any:
+    if result.target is None:
+        return False
+    return result.feasible & np.where(result.maximize, result.best_f >= result.target, result.best_f <= result.target)
 
 
 def _spread(values: np.ndarray) -> str:

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from jemto.data import stored_labels
+from jemto.data.labels import Known
 from jemto.errors import JemtoError, whole
 from jemto.results import columns, display, fronts
 from jemto.results.prediction import Predictor
@@ -89,6 +91,8 @@ class Result:
         converged: (K,) whether each task has converged, which only a fit or a run with `early_stop` looks at.
         atlas: the descriptors and bounds that `predict` needs; None for a problem without descriptors.
         stopped_by: what has ended a run that is not `complete`, in words; see `message`.
+        target: (K,) the values at which tasks were to stop, NaN for one without; None if the run had none.
+        labels: the pandas Index of a family's data, such as its groups' keys; None if they had no labels.
 
     Examples:
         >>> result = jemto.minimize(jemto.get_problem("synthetic", tasks=3, dim=2), "de", budget=500)
@@ -127,6 +131,8 @@ class Result:
     atlas: Predictor | None = None
     converged: np.ndarray = None  # type: ignore[assignment]
     stopped_by: str | None = None
+    target: np.ndarray | None = None
+    labels: Any = None
 
     def __post_init__(self) -> None:
         if self.failures is None:
@@ -159,8 +165,9 @@ class Result:
     def to_frame(self) -> "pandas.DataFrame":
         """A table with a row for each task and seed: its name, `best_f` and the like, and each variable by name.
 
+        The keys of groups, or a named index of the data, get columns of their own, by which it joins to the data.
         With several objectives there is a row for each point of each front, with its values as "f[0]", "f[1]" and
-        so on. A variable whose name is taken, such as "task", becomes "x.task".
+        so on. A variable whose name is taken, such as "task", becomes "x.task", and such a key "key.task".
         """
         return columns.to_frame(self)
 
@@ -252,9 +259,12 @@ class Result:
     def hypervolume(self, reference: Any) -> np.ndarray:
         """(K,) the volume between each task's front and a reference point. More is better.
 
+        Where the exact volumes would take over a few seconds, as with many objectives, it estimates them and warns.
+
         Args:
             reference: (M,) values that are worse than any of interest, in the objectives' own units and
-                directions; or one such point for each task. A point that does not beat them all adds nothing.
+                directions; or one such point for each task, in order or by its label. A point that does not beat
+                them all adds nothing.
 
         Examples:
             >>> task = jemto.Task(lambda x: jnp.stack([x[0], 1 - x[0] + x[1]]), [0, 0], 1)
@@ -262,13 +272,15 @@ class Result:
             >>> result.hypervolume([1, 1]).round(1)
             array([0.5])
         """
-        return self._by_front(fronts.hypervolume, fronts.for_each_task("reference", reference, len(self.names), 1))
+        volume = partial(fronts.hypervolume, fronts=self.evaluations.size)
+        return self._by_front(volume, fronts.for_each_task(reference, Known(self.labels, self.names), 1))
 
     def igd(self, reference: Any = None, *, plus: bool = False) -> np.ndarray:
         """(K,) the mean distance from the true front's points to each task's front; inf if that is empty.
 
         Args:
-            reference: (r, M) points of the true front, or such an array for each task. A built-in problem has its own.
+            reference: (r, M) points of the true front, or such an array for each task, in order or by its label.
+                A built-in problem has its own.
             plus: count a distance only in the objectives in which the front is worse: IGD+ (Ishibuchi et al. 2015).
         """
         if reference is None:
@@ -277,7 +289,7 @@ class Result:
             reference = [true_front(self.problem, task) for task in range(len(self.names))]
             if reference[0] is None:
                 raise JemtoError(f"the true front of {self.problem} is not known; pass its points as reference")
-        references = fronts.for_each_task("reference", reference, len(self.names), 2)
+        references = fronts.for_each_task(reference, Known(self.labels, self.names), 2)
         return self._by_front(partial(fronts.igd, plus=plus), references)
 
     def compromise(self, task: int = 0, weights: Any = None, run: int = 0) -> tuple[np.ndarray, Any]:
@@ -330,9 +342,11 @@ class Result:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a NumPy .npz file, atomically and without pickles."""
-        arrays = self._run_arrays() | {name: getattr(self, name) for name in _TASK_ARRAYS}
+        arrays = self._run_arrays() | {name: own for name in _TASK_ARRAYS if (own := getattr(self, name)) is not None}
         header = {name: getattr(self, name) for name in _HEADER}
         header["spaces"], layout = stored.to_stored(self.spaces)
+        header["labels"], label_arrays = stored_labels.to_stored(self.labels)
+        layout |= label_arrays
         predictor = self.atlas._asdict() if self.atlas else {}
         layout |= {f"atlas.{name}": values for name, values in predictor.items() if values is not None}
         archive.write(
@@ -345,6 +359,7 @@ class Result:
         header, arrays = archive.read(as_path("path", path), "result")
         try:
             header = {"revisions": [1]} | header | {"spaces": stored.from_stored(header.get("spaces", []), arrays)}
+            header["labels"] = stored_labels.from_stored(header.get("labels"), arrays)
             parts = {name.removeprefix("atlas."): own for name, own in arrays.items() if name.startswith("atlas.")}
             atlas = Predictor(**parts) if parts else None
             return cls._build(header | {"atlas": atlas}, arrays)
@@ -387,7 +402,8 @@ def repeats(points: np.ndarray) -> np.ndarray:
     return found
 
 
-_OPTIONAL = ("violation", "front_f", "front_x", "failures", "standard_error", "converged")
-_RUN_ARRAYS = ("best_f", "best_x", "evaluations", "seeds", *_OPTIONAL)
-_TASK_ARRAYS = ("dims", "optimum", "maximize", "budget")
+_OPTIONAL_BY_RUN = ("violation", "front_f", "front_x", "failures", "standard_error", "converged")
+_OPTIONAL = (*_OPTIONAL_BY_RUN, "target")
+_RUN_ARRAYS = ("best_f", "best_x", "evaluations", "seeds", *_OPTIONAL_BY_RUN)
+_TASK_ARRAYS = ("dims", "optimum", "maximize", "budget", "target")
 _HEADER = tuple(f.name for f in fields(Result) if f.name not in (*_RUN_ARRAYS, *_TASK_ARRAYS, "history", "atlas"))

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jemto.data.arrays import floats, is_number_list, is_pandas, is_tensor
-from jemto.data.labels import PerTask, aligned, labels_of
+from jemto.data.labels import Known, PerTask, aligned, labels_of
 from jemto.errors import JemtoError
 from jemto.space import networks
 from jemto.space.variables import Choice, Integer, Real
@@ -122,7 +122,10 @@ def _holds_numbers(leaf: Any) -> bool:
 
 
 def _unbounded(label: str, leaf: Any, scale: Any) -> Unbounded:
-    guess, scale = floats(label, leaf), floats(f"{label}: scale", aligned("around: scale", scale, labels_of(leaf)))
+    guess, scale = (
+        floats(label, leaf),
+        floats(f"{label}: scale", aligned("around: scale", scale, Known(labels_of(leaf)))),
+    )
     if not np.isfinite(guess).all():
         raise JemtoError(f"{label} is not finite")
     if not (np.isfinite(scale) & (scale > 0)).all():

@@ -14,11 +14,11 @@ from jax import Array
 
 from jemto.data import tables
 from jemto.data.arrays import floats, is_number_list
-from jemto.data.labels import PerTask, aligned, order_for
+from jemto.data.labels import UNKNOWN, Known, PerTask, aligned
 from jemto.errors import JemtoError
 from jemto.space import axes
 from jemto.space.around import Around, Fixed, Unbounded
-from jemto.space.variables import Choice, Integer, Real, given_per_task
+from jemto.space.variables import Choice, Integer, Real, rows_for
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +103,7 @@ class Leaf:
             raise JemtoError(f"{self.name} must be whole, not {value}")
         return values.ravel()
 
-    def numbers_by_task(self, value: Any, tasks: int, labels: Any) -> np.ndarray:
+    def numbers_by_task(self, value: Any, tasks: int, known: Known) -> np.ndarray:
         """(tasks, size) from one value for all tasks, or one for each."""
         try:
             if not isinstance(value, PerTask):
@@ -113,7 +113,7 @@ class Leaf:
                 raise
             if len(value) != tasks:
                 raise
-        value = aligned(f"x0's {self.name}", value, labels)
+        value = aligned(f"x0's {self.name}", value, known)
         entries = value.values if isinstance(value, PerTask) else value
         if len(entries) != tasks:
             raise JemtoError(f"{self.name} is given for {len(entries)} tasks, not {tasks}")
@@ -207,10 +207,10 @@ class Space:
         x[self.genes] = np.concatenate([leaf.numbers(value) for leaf, value in self._values(point)])
         return x
 
-    def flatten_by_task(self, point: Any, tasks: int, labels: Any) -> np.ndarray:
+    def flatten_by_task(self, point: Any, tasks: int, known: Known) -> np.ndarray:
         """(tasks, dim) as `flatten`, where each variable has one value for all tasks, or one for each."""
         x = np.full((tasks, self.dim), np.nan)
-        x[:, self.genes] = np.hstack([leaf.numbers_by_task(own, tasks, labels) for leaf, own in self._values(point)])
+        x[:, self.genes] = np.hstack([leaf.numbers_by_task(own, tasks, known) for leaf, own in self._values(point)])
         return x
 
     def _values(self, point: Any) -> list[tuple[Leaf, Any]]:
@@ -234,8 +234,8 @@ def _comparable(option: Any) -> Any:
     return type(option), option
 
 
-def read(label: str, tree: Any, tasks: int | None = None, labels: Any = None) -> tuple[Space, axes.Axes]:
-    """A user's `space`, and the axes of its variables: (D,), or (tasks, D) for a family, which may have `labels`."""
+def read(label: str, tree: Any, tasks: int | None = None, known: Known = UNKNOWN) -> tuple[Space, axes.Axes]:
+    """A user's `space`, and the axes of its variables: (D,), or (tasks, D) for a family."""
     structure: Any
     outer, structure = jax.tree.flatten(tree)
     # Unflattening with placeholders runs no check of a network's own.
@@ -246,18 +246,13 @@ def read(label: str, tree: Any, tasks: int | None = None, labels: Any = None) ->
     if not size:
         raise JemtoError(f"{label}: the space holds no variables")
     searched = [(leaf, variable) for leaf, (_, variable) in zip(leaves, found, strict=True) if leaf.kind != "fixed"]
-    parts = [_axes_by_task(f"{label}: {leaf.name}", variable, tasks, labels) for leaf, variable in searched]
+    parts = [_axes_by_task(f"{label}: {leaf.name}", variable, tasks, known) for leaf, variable in searched]
     joined = (np.concatenate(own, 1) for own in zip(*parts, strict=True))
     return Space(structure, leaves, np.arange(size)), axes.Axes(*(own[0] if tasks is None else own for own in joined))
 
 
-def _axes_by_task(label: str, variable: Any, tasks: int | None, labels: Any) -> axes.Axes:
-    own, given = axes.of_variable(variable), given_per_task(variable)
-    if given is not None and len(given.values) != (tasks or 1):
-        where = "only Problem.family takes per_task" if tasks is None else f"the family has {tasks}"
-        raise JemtoError(f"{label} is given for {len(given.values)} tasks, and {where}")
-    order = None if given is None else order_for(label, given.labels, labels)
-    rows = slice(None) if order is None else order
+def _axes_by_task(label: str, variable: Any, tasks: int | None, known: Known) -> axes.Axes:
+    own, rows = axes.of_variable(variable), rows_for(label, variable, tasks, known)
     return axes.Axes(*(np.broadcast_to(values[rows], (tasks or 1, values.shape[1])) for values in own))
 
 

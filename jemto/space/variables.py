@@ -7,18 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jemto.data.arrays import floats, unmasked
-from jemto.data.labels import PerTask, aligned
+from jemto.data.labels import Known, PerTask, aligned, order_for
 from jemto.errors import MAX_COUNT, JemtoError, flag, whole
 
 
 class _Fields(NamedTuple):
-    """A variable's arrays. They have its `shape`, after an axis of `tasks` if any was given `per_task`."""
+    """A variable's arrays. They have its `shape`, after an axis of tasks if some, `tasks`, were given `per_task`."""
 
     low: np.ndarray
     high: np.ndarray
     guess: np.ndarray
     shape: tuple[int, ...]
-    tasks: PerTask | None
+    tasks: tuple[PerTask, ...]
 
 
 def bound(label: str, values: Any, absent: float) -> np.ndarray:
@@ -33,11 +33,12 @@ def bound(label: str, values: Any, absent: float) -> np.ndarray:
 def _fields(kind: str, low: Any, high: Any, guess: Any, shape: Any) -> _Fields:
     """Ordered bounds, and a guess within them or NaN."""
     given = {"low": (low, -np.inf), "high": (high, np.inf), "guess": (guess, np.nan)}
-    tasks = next((own for own, _ in given.values() if isinstance(own, PerTask)), None)
+    by_task = [own for own, _ in given.values() if isinstance(own, PerTask)]
+    tasks = min(by_task, key=lambda own: own.labels is None, default=None)
     arrays = {}
     for name, (own, absent) in given.items():
         if isinstance(own, PerTask) and tasks is not None:
-            arrays[name] = floats(f"{kind}: {name}", aligned(f"{kind}: {name}", own, tasks.labels))
+            arrays[name] = floats(f"{kind}: {name}", aligned(f"{kind}: {name}", own, Known(tasks.labels)))
         else:
             arrays[name] = bound(f"{kind}: {name}", own, absent)[None]
     if len({len(own) for name, own in arrays.items() if isinstance(given[name][0], PerTask)}) > 1:
@@ -53,7 +54,7 @@ def _fields(kind: str, low: Any, high: Any, guess: Any, shape: Any) -> _Fields:
         shapes += f" and guess {arrays['guess'].shape[1:]}" * (guess is not None)
         raise JemtoError(f"{kind}: {shapes}, which do not fit {fit}") from None
     _check_order(kind, low, high, guess)
-    return _Fields(low, high, guess, full, tasks)
+    return _Fields(low, high, guess, full, tuple(by_task))
 
 
 def _spread(values: np.ndarray, shape: tuple[int, ...], tasks: PerTask | None) -> np.ndarray:
@@ -175,6 +176,18 @@ def _option(option: Any) -> Any:
     return np.asarray(unmasked(option)).item() if single and str(option.dtype)[:3] != "key" else option
 
 
-def given_per_task(variable: Any) -> PerTask | None:
-    """One of the variable's arguments that has an entry for each task, if any has."""
-    return getattr(variable, "_tasks", None)
+def rows_for(label: str, variable: Any, tasks: int | None, known: Known) -> Any:
+    """The index that brings a variable's arrays into the order of a family's `tasks`."""
+    given: tuple[PerTask, ...] = getattr(variable, "_tasks", ())
+    order = order_for(label, next((own.labels for own in given if own.labels is not None), None), known)
+    if given and len(given[0].values) != (tasks or 1):
+        where = "only Problem.family takes per_task" if tasks is None else f"the family has {tasks}"
+        raise JemtoError(f"{label} is given for {len(given[0].values)} tasks, and {where}")
+    if order is None:
+        return slice(None)
+    if any(own.labels is None for own in given) and (np.diff(order) < 0).any():
+        raise JemtoError(
+            f"{label}: of its values per_task, some have labels in another order than the tasks', and some have none. "
+            "Label them all, or put them all in the tasks' order"
+        )
+    return order

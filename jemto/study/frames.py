@@ -59,7 +59,9 @@ def _front_loss(result: Result, task: int, run: int, reference: np.ndarray, indi
     sign = np.where(maximize, -1, 1)
     least, span = (sign * reference).min(0), np.ptp(reference, axis=0)
     scaled = (sign * values - least) / np.where(span > 0, span, 1)
-    return 0.0 - fronts.hypervolume(scaled, np.full(len(sign), _BEYOND_NADIR), np.zeros_like(maximize))
+    return 0.0 - fronts.hypervolume(
+        scaled, np.full(len(sign), _BEYOND_NADIR), np.zeros_like(maximize), result.evaluations.size
+    )
 
 
 def _undominated(costs: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ import numpy as np
 from jemto.errors import JemtoError
 from jemto.system.files import read_bytes, write_atomically
 
-VERSIONS = {"result": 3, "checkpoint": 3, "study": 2}
+VERSIONS = {"result": 4, "checkpoint": 4, "study": 2}
 
 
 class DamagedFile(JemtoError):
