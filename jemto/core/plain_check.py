@@ -18,9 +18,10 @@ import jax
 import numpy as np
 
 from jemto.data.params import leaves
+from jemto.data.series import Observed
 from jemto.errors import JemtoError
 from jemto.evaluation import conversions, jaxprs, plain_call, tracing
-from jemto.evaluation.groups import Group, cast, holds_gaps, with_gaps
+from jemto.evaluation.groups import Group, cast, with_gaps
 from jemto.evaluation.plain_call import Form
 from jemto.evaluation.rewriting import at_each, quiet_callbacks
 from jemto.problem import Problem
@@ -191,16 +192,28 @@ class _Subject:
         if own_data and probe.place in self.group.originals:
             params = copy.deepcopy(self.group.originals[probe.place])
         else:
-            params = jax.tree.map(np.copy, with_gaps(self._arrays(probe.place), True, np))
+            params = jax.tree.map(np.copy, with_gaps(self._arrays(probe.place), np))
             params = jax.tree.map(jax.device_put, params) if form is Form.JAX else params
         began = time.perf_counter()
         try:
             with warnings.catch_warnings(action="ignore"), quiet_callbacks(), conversions.anew():
-                return plain_call.call(self.group, probe.x, params, self._key(), form, as_options)
+                values = plain_call.call(self.group, probe.x, params, self._key(), form, as_options)
+                return values | {"objective": self._observed(values["objective"], probe.place)}
         except Exception:
             return None
         finally:
             self._seconds.append(time.perf_counter() - began)
+
+    def _observed(self, residuals: np.ndarray, place: int) -> np.ndarray:
+        """With 0 where a task has no observation. A group's own table gives no residuals for its padding."""
+        if not isinstance(self.params, Observed):
+            return residuals
+        mask = np.tile(self.params.mask[place].ravel(), 1 + self.group.complex)
+        if len(residuals) not in (len(mask), mask.sum()):
+            return residuals
+        found = np.zeros(len(mask))
+        found[mask] = residuals[mask] if len(residuals) == len(mask) else residuals
+        return found
 
     def _first_plain(self, probe: _Probe, as_options: tuple[Leaf, ...] = ()) -> tuple[Any, Form, bool]:
         """The values of the plainest call that works, its form, and whether it has had the user's own data."""
@@ -215,13 +228,6 @@ class _Subject:
         """The first value that differs beyond rounding, in words."""
         for role, ours in expected.values.items() if plain is not None else ():
             theirs = plain[role]
-            if theirs.size < ours.size and holds_gaps(
-                self.params
-            ):  # Padded with gaps, of which the cost knows nothing.
-                theirs, ours, spread = (
-                    np.linalg.norm(own, 2, 0, True) for own in (theirs, ours, expected.spread[role])
-                )
-                expected = _Expected(expected.values, expected.spread | {role: spread})
             if theirs.shape != ours.shape:
                 if not np.isfinite(ours).all():  # Python's power of a negative number is complex.
                     continue
@@ -234,8 +240,8 @@ class _Subject:
                 agree = (
                     (np.abs(theirs - ours) <= allowed) | np.isinf(allowed) | ~(np.isfinite(theirs) | np.isfinite(ours))
                 )
-            if holds_gaps(self.params):  # A gap is NaN among arrays, and NumPy masks what it cannot compute.
-                agree |= (np.isnan(theirs) & (ours == 0)) | (~np.isfinite(ours) & (theirs == 0))
+            if isinstance(self.params, Observed):  # NumPy masks what it cannot compute.
+                agree |= ~np.isfinite(ours) & (theirs == 0)
             for at in np.flatnonzero(~agree)[:1]:
                 which = f"the {role}" if ours.size == 1 else f"entry {at} of the {role}"
                 return f"{which} is {theirs[at]:.9g} when it is called plainly, and {ours[at]:.9g} when JAX traces it"

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jemto.data.originals import Objects
-from jemto.data.series import Gapped
+from jemto.data.series import Gapped, Observed
 from jemto.evaluation import conversions, pieces, rewriting, tracing
 from jemto.evaluation.calls import Functions
 from jemto.evaluation.jaxprs import Needs
@@ -103,6 +103,16 @@ class Group:
         """Whether all of its functions are jemto's own."""
         return self.functions is not None and all(map(tracing.is_built_in, self.functions.by_role.values()))
 
+    @property
+    def takes_any_size(self) -> bool:
+        """Whether it can be tried at huge values without cause. A simulation with a rate of 1e18 might never end."""
+        return not (self.host or self.needs.open_ended)
+
+    @property
+    def widest_type(self) -> np.dtype:
+        """The most precise float type in which its functions can be traced."""
+        return np.dtype(np.float32 if self.precision == Precision.SINGLE else np.float64)
+
     def call(self, role: str, x: Array, params: Any, key: Array | None) -> Any:
         """What one of the functions returns at a flat point."""
         assert self.functions is not None
@@ -117,13 +127,9 @@ class Group:
         return values[0]
 
     def values(self, role: str, x: Array, params: Any, key: Array | None) -> Array:
-        """What one of the functions returns, as one array. A fit's residuals are 0 where its data are masked."""
-        values = jnp.asarray(self.call(role, x, with_gaps(params, True), key))
-        if role != "objective" or not holds_gaps(params):
-            return values
-        # Those are the residuals that a masked entry makes NaN, and that a real entry would not.
-        left_out = jnp.isnan(values) & jnp.isfinite(jnp.asarray(self.call(role, x, with_gaps(params, False), key)))
-        return jnp.where(left_out & ~left_out.all(), 0, values)
+        """What one of the functions returns, as one array. A fit's residuals are 0 where it has no observation."""
+        values = jnp.asarray(self.call(role, x, with_gaps(params), key))
+        return jnp.where(params.mask, values, 0) if role == "objective" and isinstance(params, Observed) else values
 
     def real(self, role: str, values: Any, dtype: Any, xp: Any) -> Any:
         """A function's values in this float type, after any loss, in jax.numpy or NumPy."""
@@ -254,12 +260,11 @@ def holds_gaps(params: Any) -> bool:
     return any(map(_is_gapped, jax.tree.leaves(params, is_leaf=_is_gapped)))
 
 
-def with_gaps(params: Any, as_nan: bool, xp: Any = jnp) -> Any:
-    """Parameters whose masked entries are NaN, or else real entries of the same task."""
+def with_gaps(params: Any, xp: Any = jnp) -> Any:
+    """Parameters as the function gets them, with NaN for their masked entries."""
 
     def one(node: Any) -> Any:
-        if not _is_gapped(node):
-            return node
-        return xp.where(node.missing, np.nan, node.values) if as_nan else node.values
+        return xp.where(node.missing, np.nan, node.values) if _is_gapped(node) else node
 
+    params = params.params if isinstance(params, Observed) else params
     return jax.tree.map(one, params, is_leaf=_is_gapped) if holds_gaps(params) else params

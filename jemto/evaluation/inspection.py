@@ -129,7 +129,7 @@ def _trace(label: str, group: Group, role: str, shapes: tuple[Any, ...]) -> tupl
     returned: dict[str, Any] = {}
 
     def one(x: jax.Array, params: Any, key: Any) -> jax.Array:
-        parts = group.call(role, x, with_gaps(params, True), key)
+        parts = group.call(role, x, with_gaps(params), key)
         value = jnp.asarray(parts)
         returned.update(jax.tree.map(lambda a: jax.typeof(jnp.asarray(a)), {"parts": parts, "whole": value}))
         return value

@@ -1,7 +1,7 @@
 """What can be read off a function's traced operations."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -39,6 +39,30 @@ def equations(jaxpr: Any) -> Iterator[Any]:
         yield eqn
         for inner in inner_jaxprs(eqn):
             yield from equations(inner)
+
+
+def changed(value: Any, change: Callable[[Any], list[Any]]) -> Any:
+    """A jaxpr, or a parameter that holds some, with each equation at any depth replaced by what `change` gives.
+
+    Parts in which nothing changes stay the very same objects, and so keep their places in JAX's caches.
+    """
+    if isinstance(value, tuple | list):
+        items = [changed(item, change) for item in value]
+        return value if _same(items, value) else getattr(value, "_make", type(value))(items)
+    if not is_jaxpr(value):
+        return value
+    if (inner := opened(value)[0]) is not value:
+        new = changed(inner, change)
+        return value if new is inner else value.replace(jaxpr=new)
+    eqns = []
+    for eqn in value.eqns:
+        params = {name: changed(own, change) for name, own in eqn.params.items()}
+        eqns += change(eqn if _same(params.values(), eqn.params.values()) else eqn.replace(params=params))
+    return value if _same(eqns, value.eqns) else value.replace(eqns=eqns)
+
+
+def _same(new: Any, old: Any) -> bool:
+    return len(new) == len(old) and all(a is b for a, b in zip(new, old, strict=True))
 
 
 def calls_back(jaxpr: Any) -> bool:
@@ -106,17 +130,21 @@ class Needs(NamedTuple):
     Attributes:
         point_bytes: working memory for each point.
         rewriting: whether it has operations that `evaluation.rewriting` must replace.
+        open_ended: whether its time may depend on x, as a solver's does.
     """
 
     point_bytes: int = 0
     rewriting: bool = False
+    open_ended: bool = False
 
     @classmethod
     def of(cls, jaxpr: Any, varying: Sequence[Any]) -> "Needs":
         """For a jaxpr whose `varying` inputs differ between points."""
         lapack = any(eqn.primitive.name in LAPACK for eqn in equations(jaxpr))
-        return cls(peak_bytes(jaxpr, varying), lapack or calls_back(jaxpr))
+        return cls(
+            peak_bytes(jaxpr, varying), lapack or calls_back(jaxpr), calls_back(jaxpr) or work(jaxpr) == math.inf
+        )
 
     def joined(self, other: "Needs") -> "Needs":
         """Those of two functions, one after the other."""
-        return Needs(max(self.point_bytes, other.point_bytes), self.rewriting or other.rewriting)
+        return Needs._make(map(max, self, other))

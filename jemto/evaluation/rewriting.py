@@ -28,7 +28,7 @@ _WIDE = ("float64", "int64", "uint64", "complex128")
 
 def rewritten(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, with those operations replaced at any depth. Apply it after any vmap."""
-    return partial(transformed, _jaxpr, function)
+    return partial(transformed, partial(jaxprs.changed, change=_equation), function)
 
 
 def transformed(change: Callable[[Any], Any], function: Callable[..., Any], *arguments: Any) -> Any:
@@ -60,31 +60,12 @@ def quiet_callbacks() -> Iterator[None]:
         logger.removeFilter(drop)
 
 
-def _jaxpr(jaxpr: Any) -> Any:
-    if (inner := jaxprs.opened(jaxpr)[0]) is not jaxpr:
-        new = _jaxpr(inner)
-        return jaxpr if new is inner else jaxpr.replace(jaxpr=new)
-    eqns = list(map(_equation, jaxpr.eqns))
-    return jaxpr if all(a is b for a, b in zip(eqns, jaxpr.eqns, strict=True)) else jaxpr.replace(eqns=eqns)
-
-
-def _equation(eqn: Any) -> Any:
-    if (replacement := _replacement(eqn)) is not None:
-        shapes = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in eqn.invars]
-        (call,) = jax.make_jaxpr(jax.jit(replacement))(*shapes).eqns
-        return call.replace(invars=eqn.invars, outvars=eqn.outvars)
-    params = {name: _parameter(value) for name, value in eqn.params.items()}
-    return eqn if all(params[name] is value for name, value in eqn.params.items()) else eqn.replace(params=params)
-
-
-def _parameter(value: Any) -> Any:
-    if jaxprs.is_jaxpr(value):
-        return _jaxpr(value)
-    if isinstance(value, tuple | list):
-        items = list(map(_parameter, value))
-        if any(a is not b for a, b in zip(items, value, strict=True)):
-            return getattr(value, "_make", type(value))(items)
-    return value
+def _equation(eqn: Any) -> list[Any]:
+    if (replacement := _replacement(eqn)) is None:
+        return [eqn]
+    shapes = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in eqn.invars]
+    (call,) = jax.make_jaxpr(jax.jit(replacement))(*shapes).eqns
+    return [call.replace(invars=eqn.invars, outvars=eqn.outvars)]
 
 
 def _replacement(eqn: Any) -> Callable[..., Any] | None:

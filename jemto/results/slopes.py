@@ -1,6 +1,8 @@
 """A fit's residuals and their derivatives at its solutions, in the tasks' own units."""
 
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -8,32 +10,33 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jemto.data.series import Gapped, Padded
-from jemto.evaluation import calls, jacobians, tracing
+from jemto.evaluation import calls, jacobians, observations, tracing
 from jemto.evaluation.groups import Group, as_real, cast
 from jemto.evaluation.host import parameters_of
 from jemto.evaluation.rewriting import at_each
 from jemto.problem import Problem
 from jemto.problem.building import Part
+from jemto.results.differences import Differences
 from jemto.space import axes
+from jemto.space.axes import Axes
 
-_NUMBERS = 2**21  # In the Jacobians that are held at a time.
-_DIFFERENCE_POWER = 1 / 3  # Of the float type's precision: the relative step of a central difference.
-_SMALLEST_SIZE = 1e-3  # Of a variable near zero, as a share of its scale.
-_SECANT = 0.01  # The step across a lookup table, as a share of a variable's scale.
+_NUMBERS, _NUMBERS_A_CALL = 2**20, 2**16  # In the Jacobians that are held at a time, and in one call's residuals.
+_OPEN_REACH = 1e3  # Without a bound, a difference's step is at most so many times the variable's size or scale.
 
 
 class Slopes(NamedTuple):
-    """For some (n,) tasks: (n, d + 1, R) derivatives along each gene and then the residuals, before any loss.
+    """For some (n,) tasks, before any loss.
 
     Attributes:
+        jacobian, residuals: (n, d, R) and (n, R).
         observed: (n, R) which residuals stand for an observation.
-        in_pairs: whether they are complex, with all real parts before all imaginary ones.
         accuracy: about how well the derivatives are known.
+        in_pairs: whether they are complex, with all real parts before all imaginary ones.
     """
 
     tasks: np.ndarray
-    rows: np.ndarray
+    jacobian: np.ndarray
+    residuals: np.ndarray
     observed: np.ndarray
     accuracy: float
     in_pairs: bool
@@ -41,105 +44,103 @@ class Slopes(NamedTuple):
 
 def slopes(problem: Problem, part: Part, x: np.ndarray, dtype: np.dtype) -> Iterator[Slopes]:
     """For a part's tasks whose (K, D) point x is a number. They are exact, unless JAX has none or a false one."""
-    group, eps = replace(part.group, loss=None), float(np.finfo(dtype).eps)
+    part = part._replace(group=replace(part.group, loss=None, differentiable=False))
     places = np.flatnonzero(np.isfinite(x[part.members]).any(1))
-    x = np.nan_to_num(x[part.members, : group.dim])
-    own_axes = axes.Axes(*(values[part.members, : group.dim] for values in problem.axes[:5]))
-    if group.host:
-        params = list(parameters_of(group, part.params, len(part.members)))
-        for place in places:
-            points, steps = _around(x, own_axes, np.array([place]), eps, 0)
-            values, observed, in_pairs = _on_host(group, points[0], params[place])
-            yield Slopes(part.members[[place]], _differences(values[None], steps), observed[None], eps**0.5, in_pairs)
-        return
+    genes = np.s_[part.members, : part.group.dim]
+    x, own_axes = np.nan_to_num(x[genes]), axes.take(problem.axes, genes)
+    return (_on_host if part.group.host else _traced)(part, places, x, own_axes, dtype) if len(places) else iter(())
 
-    frozen, captured = replace(group, differentiable=False).frozen(part.params, dtype)
-    exact, secant = jacobians.linearised(group, part.params, dtype), 0.0
-    if (
-        exact
-        and frozen.program
-        and not jacobians.holds(frozen.program, exact, own_axes, problem.kinds, part.params, dtype)
-    ):
-        exact, secant = None, _SECANT
-    size = max(min(_NUMBERS // ((2 * group.dim + 1) * group.length), len(places)), 1)
+
+def _differences(x: np.ndarray, own: Axes, residuals: np.ndarray, evaluate: Any, dtype: np.dtype) -> Differences:
+    width = own.upper - own.lower
+    reach = np.where(np.isfinite(width), width / 2, _OPEN_REACH * np.maximum(np.abs(x), own.span))
+    return Differences(x, own.lower, own.upper, reach * ~axes.is_discrete(own.kind), residuals, evaluate, dtype)
+
+
+def _traced(part: Part, places: np.ndarray, x: np.ndarray, own: Axes, dtype: np.dtype) -> Iterator[Slopes]:
+    group, eps = part.group, float(np.finfo(dtype).eps)
+    frozen, captured = group.frozen(part.params, dtype)
+    exact = jacobians.linearised(group, part.params, dtype)
+    observed = observations.of_traced(group, part.params, own).reshape(len(x), -1)
+    size = int(np.clip(_NUMBERS // ((group.dim + 1) * group.length), 1, len(places)))
+    in_a_call = int(np.clip(_NUMBERS_A_CALL // group.length, 1, size * group.dim))
+    values = partial(_in_batches, partial(_values, frozen.program, captured[0]), in_a_call, part.params, dtype)
+
     for first in range(0, len(places), size):
-        chosen = np.resize(places[first : first + size], size)  # One shape serves all calls.
-        params, count = (
-            jax.tree.map(lambda values, chosen=chosen: values[chosen], part.params),
-            len(places[first : first + size]),
-        )
+        chosen = places[first : first + size]
+
+        def evaluate(tasks: np.ndarray, points: np.ndarray, chosen: np.ndarray = chosen) -> np.ndarray:
+            return values(chosen[tasks], points) if len(tasks) else np.zeros((0, group.length))
+
+        residuals = values(chosen, x[chosen])
+        around = _differences(x[chosen], axes.take(own, chosen), residuals, evaluate, dtype)
         if exact:
-            rows = np.asarray(_exact(exact[0], exact[1], x[chosen].astype(dtype), params), float)
+            jacobian = around.checked(_in_batches(partial(_exact, *exact), size, part.params, dtype, chosen, x[chosen]))
         else:
-            points, steps = _around(x, own_axes, chosen, eps, secant)
-            values = _values(frozen.program, captured[0], points.astype(dtype), params)
-            rows = _differences(np.asarray(values, float).reshape(size, points.shape[1], -1), steps)
-        observed = (np.count_nonzero(rows, axis=1) > 0) | (not _has_padding(params))
-        yield Slopes(
-            part.members[chosen[:count]], rows[:count], observed[:count], eps if exact else eps**0.5, group.complex
-        )
+            jacobian = around.jacobian()
+        mask = np.tile(observed[chosen], group.length // observed.shape[1])
+        yield Slopes(part.members[chosen], jacobian, residuals, mask, eps if exact else eps**0.5, group.complex)
+
+
+def _in_batches(
+    kernel: Callable[..., Any], size: int, params: Any, dtype: np.dtype, places: np.ndarray, points: np.ndarray
+) -> np.ndarray:
+    """A kernel's results for some tasks' points. One shape serves all calls."""
+    found = []
+    for first in range(0, len(places), size):
+        rows = np.minimum(np.arange(first, first + size), len(places) - 1)
+        found.append(kernel(points[rows].astype(dtype), jax.tree.map(lambda own, at=places[rows]: own[at], params)))
+    return np.concatenate(found, dtype=float)[: len(places)]
 
 
 @partial(jax.jit, static_argnums=0)
 def _exact(program: tracing.Program, captured: Any, x: jax.Array, params: Any) -> jax.Array:
-    return at_each(program, captured)(x, cast(params, x.dtype))
+    return jacobians.rows(program, captured)(x, cast(params, x.dtype))[:, :-1]
 
 
 @partial(jax.jit, static_argnums=0)
-def _values(program: tracing.Program, captured: Any, points: jax.Array, params: Any) -> jax.Array:
-    every = at_each(program, captured, (0, 0, None))
-    return jax.lax.map(lambda x: every(x, cast(params, x.dtype), None)["objective"], points.swapaxes(0, 1)).swapaxes(
-        0, 1
-    )
+def _values(program: tracing.Program, captured: Any, x: jax.Array, params: Any) -> jax.Array:
+    return at_each(program, captured, (0, 0, None))(x, cast(params, x.dtype), None)["objective"].reshape(len(x), -1)
 
 
-def _has_padding(params: Any) -> bool:
-    """If so, a residual that is zero and flat stands for no observation."""
-
-    def is_padded(node: Any) -> bool:
-        return isinstance(node, Gapped | Padded)
-
-    try:
-        return any(map(is_padded, jax.tree.leaves(params, is_leaf=is_padded)))
-    except ValueError:  # A dict whose keys have no order.
-        return False
-
-
-def _around(
-    x: np.ndarray, own: axes.Axes, places: np.ndarray, eps: float, secant: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """(n, 2 d + 1, d) points above, below and at x, within the bounds; and (n, d) the distance between each pair."""
-    x, own = x[places], axes.Axes(*(values[places] for values in own[:5]))
-    scale = np.where(axes.is_logarithmic(own.kind), np.abs(x), own.span) * ~axes.is_discrete(own.kind)
-    step = np.maximum(eps**_DIFFERENCE_POWER * np.maximum(np.abs(x), _SMALLEST_SIZE * scale), secant * scale) * (
-        scale > 0
-    )
-    above, below = np.minimum(x + step, own.upper), np.maximum(x - step, own.lower)
-    moved = [np.where(np.eye(x.shape[1], dtype=bool), end[:, None], x[:, None]) for end in (above, below)]
-    return np.concatenate([*moved, x[:, None]], 1), above - below
+def _on_host(part: Part, places: np.ndarray, x: np.ndarray, own: Axes, dtype: np.dtype) -> Iterator[Slopes]:
+    parameters = list(parameters_of(part.group, part.params, len(part.members)))
+    for place in places:
+        fit = _HostFit(part.group, parameters[place], x[place])
+        residuals = fit.evaluate(None, x[[place]])
+        jacobian = _differences(x[[place]], axes.take(own, [place]), residuals, fit.evaluate, dtype).jacobian()
+        observed = np.tile(fit.observed.ravel(), 1 + fit.in_pairs)[None]
+        accuracy = float(np.finfo(dtype).eps) ** 0.5
+        yield Slopes(part.members[[place]], jacobian, residuals, observed, accuracy, fit.in_pairs)
 
 
-def _differences(values: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    above, below = np.split(values[:, :-1], 2, 1)
-    with np.errstate(all="ignore"):
-        return np.concatenate(
-            [np.nan_to_num((above - below) / steps[..., None], posinf=0, neginf=0), values[:, -1:]], 1
+class _HostFit:
+    """One task on the host, around its solution."""
+
+    def __init__(self, group: Group, params: calls.Parameters, solution: np.ndarray) -> None:
+        self._group, self._params, self._solution = group, params, solution
+        self._at_solution, masked = self._call(solution, params)
+        self.in_pairs = self._at_solution.dtype.kind == "c"
+        self.observed = observations.of_host(
+            self._at_solution, masked, params.forms[0], lambda other: self._call(solution, calls.Parameters([other]))[0]
         )
 
-
-def _on_host(group: Group, points: np.ndarray, params: calls.Parameters) -> tuple[np.ndarray, np.ndarray, bool]:
-    """(P, R) residuals at (P, d) points, (R,) which are observed, and whether they are complex."""
-    assert group.functions is not None
-    found = []
-    for x in points[:, None] if group.functions.vectorized else points:
-        reply = calls.call(
-            group.functions, x.copy if group.space is None else partial(group.space.plain, x), params, None
-        )
+    def _call(self, x: np.ndarray, params: calls.Parameters) -> tuple[np.ndarray, np.ndarray | None]:
+        """The residuals, and which of them are masked."""
+        functions, space = self._group.functions, self._group.space
+        assert functions is not None
+        x = x[None] if functions.vectorized else x
+        reply = calls.call(functions, x.copy if space is None else partial(space.plain, x), params, None)
         if reply.error is not None:
             raise reply.error
-        masked = np.zeros(reply.values["objective"].shape, bool) if reply.masked is None else reply.masked
-        found.append(as_real(np.where(masked, 0, reply.values["objective"]), float, np).ravel())
-    values = np.array(found)
-    observed = ~np.resize(masked, values.shape[1])
-    observed &= values.any(0) | (not _has_padding(params.forms[0]))
-    return values, observed, reply.values["objective"].dtype.kind == "c"
+        own = np.s_[0, ...] if functions.vectorized else ...
+        return reply.values["objective"][own], None if reply.masked is None else reply.masked[own]
+
+    def evaluate(self, _: Any, points: np.ndarray) -> np.ndarray:
+        """(m, R) at (m, d) points; NaN where the function fails, as it may far from the solution."""
+        found = np.full((len(points), self._at_solution.size * (1 + self.in_pairs)), np.nan)
+        for row, x in enumerate(points):
+            with suppress(Exception), warnings.catch_warnings(action="ignore"):
+                values = self._at_solution if np.array_equal(x, self._solution) else self._call(x, self._params)[0]
+                found[row] = as_real(np.where(self.observed, values, 0), float, np).ravel()
+        return found

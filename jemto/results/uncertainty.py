@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -49,11 +49,13 @@ class Uncertainty:
 def uncertainty(problem: Problem | Task, result: Result, *, absolute_sigma: bool = False) -> Uncertainty:
     """How well the data determine each fit's variables, from the Jacobian at its solution, as in SciPy's `curve_fit`.
 
+    With a robust `loss` it is Huber's covariance, which describes the scatter of such estimates, and is not SciPy's.
+
     Args:
-        problem: the one that was solved, with `residuals=True`. A host function is called 2 D + 1 times a task.
+        problem: the one that was solved, with `residuals=True`. A host function is called about 10 D times a task.
         result: of that problem.
         absolute_sigma: the residuals have been divided by the observations' true standard deviations. Otherwise the
-            noise is estimated from the residuals, by `reduced_chi2`.
+            noise is estimated from the residuals, by `reduced_chi2`. A robust fit estimates it in either case.
 
     Examples:
         >>> times, observed = np.arange(4.0), np.array([[0.1, 1.9, 4.1, 5.9]])
@@ -66,15 +68,13 @@ def uncertainty(problem: Problem | Task, result: Result, *, absolute_sigma: bool
     dtype, found, notes = float_type_for(problem, "float64"), [], []
     with jax.enable_x64(dtype == np.float64), tracing.full_precision():
         for run in result.runs():
-            own, on_bound = _of_run(problem, run, dtype, absolute)
+            own, on_bound, no_noise = _of_run(problem, run, dtype, absolute)
             found.append(own)
-            notes.append(
-                (on_bound, np.isinf(own.stderr).any(1), run.found & np.isnan(own.reduced_chi2) & (not absolute))
-            )
+            notes.append((on_bound, np.isinf(own.stderr).any(1), no_noise))
     causes = (
         "a variable lies on a bound, so its standard error is NaN and the others' hold with it fixed there,",
         "the data do not identify some variables, whose standard errors are inf,",
-        "there are no more observations than variables, so the noise cannot be estimated,",
+        "there are no more observations than variables, or too few within loss_scale, to estimate the noise",
     )
     for cause, flags in zip(causes, np.swapaxes(notes, 0, 1), strict=True):
         if listed := listed_tasks(result, flags):
@@ -97,57 +97,84 @@ def _check(problem: Problem, result: Any) -> None:
         raise JemtoError("this result is of another problem: its tasks differ in number or in their variables")
 
 
-def _of_run(problem: Problem, run: Result, dtype: np.dtype, absolute: bool) -> tuple[Uncertainty, np.ndarray]:
-    """And (K,) which tasks have a variable on a bound."""
+def _of_run(problem: Problem, run: Result, dtype: np.dtype, absolute: bool) -> tuple[Uncertainty, Any, Any]:
+    """And (K,) which tasks have a variable on a bound, and for which the noise cannot be estimated."""
     x, tasks, own_axes = run.best_x.astype(float), problem.num_tasks, problem.axes
     covariance = np.full((tasks, problem.dim, problem.dim), np.nan)
-    chi2, on_bound = np.full(tasks, np.nan), np.zeros(tasks, bool)
+    chi2, (on_bound, no_noise) = np.full(tasks, np.nan), np.zeros((2, tasks), bool)
     fitted = (own_axes.kind != axes.Kind.UNREAD) & ~axes.is_discrete(own_axes.kind) & (problem.upper > problem.lower)
     for part in problem.parts:
         dim = part.group.dim
         for found in slopes(problem, part, x, dtype):
             at, own = found.tasks, fitted[found.tasks, :dim]
-            jacobian, gradient, cost = _weighted(found, part.group.loss)
-            _check_costs(run, at, cost, jacobian, x[at, :dim])
-            held = own & _on_bound(x[at, :dim], problem.lower[at, :dim], problem.upper[at, :dim], jacobian, gradient)
-            freedom = found.observed.sum(1) - own.sum(1)
-            chi2[at], on_bound[at] = cost / np.where(freedom > 0, freedom, np.nan), held.any(1)
+            jacobian, weights = found.jacobian, _Weights.of(found, part.group.loss)
+            rounding = axes.resolution(x[at, :dim], axes.take(own_axes, np.s_[at, :dim]), np.dtype(run.dtype))
+            _check_costs(run, at, weights.cost, jacobian, x[at, :dim], rounding)
+            held = own & _on_bound(x[at, :dim], problem.lower[at, :dim], problem.upper[at, :dim], jacobian, weights)
+            count = found.observed.sum(1)
+            freedom = np.where(count > own.sum(1), count - own.sum(1), np.nan)
+            chi2[at], on_bound[at] = weights.cost / freedom, held.any(1)
+            if part.group.loss is not None:
+                variance = _hubers_variance(weights, found.observed, freedom)
+            else:
+                variance = np.ones(len(at)) if absolute else chi2[at]
             inverse = _inverse(jacobian, own & ~held, found.accuracy)
             with np.errstate(invalid="ignore"):
-                scaled = inverse if absolute else np.where(np.isinf(inverse), np.inf, inverse * chi2[at, None, None])
-            covariance[at, :dim, :dim] = scaled
-    return Uncertainty(np.sqrt(np.diagonal(covariance, axis1=1, axis2=2)), covariance, chi2), on_bound
+                covariance[at, :dim, :dim] = np.where(np.isinf(inverse), np.inf, inverse * variance[:, None, None])
+            no_noise[at] = np.isnan(variance)
+    return Uncertainty(np.sqrt(np.diagonal(covariance, axis1=1, axis2=2)), covariance, chi2), on_bound, no_noise
 
 
-def _weighted(found: Slopes, loss: Loss | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The (n, d, R) Jacobian whose products give the cost's curvature, (n, d) half its gradient, and the (n,) cost."""
-    jacobian, residuals = found.rows[:, :-1], found.rows[:, -1]
-    if loss is None:
-        return jacobian, np.einsum("kdr,kr->kd", jacobian, residuals), (residuals**2).sum(1)
-    parts = (residuals / loss.scale) ** 2
-    z = np.tile(np.add(*np.split(parts, 2, 1)), 2) if found.in_pairs else parts
-    first, second = loss.derivatives(z)
-    weights = np.sqrt(np.maximum(first + 2 * second * parts, np.finfo(float).eps))
-    cost = loss.scale**2 * loss.rho(z, np).sum(1) / (1 + found.in_pairs)
-    return jacobian * weights[:, None], np.einsum("kdr,kr->kd", jacobian, first * residuals), cost
+class _Weights(NamedTuple):
+    """A fit's (n,) cost, and (n, R) half its first and second derivatives in each residual."""
+
+    cost: np.ndarray
+    pull: np.ndarray
+    curvature: np.ndarray
+
+    @classmethod
+    def of(cls, found: Slopes, loss: Loss | None) -> "_Weights":
+        residuals = found.residuals
+        if loss is None:
+            return cls((residuals**2).sum(1), residuals, np.broadcast_to(1.0, residuals.shape))
+        parts = (residuals / loss.scale) ** 2
+        z = np.tile(np.add(*np.split(parts, 2, 1)), 2) if found.in_pairs else parts
+        first, second = loss.derivatives(z)
+        cost = loss.scale**2 * loss.rho(z, np).sum(1) / (1 + found.in_pairs)
+        return cls(cost, first * residuals, first + 2 * second * parts)
 
 
-def _check_costs(run: Result, tasks: np.ndarray, cost: np.ndarray, jacobian: np.ndarray, x: np.ndarray) -> None:
-    terms = ((jacobian * x[..., None]) ** 2).sum((1, 2))  # Rounding these moves a cost that is near zero.
-    allowed = _SAME_COST[run.dtype] * (run.best_f[tasks] + _SAME_COST[run.dtype] * terms)
-    for at in np.flatnonzero(~(np.abs(cost - run.best_f[tasks]) <= allowed + np.finfo(run.dtype).tiny))[:1]:
+def _hubers_variance(weights: _Weights, observed: np.ndarray, freedom: np.ndarray) -> np.ndarray:
+    """(n,) the factor on the inverse of J'J for an M-estimate, corrected for few observations (Huber 1981)."""
+    count = observed.sum(1)
+    mean = weights.curvature.mean(1, where=observed)
+    mean[mean <= 0] = np.nan
+    correction = 1 + (count - freedom) / count * weights.curvature.var(1, where=observed) / mean**2
+    return (correction / mean) ** 2 * (weights.pull**2).sum(1) / freedom
+
+
+def _check_costs(
+    run: Result, tasks: np.ndarray, cost: np.ndarray, jacobian: np.ndarray, x: np.ndarray, rounding: np.ndarray
+) -> None:
+    """Rounding moves a cost too: that of the model's terms, and that of (n, d) x on its way out of the unit cube."""
+    share, stored = _SAME_COST[run.dtype], run.best_f[tasks]
+    shift = np.linalg.norm(np.linalg.norm(jacobian, axis=2) * rounding, axis=1)
+    allowed = (
+        share * stored + share**2 * np.einsum("kdr,kd->k", jacobian**2, x**2) + shift * (shift + 2 * np.sqrt(stored))
+    )
+    for at in np.flatnonzero(~(np.abs(cost - stored) <= allowed + np.finfo(run.dtype).tiny))[:1]:
         raise JemtoError(
             f"task {tasks[at]}: the cost at the result's solution is now {cost[at]:.6g}, and was "
-            f"{run.best_f[tasks[at]]:.6g}; this result is of another problem, or the data have changed"
+            f"{stored[at]:.6g}; this result is of another problem, or the data have changed"
         )
 
 
-def _on_bound(
-    x: np.ndarray, lower: np.ndarray, upper: np.ndarray, jacobian: np.ndarray, gradient: np.ndarray
-) -> np.ndarray:
+def _on_bound(x: np.ndarray, lower: np.ndarray, upper: np.ndarray, jacobian: np.ndarray, weights: _Weights) -> Any:
     """(n, d) which variables lie on a bound, or so near that the fit is still pressing toward it."""
+    gradient = np.einsum("kdr,kr->kd", jacobian, weights.pull)
+    curvature = np.einsum("kdr,kr->kd", jacobian**2, np.maximum(weights.curvature, np.finfo(float).eps))
     with np.errstate(all="ignore"):
-        wanted = x - gradient / (jacobian**2).sum(2)
+        wanted = x - gradient / curvature
     return (x <= lower) | (x >= upper) | (wanted <= lower) | (wanted >= upper)
 
 
