@@ -13,7 +13,7 @@ from jemto.errors import MAX_COUNT, JemtoError
 from jemto.evaluation import tracing
 from jemto.operators.pareto import FEW_OBJECTIVES
 from jemto.problem import Problem
-from jemto.space.axes import Kind
+from jemto.space.axes import OPEN
 
 # Without a budget, a task gets so many evaluations at most, and its method is sized for so many a variable.
 _CAP, _CAP_PER_DIM, _EXPECTED_PER_DIM = 50_000, 20_000, 2_000
@@ -60,7 +60,7 @@ class Request:
         else:
             sized, *arrays = prepare(algorithm, problem, budget, x0, target)
         arrays.append(np.True_ if self.early_stop else None)
-        if Kind.OPEN in problem.kinds and arrays[1].shape[1]:
+        if OPEN & problem.kinds and arrays[1].shape[1]:
             problem = self.problem = problem.centred(arrays[1][:, 0])
         _check_range(problem, dtype)
         self.inputs = jax.tree.map(_canonical, Inputs(sized, problem.frozen(dtype), *arrays))

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jemto.core import any_size
 from jemto.core.state import Guide, State
 from jemto.operators import random
 from jemto.operators.indexing import pick
@@ -38,7 +39,7 @@ def first_points(
     given = problem.encode(x0)
     given = jnp.where(jnp.isfinite(given), jnp.clip(given, 0, 1), jnp.nan)
     count = jnp.where(jnp.isfinite(x0).any(-1), 1 + jnp.arange(x0.shape[1], dtype=jnp.int32), 0).max(1, keepdims=True)
-    own = problem.axes_as(dtype)
+    own, sizes = problem.axes_as(dtype), any_size.described(problem, ~jnp.isnan(given[:, 0]), dtype)
     unbounded = jnp.asarray(axes.is_endless(problem.axes.kind))[:, None]
     given = jnp.where(unbounded & jnp.isnan(given), axes.home(own, problem.kinds), given)
     count = jnp.maximum(count, unbounded.any(-1))
@@ -52,7 +53,8 @@ def first_points(
     deviation = jnp.where(unbounded, scale * (radius != 0)[..., None], radius[..., None])
     drawn = centre + deviation * random.normal(random.split(key)[0], anywhere.shape)
     u = jnp.where(jnp.isnan(drawn), anywhere, jnp.clip(drawn, 0, 1))
-    return u, Guide(given[:, 0], scale[:, 0], radius)
+    guide = Guide(given[:, 0], scale[:, 0], radius, sizes)
+    return where(jnp.isnan(radius), any_size.drawn(random.split(key)[1], guide, u), u), guide
 
 
 def first_search(state: State, step: Any = WIDE_STEP) -> tuple[Array, Array]:
@@ -71,7 +73,8 @@ def first_search(state: State, step: Any = WIDE_STEP) -> tuple[Array, Array]:
     radius = pick(guide.radius, best_first(discard(population, guide.radius > 0))[:, :1])
     radius = jnp.where(radius > 0, radius, _WIDEST)
     deviation = jnp.where(guide.scale > 0, guide.scale, jnp.where(bounded & steered[:, None], radius, step))
-    return where(steered, near.u[:, 0], best), deviation
+    centre = where(steered, near.u[:, 0], best)
+    return centre, any_size.narrowed(guide, centre, deviation)
 
 
 def home(state: State) -> Array:

@@ -10,6 +10,18 @@ from jemto.operators.population import Population, where
 from jemto.problem import Measured
 
 
+class Sizes(NamedTuple):
+    """(K, D) of the variables that may have any size; see `core.any_size`.
+
+    Attributes:
+        one_signed: which genes are 0 where their variable is on its bound, and grow evenly from there.
+        highest: the decade up to which a variable is drawn without cause; NaN for one that has a start, or is no such.
+    """
+
+    one_signed: Array
+    highest: Array
+
+
 class Guide(NamedTuple):
     """Where the user wants the search to start, from `x0` or a guess.
 
@@ -18,11 +30,13 @@ class Guide(NamedTuple):
         scale: (K, D) for a gene without bounds, the length of one scale at home; 0 for the others.
         radius: (K, N) how far from a given point each row of the first population was drawn in the
             bounded genes: 0 for such a point itself, and NaN for a row drawn anywhere.
+        sizes: None unless some variable may have any size.
     """
 
     home: Array
     scale: Array
     radius: Array
+    sizes: Sizes | None = None
 
 
 class Cells(NamedTuple):

@@ -16,7 +16,7 @@ from jemto.algorithms.portfolio.fits.descent import Orders, Reached
 from jemto.core.request import Request
 from jemto.engine import compiler
 from jemto.engine.programs import Compiler, load_lapack
-from jemto.evaluation import jacobians, pieces, tracing
+from jemto.evaluation import jacobians, pieces, tracing, true_slopes
 from jemto.evaluation.groups import cast
 from jemto.evaluation.reuse import reusing
 from jemto.evaluation.rewriting import at_each
@@ -90,12 +90,14 @@ class _Shape:
     def descend(self, data: _Data, orders: Orders, count: Array, progress: descent.Progress) -> Any:
         """`descent.advance` on this group's residuals."""
 
-        def linearise(place: Array, u: Array) -> tuple[Array, Array]:
-            params, own = self._own(data, place)
-            x, slope = axes.decode(u, own, self.kinds), axes.slope(u, own, self.kinds)
-            rows = reusing(at_each(self.slopes, data.of_slopes))(x, params)
+        def linearise(place: Array, u: Array) -> tuple[Array, Array, Any]:
+            (params, own), kinds, top = self._own(data, place), self.kinds - axes.ANY_SIZE, 1.0
+            if kinds != self.kinds:
+                own, top = axes.straightened(own, jnp), jnp.where(axes.is_any_size(own.kind), axes.LONG_REACH, 1).T
+            x, slope = axes.decode(u, own, kinds), axes.slope(u, own, kinds)
+            rows = reusing(jacobians.rows(self.slopes, data.of_slopes))(x, params)
             factors = jnp.concatenate([slope, jnp.ones_like(slope[:, :1])], 1)
-            return rows * factors[..., None], jnp.maximum(jnp.where(slope > 0, jnp.abs(x) / slope, 0), u)
+            return rows * factors[..., None], jnp.maximum(jnp.where(slope != 0, jnp.abs(x / slope), 0), u), top
 
         return descent.advance(linearise, orders, count, progress)
 
@@ -131,7 +133,7 @@ def models(request: Request) -> list[Model] | None:
         if all((values == values[:1]).all() for values in own_axes):
             own_axes = [values[:1] for values in own_axes]
         data = _Data(captured[0], traced[1], own.params, Axes(*own_axes))
-        if not jacobians.holds(costs, traced, data.axes, problem.kinds, data.params, dtype):
+        if not true_slopes.are_true(traced, data.axes, problem.kinds, data.params, dtype):
             return None
         found.append(Model(part, costs, traced[0], data))
     return found
@@ -161,7 +163,7 @@ def lowered(model: Model, kinds: frozenset[int], dtype: np.dtype, device: Any) -
 def shape_of(model: Model, kinds: frozenset[int], dtype: np.dtype, platform: str) -> _Shape:
     """A CPU takes as many lanes as keep their Jacobians in its cache, and an accelerator as fit in a piece."""
     group, tasks = model.part.group, _power_of_two(len(model.part.members), up=True)
-    fitting = pieces.room(platform) // max(model.slopes.needs.point_bytes, 1)
+    fitting = pieces.room(platform) // max(model.slopes.needs.point_bytes * (group.dim + 1) // 2, 1)
     if platform == "cpu":
         cached = _CACHED_BYTES // ((group.dim + 1) * group.length * dtype.itemsize)
         lanes = _power_of_two(min(cached, fitting, _CPU_LANES, tasks // 4))

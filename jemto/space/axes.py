@@ -19,6 +19,12 @@ from jemto.space.variables import Choice, Integer, Real
 LINEAR_SCALES = 4.0
 REACH = 1e8  # Scales from the guess to either end of the gene.
 _STRETCH = 2 * float(np.arcsinh(REACH / LINEAR_SCALES))
+# One of one sign grows in the same way from its bound. Floats are ever finer toward zero, so no value is too small.
+LONG_REACH = 1e20
+# Its starts are drawn so many decades to either side of its scale, or only so far above it if that may take long.
+DECADES, _CAUTIOUS_DECADES = 18, 2
+USUAL_SIZE, ALIKE_SIZE = 0.3, 0.5  # The chances that it is drawn near its scale, and at the decade of others.
+_LONG_STRETCH = float(np.arcsinh(LONG_REACH / LINEAR_SCALES))
 _OVERSHOOT = 64  # Roundings by which a gene reaches beyond its lone bound, so that none can keep a point off that.
 _NEAR_GUESS = 0.02  # The side of the cube's part from which endless genes are probed: a few scales.
 
@@ -34,10 +40,16 @@ class Kind(IntEnum):
     UNBOUNDED = 5  # From `around`.
     LOG_INTEGER = 6
     OPEN = 7  # With an infinite bound.
+    ONE_SIGNED = 8  # The same, with the other bound at zero or beyond. Its gene is 0 on that bound.
+    OPEN_LOG = 9  # A logarithm without an upper bound.
 
 
 DISCRETE = frozenset({Kind.INTEGER, Kind.CHOICE, Kind.LOG_INTEGER})
-ENDLESS = frozenset({Kind.UNBOUNDED, Kind.OPEN})
+ANY_SIZE = frozenset({Kind.ONE_SIGNED, Kind.OPEN_LOG})
+"""The kinds of variable that are resolved however tiny or huge they are."""
+OPEN = ANY_SIZE | {Kind.OPEN}
+ENDLESS = OPEN | {Kind.UNBOUNDED}
+_SINH = frozenset({Kind.UNBOUNDED, Kind.OPEN})
 _LOGARITHMIC = frozenset({Kind.LOG, Kind.LOG_INTEGER})
 
 
@@ -68,9 +80,20 @@ def of_box(lower: np.ndarray, upper: np.ndarray) -> Axes:
     return _where(is_open, axes._replace(kind=np.full_like(kind, Kind.OPEN), origin=inside, span=scale), axes)
 
 
+def with_signs(axes: Axes) -> Axes:
+    """With the open axes that have one sign marked as such."""
+    one_signed = (axes.kind == Kind.OPEN) & ((axes.lower >= 0) | (axes.upper <= 0))
+    return axes._replace(kind=np.where(one_signed, Kind.ONE_SIGNED, axes.kind).astype(np.int8))
+
+
+def as_plainly_open(axes: Axes) -> Axes:
+    """With every open axis laid out around its guess, as in checkpoints up to format 3."""
+    return axes._replace(kind=np.where(is_any_size(axes.kind), Kind.OPEN, axes.kind).astype(np.int8))
+
+
 def centred(axes: Axes, start: np.ndarray) -> Axes:
     """With the search along each open axis laid out around `start`, where that is a number."""
-    moved = (axes.kind == Kind.OPEN) & np.isfinite(start)
+    moved = _among(axes.kind, OPEN) & np.isfinite(start)
     return axes._replace(
         origin=np.where(moved, start, axes.origin), span=np.where(moved, natural_scale(start), axes.span)
     )
@@ -97,7 +120,8 @@ def of_variable(variable: Real | Integer | Choice | Unbounded) -> Axes:
     if variable.log:
         first, last = np.log(axes.lower), np.log(axes.upper + whole)
         kind = np.full_like(axes.kind, Kind.LOG_INTEGER if whole else Kind.LOG)
-        axes = _where(axes.kind == Kind.OPEN, axes, axes._replace(kind=kind, origin=first, span=last - first))
+        is_open = axes._replace(kind=np.full_like(axes.kind, Kind.OPEN_LOG))
+        axes = _where(axes.kind == Kind.OPEN, is_open, axes._replace(kind=kind, origin=first, span=last - first))
     elif whole:
         axes = axes._replace(kind=np.full_like(axes.kind, Kind.INTEGER), span=axes.span + 1)
     if variable.guess is None:
@@ -119,9 +143,14 @@ def is_endless(kind: Any) -> Any:
     return _among(kind, ENDLESS)
 
 
+def is_any_size(kind: Any) -> Any:
+    """Which genes lack a bound, and stand for a variable of one sign."""
+    return _among(kind, ANY_SIZE)
+
+
 def is_logarithmic(kind: Any) -> Any:
     """Which genes stand for a logarithm."""
-    return _among(kind, _LOGARITHMIC)
+    return _among(kind, _LOGARITHMIC | {Kind.OPEN_LOG})
 
 
 def cell_width(axes: Axes) -> Any:
@@ -131,28 +160,75 @@ def cell_width(axes: Axes) -> Any:
 
 
 def ends(axes: Axes, kinds: Collection[int], xp: Any) -> tuple[Any, Any]:
-    """For an endless gene, the argument of its sinh at u = 0, and how far that rises up to u = 1."""
-    if Kind.OPEN not in kinds:
-        return -_STRETCH / 2, _STRETCH
-    unit = xp.where(axes.kind == Kind.OPEN, axes.span, 1) * LINEAR_SCALES
-    beyond = _OVERSHOOT * xp.finfo(axes.span.dtype).eps
-    first = xp.maximum(xp.arcsinh((axes.lower - axes.origin) / unit) - beyond, -_STRETCH / 2)
-    last = xp.minimum(xp.arcsinh((axes.upper - axes.origin) / unit) + beyond, _STRETCH / 2)
-    return first, xp.where(is_endless(axes.kind), last - first, _STRETCH)
+    """For an endless gene, the argument of its sinh or its exponential at u = 0, and how far that rises up to u = 1."""
+    first, rise = -_STRETCH / 2, _STRETCH
+    if Kind.OPEN in kinds:
+        unit = xp.where(axes.kind == Kind.OPEN, axes.span, 1) * LINEAR_SCALES
+        beyond = _OVERSHOOT * xp.finfo(axes.span.dtype).eps
+        first = xp.maximum(xp.arcsinh((axes.lower - axes.origin) / unit) - beyond, -_STRETCH / 2)
+        last = xp.minimum(xp.arcsinh((axes.upper - axes.origin) / unit) + beyond, _STRETCH / 2)
+        rise = xp.where(is_endless(axes.kind), last - first, _STRETCH)
+    if Kind.ONE_SIGNED in kinds:
+        own = axes.kind == Kind.ONE_SIGNED
+        first, rise = xp.where(own, xp.zeros_like(axes.span), first), xp.where(own, _LONG_STRETCH + 0 * axes.span, rise)
+    if Kind.OPEN_LOG in kinds:
+        own = axes.kind == Kind.OPEN_LOG
+        least = xp.log(xp.maximum(axes.lower, xp.finfo(axes.span.dtype).tiny))
+        most = xp.log(xp.maximum(axes.origin, 1)) + math.log(LONG_REACH)
+        first, rise = xp.where(own, least, first), xp.where(own, most - least, rise)
+    return first, rise
+
+
+def anchor(axes: Axes, xp: Any) -> tuple[Any, Any]:
+    """For a variable of any size, its bound and its scale, which is negative if the variable is; 0 and 1 for others."""
+    own, rising = is_any_size(axes.kind), axes.lower >= 0
+    bound, scale = xp.where(rising, axes.lower, axes.upper), xp.where(rising, axes.span, -axes.span)
+    return xp.where(own, bound, 0), xp.where(own, scale, 1)
+
+
+def highest_decade(harmless: bool) -> int:
+    """Up to which a variable of any size is drawn, where huge values are `harmless` or not."""
+    return DECADES if harmless else _CAUTIOUS_DECADES
+
+
+def gene_at(decade: Array) -> Array:
+    """Of a variable of one sign that lies 10**decade scales from its bound."""
+    return jnp.arcsinh(10**decade / LINEAR_SCALES) / _LONG_STRETCH
+
+
+def decade_at(u: Array) -> Array:
+    """The inverse."""
+    return jnp.log10(LINEAR_SCALES * jnp.sinh(_LONG_STRETCH * u))
+
+
+def straightened(axes: Axes, xp: Any) -> Axes:
+    """With each variable of any size on a linear axis, along which a gene counts the scales from its bound."""
+    own, (bound, scale) = is_any_size(axes.kind), anchor(axes, xp)
+    return axes._replace(
+        kind=xp.where(own, Kind.LINEAR.value, axes.kind),
+        origin=xp.where(own, bound, axes.origin),
+        span=xp.where(own, scale, axes.span),
+    )
 
 
 def _unclipped(u: Any, axes: Axes, kinds: Collection[int], xp: Any) -> Any:
     x = axes.origin + u * axes.span
     if _LOGARITHMIC.intersection(kinds):
-        logarithmic = is_logarithmic(axes.kind)
+        logarithmic = _among(axes.kind, _LOGARITHMIC)
         x = xp.where(logarithmic, xp.exp(xp.where(logarithmic, x, 0)), x)
     if DISCRETE.intersection(kinds):
         whole = xp.where(axes.kind == Kind.LOG_INTEGER, xp.floor(x), axes.origin + xp.floor(u * axes.span))
         x = xp.where(is_discrete(axes.kind), whole, x)
-    if ENDLESS.intersection(kinds):
-        first, rise = ends(axes, kinds, xp)
-        far = axes.origin + axes.span * LINEAR_SCALES * xp.sinh(rise * (u + first / rise))
-        x = xp.where(is_endless(axes.kind), far, x)
+    first, rise = ends(axes, kinds, xp)
+    if _SINH.intersection(kinds):
+        own = _among(axes.kind, _SINH)
+        x = xp.where(own, axes.origin + axes.span * LINEAR_SCALES * xp.sinh(own * rise * (u + first / rise)), x)
+    if Kind.ONE_SIGNED in kinds:
+        bound, scale = anchor(axes, xp)
+        x = xp.where(axes.kind == Kind.ONE_SIGNED, bound + scale * LINEAR_SCALES * xp.sinh(_LONG_STRETCH * u), x)
+    if Kind.OPEN_LOG in kinds:
+        own = axes.kind == Kind.OPEN_LOG
+        x = xp.where(own, xp.exp(xp.where(own, first + rise * u, 0)), x)
     return x
 
 
@@ -171,36 +247,73 @@ def encode(x: Any, axes: Axes, kinds: Collection[int], xp: Any = jnp) -> Any:
     middle = 0.5 * is_discrete(axes.kind).astype(x.dtype) if DISCRETE.intersection(kinds) else 0
     offset = x - axes.origin + middle
     if _LOGARITHMIC.intersection(kinds):
-        logarithmic = is_logarithmic(axes.kind)
+        logarithmic = _among(axes.kind, _LOGARITHMIC)
         offset = xp.where(logarithmic, xp.log(xp.where(logarithmic, x + middle, 1)) - axes.origin, offset)
-    u = offset / axes.span
-    if ENDLESS.intersection(kinds):
-        first, rise = ends(axes, kinds, xp)
-        u = xp.where(is_endless(axes.kind), (xp.arcsinh(u / LINEAR_SCALES) - first) / rise, u)
+    u, (first, rise) = offset / axes.span, ends(axes, kinds, xp)
+    if _SINH.intersection(kinds):
+        u = xp.where(_among(axes.kind, _SINH), (xp.arcsinh(u / LINEAR_SCALES) - first) / rise, u)
+    if Kind.ONE_SIGNED in kinds:
+        bound, scale = anchor(axes, xp)
+        u = xp.where(axes.kind == Kind.ONE_SIGNED, xp.arcsinh((x - bound) / (scale * LINEAR_SCALES)) / _LONG_STRETCH, u)
+    if Kind.OPEN_LOG in kinds:
+        own = axes.kind == Kind.OPEN_LOG
+        u = xp.where(own, (xp.log(xp.where(own, x, 1)) - first) / rise, u)
     return u
 
 
 def home(axes: Axes, kinds: Collection[int], xp: Any = jnp) -> Any:
     """Where the origin of an endless gene lies in the cube."""
     first, rise = ends(axes, kinds, xp)
-    return -first / rise
+    if not ANY_SIZE.intersection(kinds):
+        return -first / rise
+    own = is_any_size(axes.kind)
+    at_origin = encode(axes.origin, axes._replace(span=xp.where(own, axes.span, 1)), ANY_SIZE.intersection(kinds), xp)
+    return xp.where(own, at_origin, -first / rise)
+
+
+def zero(axes: Axes, xp: Any) -> Any:
+    """Where a variable is 0 in the cube, or for one of any size nearest to that; NaN on other curved axes."""
+    straight = (axes.kind == Kind.LINEAR) & (axes.span > 0)
+    return xp.where(straight, -axes.origin / axes.span, xp.where(axes.kind == Kind.ONE_SIGNED, 0, np.nan))
 
 
 def scale_length(u: Any, axes: Axes, kinds: Collection[int], xp: Any = jnp) -> Any:
-    """How long one scale of an endless variable is in the cube, at u."""
+    """How long one scale of an endless variable is in the cube, at u. That of a logarithm is 1."""
     first, rise = ends(axes, kinds, xp)
-    return 1 / (LINEAR_SCALES * rise * xp.cosh(first + rise * u))
+    if Kind.OPEN_LOG not in kinds:
+        return 1 / (LINEAR_SCALES * rise * xp.cosh(first + rise * u))
+    own = axes.kind == Kind.OPEN_LOG
+    return 1 / (rise * xp.where(own, 1, LINEAR_SCALES * xp.cosh(xp.where(own, 0, first + rise * u))))
 
 
 def resolution(x: np.ndarray, axes: Axes, dtype: np.dtype) -> np.ndarray:
     """About how far apart the values lie that a gene of this float type can stand for, near x."""
-    eps, distance = float(np.finfo(dtype).eps), np.abs(x - axes.origin)
-    step = np.where(is_logarithmic(axes.kind), np.abs(x) * (1 + axes.span), distance)
+    eps, distance, size = float(np.finfo(dtype).eps), np.abs(x - axes.origin), np.abs(x)
+    step = np.where(is_logarithmic(axes.kind), size * (1 + axes.span), distance)
     step = np.where(is_endless(axes.kind), _STRETCH * np.hypot(LINEAR_SCALES * axes.span, distance), step)
-    return eps * step
+    return eps * np.where(is_any_size(axes.kind), 2 * _LONG_STRETCH * size, step)
+
+
+def reach(axes: Axes) -> np.ndarray:
+    """How many scales from its guess an endless variable is searched."""
+    return np.where(is_any_size(axes.kind), LONG_REACH, REACH)
 
 
 def probe_points(axes: Axes, kinds: Collection[int], lots: np.ndarray) -> np.ndarray:
     """(K, P, D) points of the cube from (P, D) uniform `lots`: anywhere within bounds, and else near the guess."""
     middle = np.broadcast_to(home(axes, kinds, np), axes.lower.shape)[:, None]
-    return np.where(is_endless(axes.kind)[:, None], np.clip(middle + _NEAR_GUESS * (lots - 0.5), 0, 1), lots)
+    side = np.where(is_any_size(axes.kind), _NEAR_GUESS * _STRETCH / 2 / _LONG_STRETCH, _NEAR_GUESS)[:, None]
+    return np.where(is_endless(axes.kind)[:, None], np.clip(middle + side * (lots - 0.5), 0, 1), lots)
+
+
+def probe_values(axes: Axes, count: int) -> np.ndarray:
+    """(K, count, D) values at some `probe_points`, which are the same each time. The axes may be only bounds."""
+    own = of_box(axes.lower, axes.upper) if axes.kind is None else axes
+    kinds = set(map(Kind, np.unique(own.kind)))
+    u = probe_points(own, kinds, np.random.default_rng(0).random((count, own.lower.shape[1])))
+    return decode(u, take(own, np.s_[:, None]), kinds, np)
+
+
+def take(axes: Axes, index: Any) -> Axes:
+    """Each of the arrays at an index."""
+    return Axes(*(None if values is None else values[index] for values in axes))

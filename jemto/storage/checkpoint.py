@@ -21,8 +21,9 @@ from jemto.errors import JemtoError
 from jemto.evaluation.host import Caller
 from jemto.evaluation.rounds import Round
 from jemto.problem import Problem
-from jemto.results.prediction import Predictor
+from jemto.results.assembly import description
 from jemto.results.result import Result
+from jemto.space import axes
 from jemto.storage import identity, migrations, source
 from jemto.storage.behaviour import Evidence, Examiner
 from jemto.storage.steps import Saved, Steps
@@ -50,10 +51,17 @@ def begun_with(folder: Path) -> str | None:
 
 
 def as_begun(folder: Path, problem: Problem, dtype: np.dtype, dtype_given: bool) -> tuple[Problem, np.dtype]:
-    """The problem and the float type as release 0.2 read the same call, if the folder's run began with those."""
-    if (problem.as_released is None and (dtype_given or dtype == np.float64)) or (stored := _begun(folder)) is None:
+    """The problem and the float type as an earlier release read the same call, if the folder's run began with those."""
+    may_differ = problem.as_released or axes.ANY_SIZE & problem.kinds or not (dtype_given or dtype == np.float64)
+    if not may_differ or (stored := _begun(folder)) is None:
         return problem, dtype
-    if problem.as_released and stored.get("problem") == identity.outline(earlier := problem.as_released()):
+
+    def laid_out(own: Problem) -> Problem:
+        earlier_axes = axes.ANY_SIZE & own.kinds and not axes.ANY_SIZE.intersection(stored.get("kinds", ()))
+        return own._with_axes(axes.as_plainly_open(own.axes)) if earlier_axes else own
+
+    problem = laid_out(problem)
+    if problem.as_released and stored.get("problem") == identity.outline(earlier := laid_out(problem.as_released())):
         warnings.warn(f"{folder} goes on with the variables and scales of `around` as it began", stacklevel=3)
         problem = earlier
     return problem, dtype if dtype_given else float_type_for(problem, stored.get("dtype"))
@@ -245,14 +253,13 @@ class Checkpoint:
         """The stored results among `seeds`, under the names that the problem has now."""
         results: dict[int, Result] = {}
         problem, stored = self.request.problem, set(self.seeds)
-        labels: dict[str, Any] = {"names": problem.names, "problem": problem.name, "optimum": problem.optimum}
         for seed in (seed for seed in seeds if seed in stored):
             try:
                 result = Result.load(self.folder / f"seed-{seed}.npz")
             except archive.DamagedFile as error:
                 warnings.warn(f"{error}; that seed runs again", stacklevel=2)
                 continue
-            results[seed] = replace(result, spaces=problem.spaces, atlas=Predictor.of(problem), **labels)
+            results[seed] = replace(result, **description(self.request))
             same_optimum = np.array_equal(result.optimum, problem.optimum, equal_nan=True)
             if self._leader and not (same_optimum and result.names == problem.names):
                 results[seed].save(self.folder / f"seed-{seed}.npz")

@@ -28,6 +28,7 @@ def describe(request: Request) -> dict[str, Any]:
         "dtype": request.dtype.name,
         "early_stop": request.early_stop,
         "problem": outline(request.problem),
+        "kinds": sorted(request.problem.kinds),
         "certificate": certificate(request),
         "algorithm": names(algorithm),
         "code": request.code,

@@ -26,10 +26,13 @@ class Cube:
         if all((values == values[:1]).all() for values in own[:5]):
             own = axes.Axes(*(values[:1] for values in own[:5]))
         self.dim, endless = problem.dim, axes.is_endless(own.kind)
+        self._axes, self._straight, self._kinds = own, axes.straightened(own, np), kinds & axes.ANY_SIZE
         with np.errstate(all="ignore"):
-            self._zero = np.where((own.kind == Kind.LINEAR) & (own.span > 0), -own.origin / own.span, np.nan)
+            linear = (self._straight.kind == Kind.LINEAR) & (own.span > 0)
+            self._zero = np.where(linear, -self._straight.origin / self._straight.span, np.nan)
             self._home = np.where(endless, axes.home(own, kinds, np), 0.5)
             self._scale = np.where(endless, axes.scale_length(self._home, own, kinds, np), 0)
+        self._highest = axes.highest_decade(all(part.group.takes_any_size for part in problem.parts))
         self._read, self.endless = (own.kind != Kind.UNREAD) & (own.span > 0), bool(endless.any())
 
     def _of(self, values: np.ndarray, tasks: np.ndarray) -> np.ndarray:
@@ -40,12 +43,34 @@ class Cube:
         return self._of(self._home, tasks)
 
     def zero(self, tasks: np.ndarray) -> np.ndarray:
-        """(n, D) where each variable is 0; NaN on a curved axis."""
+        """(n, D) where each variable is 0 in a descent's coordinates; NaN on a curved axis."""
         return self._of(self._zero, tasks)
 
-    def reach(self, tasks: np.ndarray) -> np.ndarray:
-        """(n, D) what a step of 1 means: the cube's side, a few scales without bounds, or 0 for a fixed gene."""
-        return self._of(np.where(self._scale > 0, self._scale / _WIDEST_HOP, self._read), tasks)
+    def to_descent(self, tasks: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """(n, D) points in a descent's coordinates. Along a variable of any size these are straight, and pass 1."""
+        return self._recoded(tasks, u, self._axes, self._straight)
+
+    def from_descent(self, tasks: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The inverse."""
+        return np.clip(self._recoded(tasks, points, self._straight, self._axes), 0, 1)
+
+    def _recoded(self, tasks: np.ndarray, points: np.ndarray, old: axes.Axes, new: axes.Axes) -> np.ndarray:
+        if not self._kinds:
+            return points
+        old, new = (axes.Axes(*(self._of(values, tasks) for values in own[:5])) for own in (old, new))
+        recoded = axes.encode(axes.decode(points, old, self._kinds, np), new, self._kinds, np)
+        return np.where(self._of(axes.is_any_size(self._axes.kind), tasks), recoded, points)
+
+    def reach(self, tasks: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """(n, D) what a step of 1 means at u: the cube's side, a few scales without bounds, or 0 for a fixed gene.
+
+        For a tiny value of one sign, it is a few times that value.
+        """
+        reach = self._of(np.where(self._scale > 0, self._scale / _WIDEST_HOP, self._read), tasks)
+        if not self._kinds:
+            return reach
+        tiny = self._of(self._axes.kind == Kind.ONE_SIGNED, tasks) & (u > 0)
+        return np.where(tiny, np.minimum(reach, u / _WIDEST_HOP), reach)
 
     def anywhere(self, rng: np.random.Generator, tasks: np.ndarray, count: int) -> np.ndarray:
         """(n, count, D) points: uniform within bounds, and some scales from the guess without."""
@@ -63,10 +88,18 @@ class Cube:
         return np.where(self._of(self._scale, tasks)[:, None] > 0, away, points)
 
     def any_scale(self, rng: np.random.Generator, tasks: np.ndarray, count: int) -> np.ndarray:
-        """As `anywhere`, drawn toward zero by any factor."""
+        """As `anywhere`, drawn toward zero by any factor. A variable of any size may also grow by any."""
         points, zero = self.anywhere(rng, tasks, count), np.clip(self.zero(tasks), 0, 1)[:, None]
         shrunk = zero + (points - zero) * 10 ** (-_DECADES * rng.random(points.shape) ** 2)
-        return np.where(np.isnan(shrunk), points, shrunk)
+        shrunk = np.where(np.isnan(shrunk), points, shrunk)
+        if not self._kinds:
+            return shrunk
+        # Variables with the same unit have much the same size, and those without one are near 1.
+        decades = rng.uniform(-axes.DECADES, self._highest, (2, *points.shape))
+        decades = np.where(rng.random(points.shape) < axes.ALIKE_SIZE, decades[0, ..., :1], decades[1])
+        sized = self.from_descent(np.repeat(tasks, count), 10 ** decades.reshape(-1, self.dim)).reshape(points.shape)
+        sized = np.where(rng.random(points.shape) < axes.USUAL_SIZE, points, sized)
+        return np.where(self._of(axes.is_any_size(self._axes.kind), tasks)[:, None], sized, shrunk)
 
 
 def some_genes(rng: np.random.Generator, best: np.ndarray, fresh: np.ndarray, dims: np.ndarray) -> np.ndarray:

@@ -103,9 +103,9 @@ class Progress(NamedTuple):
     reached: Reached
 
 
-Linearise = Callable[[Array, Array], tuple[Array, Array]]
-"""From (T,) places and (T, D) points to (T, D + 1, R) derivatives in the cube and residuals, and (T, D) the sizes of
-the variables in the cube's units."""
+Linearise = Callable[[Array, Array], tuple[Array, Array, Any]]
+"""From (T,) places and (T, D) points to (T, D + 1, R) derivatives in the cube and residuals, (T, D) the sizes of the
+variables in the cube's units, and (D, T) where the genes end: at 1, or far beyond for a variable of any size."""
 
 
 def blank(capacity: int, width: int, dim: int, length: int, dtype: Any, xp: Any) -> Progress:
@@ -167,7 +167,8 @@ def _step(linearise: Linearise, own: Orders, lanes: _Lanes) -> tuple[_Lanes, Arr
     """Evaluate each lane's trial, and plan the next. Returns (T,) too whether its descent has ended, and how."""
     first, dim, eps = lanes.steps == 0, len(lanes.trial), jnp.finfo(lanes.trial.dtype).eps
     trial = settled(jnp.where(first, own.start, lanes.trial))
-    rows, size = settled(linearise(own.place, trial.T))
+    rows, size, top = linearise(own.place, trial.T)
+    rows, size = settled((rows, size))
     here = model_at(rows, trial, own.zero, lanes.model.point, lanes.residuals, first)
     gain = lanes.model.cost - here.cost
     accepted = first | (gain > 0)
@@ -179,7 +180,7 @@ def _step(linearise: Linearise, own: Orders, lanes: _Lanes) -> tuple[_Lanes, Arr
     easing = jnp.minimum(easing, jnp.maximum(_WITH_COST * here.cost / lanes.model.cost, _LEAST_WITH_COST))
     damping = jnp.where(first, own.damping, lanes.damping * jnp.where(accepted, easing, lanes.raising))
     damping = settled(jnp.maximum(damping, eps))
-    onward, promised, curvature = planned(model, damping, own.zero)
+    onward, promised, curvature = planned(model, damping, own.zero, top)
 
     size = jnp.where(jnp.isnan(own.zero), size.T, 1)
     exact = accepted & (model.cost <= (_EXACT * eps) ** 2 * (diagonal(model.normal) * size**2).sum(0))

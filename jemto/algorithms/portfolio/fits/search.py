@@ -65,7 +65,7 @@ class Search:
         self._tolerance[self._sample] = _SAMPLE_TOLERANCE
         self._tight = terms.budget <= _TIGHT_STEPS * (problem.dims + 1)
         self._borrowing = terms.transfer and tasks > 1
-        numbers = max(part.group.length for part in problem.parts) * (problem.dim + 1)
+        numbers = int(problem.by_task(lambda group: group.length).mean()) * (problem.dim + 1)
         self._most_in_round = int(np.clip(_ROUND_NUMBERS // numbers, _FEWEST_IN_ROUND, _MOST_IN_ROUND))
         self._given, self._given_count = _in_cube(problem, terms.x0), np.full(tasks, int(self.cube.endless))
         for index in range(terms.x0.shape[1]):
@@ -155,11 +155,12 @@ class Search:
         able = (self._left(tasks) > self.problem.dims[tasks]) & np.isfinite(start.cost) & ~self._is_over(tasks)
         if able.any():
             going = tasks[able]
-            orders = self._orders(going, source[able], start.u[able], best[able], standing, starter.rng)
+            points = self.cube.to_descent(going, start.u[able])
+            orders = self._orders(going, source[able], points, best[able], standing, starter.rng)
             u, start.cost[able], spent, end = self.solver.descend(orders)
             end[(end == End.CONVERGED) & (orders.tolerance > self._tolerance[going])] = End.SETTLED
             memory.evaluations[going] += spent
-            memory.keep(going, u, start.cost[able], start.lender[able], end)
+            memory.keep(going, self.cube.from_descent(going, u), start.cost[able], start.lender[able], end)
         self._learn(tasks, source, np.where(solved, 0, best), start.cost, memory.evaluations[tasks] - before)
         memory.finished[tasks] = self._is_over(tasks) | (self.terms.early_stop and self._has_searched(tasks, standing))
 

@@ -70,9 +70,9 @@ class Starter:
             points[rows, columns], lenders[rows, columns] = cube.anywhere(rng, tasks[rows], 1)[:, 0], tasks[rows]
             return self.screen(tasks, points, lenders)
         if source == Source.HOP:
-            return self.screen(tasks, candidates.hops(rng, best, cube.reach(tasks), count))
+            return self.screen(tasks, candidates.hops(rng, best, cube.reach(tasks, best), count))
         if source == Source.SOME_GENES:
-            near = candidates.hops(rng, best, cube.reach(tasks), count, decades=_GENE_DECADES)
+            near = candidates.hops(rng, best, cube.reach(tasks, best), count, decades=_GENE_DECADES)
             kinds = np.stack([cube.any_scale(rng, tasks, count), cube.anywhere(rng, tasks, count), near])
             fresh = kinds[rng.integers(len(kinds), size=len(tasks)), np.arange(len(tasks))]
             return self.screen(tasks, candidates.some_genes(rng, best, fresh, self.problem.dims[tasks]))
@@ -98,7 +98,8 @@ class Starter:
     def _useless(self, tasks: np.ndarray, points: np.ndarray, lenders: np.ndarray) -> np.ndarray:
         """(n, count) which borrowed points are no solutions yet, or lie where a task has already descended."""
         memory = self.memory
-        known = (np.abs(points - memory.u[tasks, None]) <= _ELSEWHERE * self.cube.reach(tasks)[:, None]).all(-1)
+        near = _ELSEWHERE * self.cube.reach(tasks, memory.u[tasks])
+        known = (np.abs(points - memory.u[tasks, None]) <= near[:, None]).all(-1)
         own = lenders == tasks[:, None]
         return (known & (memory.descents[tasks] > 0)[:, None]) | own | (memory.descents[lenders] == 0)
 
@@ -140,7 +141,7 @@ class Starter:
         memory, cube = self.memory, self.cube
         near = (memory.evolved[tasks] % 2 == 1)[:, None]
         mean = np.where(near, memory.u[tasks], (cube.anywhere(self.rng, tasks, 1)[:, 0] + cube.home(tasks)) / 2)
-        step = np.where(near, _NEAR_STEP, _WIDE_STEP) * cube.reach(tasks)
+        step = np.where(near, _NEAR_STEP, _WIDE_STEP) * cube.reach(tasks, mean)
         start = Start(*candidates.evolved(self.rng, costs, mean, step), tasks)
         memory.evaluations[tasks] += candidates.evolution_cost(cube.dim)
         memory.evolved[tasks] += 1

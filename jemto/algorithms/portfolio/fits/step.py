@@ -57,12 +57,15 @@ def model_at(rows: Array, point: Array, zero: Array, before: Array, residuals: A
     return Model(point, normal, products[-1, :-1] * stretch, diagonal(normal), cost, last, bend)
 
 
-def planned(model: Model, damping: Array, zero: Array) -> tuple[Array, Array, Array]:
-    """The (D, T) point that the model leads to, and (T,) the fall in cost that it promises and its least curvature."""
+def planned(model: Model, damping: Array, zero: Array, top: Any) -> tuple[Array, Array, Array]:
+    """The (D, T) point that the model leads to, and (T,) the fall in cost that it promises and its least curvature.
+
+    Each gene stays between 0 and its `top`.
+    """
     point, logs = model.point, ~jnp.isnan(zero)
     distance = jnp.where(logs, point - zero, 1)
     rising = model.gradient * distance
-    pinned = ((point <= 0) & (rising > 0)) | ((point >= 1) & (rising < 0))
+    pinned = ((point <= 0) & (rising > 0)) | ((point >= top) & (rising < 0))
     free = (model.scale > 0) & jnp.isfinite(model.scale) & ~pinned
     unit = settled(jnp.where(free, lax.rsqrt(jnp.where(free, model.scale, 1)), 0))
     identity = jnp.eye(len(point), dtype=point.dtype)[..., None]
@@ -73,9 +76,9 @@ def planned(model: Model, damping: Array, zero: Array) -> tuple[Array, Array, Ar
     # Of the genes that would leave the cube, the first few stop at their bounds, and the others make up for it.
     wanted *= unit
     landing = point + jnp.where(logs, distance * jnp.expm1(wanted), wanted)
-    room = jnp.clip(landing, 0, 1) - point
+    room = jnp.clip(landing, 0, top) - point
     room = jnp.where(logs, jnp.log1p(room / distance), room)
-    share = settled(jnp.where(((landing < 0) | (landing > 1)) & jnp.isfinite(room), room / wanted, 1))
+    share = settled(jnp.where(((landing < 0) | (landing > top)) & jnp.isfinite(room), room / wanted, 1))
     stopped = (share < 1) & (share <= 2 * share.min(0))
     forced, free = settled((jnp.where(stopped, room, 0), free & ~stopped))
     sides = (jnp.where(free, -side * unit, 0) for side in (model.gradient + (normal * forced).sum(1), model.bend))
@@ -88,8 +91,8 @@ def planned(model: Model, damping: Array, zero: Array) -> tuple[Array, Array, Ar
     straight = settled(velocity * unit + forced)
     shortening = settled(jnp.maximum(jnp.where(logs, jnp.abs(straight), 0).max(0) / _LONGEST_LOG_STEP, 1))
     step = jnp.where(believed, straight + correction * unit, straight) / shortening
-    onward = jnp.clip(point + jnp.where(logs, distance * jnp.expm1(step), step), 0, 1)
-    onward = jnp.where(stopped & (shortening == 1), jnp.clip(landing, 0, 1), onward)
+    onward = jnp.clip(point + jnp.where(logs, distance * jnp.expm1(step), step), 0, top)
+    onward = jnp.where(stopped & (shortening == 1), jnp.clip(landing, 0, top), onward)
     straight /= shortening
     promised = -jnp.where(free | stopped, straight * (2 * model.gradient + (normal * straight).sum(1)), 0).sum(0)
     return settled((onward, promised, curvature))

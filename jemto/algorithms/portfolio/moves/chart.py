@@ -21,7 +21,7 @@ class Chart(NamedTuple):
 
     Attributes:
         free: the genes along which there is a derivative.
-        zero: where each variable is 0 in the cube; NaN on a curved axis.
+        zero: where each variable is 0 in the cube; NaN on a curved axis that does not start there.
         first, rise: of the argument of an endless gene's sinh, and 0 for the others; None if there are none.
     """
 
@@ -47,6 +47,16 @@ class Chart(NamedTuple):
             return jnp.clip(z, 0, 1)
         first, rise = self._along(z)
         return jnp.clip(jnp.where(rise > 0, (jnp.arcsinh(z / _UNIT) - first) / rise, z), 0, 1)
+
+    def straight(self, u: Array) -> Array:
+        """(K, D) `flat` for the variables of one sign, which have their `zero` on a curved axis, and else the cube's."""
+        return u if self.rise is None else jnp.where(jnp.isnan(self.zero), u, self.flat(u))
+
+    def bent(self, z: Array) -> Array:
+        """The inverse, kept inside the cube."""
+        return (
+            jnp.clip(z, 0, 1) if self.rise is None else jnp.where(jnp.isnan(self.zero), jnp.clip(z, 0, 1), self.cube(z))
+        )
 
     def moved(self, u: Array, way: Array) -> Array:
         """The cube's points after a step in these coordinates."""
@@ -84,11 +94,12 @@ def of(state: State, problem: Problem) -> Chart:
     own, dtype = problem.axes, state.best.u.dtype
     free = used_genes(state.tasks.dims, problem.dim) & (own.kind != Kind.UNREAD) & (own.span > 0)
     free &= ~axes.is_discrete(own.kind)
-    zero = jnp.where((own.kind == Kind.LINEAR) & (own.span > 0), -own.origin / own.span, jnp.nan)
-    if not axes.ENDLESS & problem.kinds:
+    zero = axes.zero(own, jnp)
+    if not (axes.ENDLESS - {Kind.OPEN_LOG}) & problem.kinds:
         return Chart(free, zero, None, None)
     ends = axes.ends(problem.axes_as(dtype), problem.kinds, jnp)
-    first, rise = (jnp.broadcast_to(end, free[:, None].shape)[:, 0] * axes.is_endless(own.kind) for end in ends)
+    bent = axes.is_endless(own.kind) & (own.kind != Kind.OPEN_LOG)
+    first, rise = (jnp.broadcast_to(end, free[:, None].shape)[:, 0] * bent for end in ends)
     return Chart(free, zero, first, rise)
 
 

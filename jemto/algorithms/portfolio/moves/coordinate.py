@@ -7,9 +7,9 @@ from jax import Array
 
 from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move, View, earned
 from jemto.algorithms.portfolio.shared import Shared
-from jemto.core import starting_points
+from jemto.core import any_size, starting_points
 from jemto.core.state import State
-from jemto.operators import coordinate
+from jemto.operators import coordinate, random
 from jemto.operators.control import settled
 from jemto.operators.indexing import pick
 from jemto.operators.population import where
@@ -55,7 +55,7 @@ class Coordinate(Move):
     def propose(self, key: Array, view: View, block: Block) -> tuple[Array, _Notes]:
         memory, state, best = view.memory, view.state, view.state.best_u
         gene, value = coordinate.propose(key, best, memory.step, block.place.shape[1], state.tasks.dims)
-        gene, value = settled((gene, _suited(state, gene, value)))
+        gene, value = settled((gene, _suited(key, state, gene, value)))
         tweaked = jnp.where(jnp.arange(best.shape[1]) == gene[..., None], value[..., None], best[:, None])
         merged = jnp.where(jnp.isnan(memory.found), best, memory.found)[:, None]
         return where(_merges(memory, block), merged, tweaked), _Notes(gene, value)
@@ -73,11 +73,13 @@ def _merges(memory: Memory, block: Block) -> Array:
     return (block.place == 0) & memory.merging[:, None]
 
 
-def _suited(state: State, gene: Array, value: Array) -> Array:
+def _suited(key: Array, state: State, gene: Array, value: Array) -> Array:
     """(K, P) new values that stay within reach of a guess, and that really change an integer or a choice."""
     old, tasks = pick(state.best_u, gene), state.tasks
     if tasks.guide is not None:
         value = old + (value - old) * pick(starting_points.gene_reach(state), gene)
+    if tasks.guide is not None and tasks.guide.sizes is not None:
+        value = any_size.rescaled(random.split(key, 5)[4], tasks.guide, state.best_u, gene, value)
     if tasks.cells is None:
         return value
     return coordinate.in_another_cell(old, value, pick(tasks.cells.width, gene))

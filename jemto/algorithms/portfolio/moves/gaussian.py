@@ -11,7 +11,7 @@ from jemto.algorithms.parts import per_task, stretch_for
 from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move, View
 from jemto.algorithms.portfolio.moves import slopes
 from jemto.algorithms.portfolio.shared import Advice, Judgement, Jump, Lead, Shared
-from jemto.core import starting_points
+from jemto.core import any_size, starting_points
 from jemto.core.state import State
 from jemto.operators import covariance, lagrangian, random, stagnation, trend
 from jemto.operators.control import settled
@@ -337,4 +337,5 @@ def _next_start(key: Array, state: State, local_step: Array) -> tuple[Array, Arr
     (centre, step), lot = wide_start(wide_key, state), random.uniform(coin_key, local_step.shape) / _NEAR_SHARE
     near, refine = lot < 1, ~jnp.isnan(local_step)
     near_step = jnp.where(refine, local_step, _NEAR_STEP * 0.1**lot)[:, None] * starting_points.gene_reach(state)
-    return where(refine | near, state.best_u, centre), where(refine | near, near_step, step)
+    centre, step = where(refine | near, state.best_u, centre), where(refine | near, near_step, step)
+    return centre, any_size.narrowed(state.tasks.guide, centre, step)

@@ -15,6 +15,7 @@ from jax import Array
 from jemto.algorithms.portfolio.move import Block, Feedback, Lesson, View
 from jemto.algorithms.portfolio.moves import descents, partner_starts, repeats
 from jemto.algorithms.portfolio.moves.chart import shifted
+from jemto.core import any_size
 from jemto.core.state import State
 from jemto.evaluation.groups import Group
 from jemto.operators import random
@@ -82,14 +83,14 @@ class Memory(NamedTuple):
 
     def warp(self, u: Array) -> Array:
         """(K, D) points of the cube in the descent's coordinates."""
-        return jnp.where(
-            self.logs, jnp.log(jnp.maximum(jnp.abs(u - self.chain.chart.zero), jnp.finfo(u.dtype).tiny ** 0.5)), u
-        )
+        straight = self.chain.chart.straight(u)
+        distance = jnp.maximum(jnp.abs(straight - self.chain.chart.zero), jnp.finfo(u.dtype).tiny ** 0.5)
+        return jnp.where(self.logs, jnp.log(distance), straight)
 
     def unwarp(self, w: Array) -> Array:
         """The inverse, kept inside the cube."""
         zero = self.chain.chart.zero
-        return jnp.clip(jnp.where(self.logs, zero + jnp.where(zero < 1, 1, -1) * jnp.exp(w), w), 0, 1)
+        return self.chain.chart.bent(jnp.where(self.logs, zero + jnp.where(zero < 1, 1, -1) * jnp.exp(w), w))
 
 
 @dataclass(frozen=True)
@@ -151,6 +152,11 @@ class LeastSquares(descents.Descent):
         rows = where(memory.retrying, pick(shorter, jnp.clip(block.place, 0, len(_RETRIES) - 1)), rows)
         offers = view.state.best_u if memory.marks is None else memory.marks.point
         starts, source = chain.candidates(key, view.state, rows.shape[1], offers)
+        if (guide := view.state.tasks.guide) is not None and guide.sizes is not None:
+            blind = memory.scale == 0
+            starts = jnp.where(
+                blind[:, None], any_size.drawn(random.split(key, 5)[4], guide, starts, blind=blind), starts
+            )
         return where(chain.seeking, starts, rows), source
 
     def learn(self, key: Array, view: View, feedback: Feedback) -> Lesson:
@@ -228,7 +234,7 @@ def _after_jacobian(memory: Memory, feedback: Feedback, block: Block, whole: Arr
     moved = moved._replace(next=target, promised=promised)
     memory = jax.tree.map(lambda new, old: old if new is old else where(accepted, new, old), moved, memory)
     if memory.marks is not None:
-        jacobian /= jnp.where(memory.logs, memory.chain.point - chain.chart.zero, 1)[..., None]
+        jacobian *= jax.jvp(memory.warp, (memory.chain.point,), (jnp.ones_like(chain.point),))[1][..., None]
         memory = memory._replace(marks=partner_starts.note(memory.marks, accepted, memory.chain.point, cost, jacobian))
     spent = accepted & ~(jnp.abs(promised) > _CONVERGED * jnp.finfo(cost.dtype).eps * cost)
     return (

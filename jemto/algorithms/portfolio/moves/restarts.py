@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jemto.algorithms.parts import per_task
-from jemto.core import starting_points
+from jemto.core import any_size, starting_points
 from jemto.core.state import Cells, State
 from jemto.operators import coordinate, random
 from jemto.operators.indexing import pick
@@ -103,7 +103,8 @@ def _fresh_points(key: Array, state: State, zero: Array, rows: int) -> tuple[Arr
         return anywhere, any_scale
     near = guide.home[:, None] + (starting_points.anywhere(far_key, state) - guide.home)[:, None] * 2 * (anywhere - 0.5)
     near, unbounded = jnp.clip(near, 0, 1), guide.scale[:, None] > 0
-    return jnp.where(unbounded, near, anywhere), jnp.where(unbounded, near, any_scale)
+    any_scale = any_size.drawn(size_key, guide, jnp.where(unbounded, near, any_scale), state.best_u)
+    return jnp.where(unbounded, near, anywhere), any_scale
 
 
 def _sources(key: Array, others: Array, rows: int) -> Array:
