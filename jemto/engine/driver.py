@@ -48,6 +48,7 @@ class Driver:
         every: seconds between saves.
         show: is told the share done.
         counted: the tasks of a run, if a bar is to count those that have converged; else 0.
+        review: has the last word on a finished wave's result.
     """
 
     new_wave: Callable[[list[int]], Wave | FitWave]
@@ -60,6 +61,7 @@ class Driver:
     show: Callable[[float], None]
     compile_seconds: float
     counted: int
+    review: Callable[[Result], Result]
 
     def run(self) -> int:
         """Returns the signal that stopped it, or 0. An exception leaves with the best so far as its `result`."""
@@ -70,6 +72,8 @@ class Driver:
                 try:
                     self._advance(wave)
                     result = wave.result(self.compile_seconds)
+                    if wave.done:
+                        result = self.review(result)
                     if self.store and wave.done:
                         self.store.keep(result)
                 except BaseException as error:

@@ -30,6 +30,7 @@ from jemto.evaluation.workers import caller_for
 from jemto.problem import Problem, Task
 from jemto.problem.problem import as_problem
 from jemto.results import cautions
+from jemto.results.resolving import Resolver
 from jemto.results.result import Result
 from jemto.storage import locks
 from jemto.storage.checkpoint import Checkpoint, as_begun
@@ -121,6 +122,7 @@ def minimize(
         store = None if folder is None else _open(stack, folder, request, placement.layout, verify, caller, runs)
         request = store.request if store else request
         check = PlainCheck(request.problem, request.inputs.problem, dtype) if verify and runs.left else None
+        resolver = Resolver(request, caller)
         if runs.left:
             plan = plan_for(request, len(runs.wanted), placement, caller, store)
             show = (
@@ -135,11 +137,23 @@ def minimize(
             new_wave = plan.compile(pool, check.before if check else lambda: None, 0 if watched else every)
             counted = problem.num_tasks if request.early_stop and progress else 0
             compiling = time.perf_counter() - began
-            driver = Driver(new_wave, plan.layout, runs, plan.capacity, store, every, limits, show, compiling, counted)
+            driver = Driver(
+                new_wave,
+                plan.layout,
+                runs,
+                plan.capacity,
+                store,
+                every,
+                limits,
+                show,
+                compiling,
+                counted,
+                resolver.reviewed,
+            )
             if signal := driver.run():
                 raise Interrupted(runs.result(), signal)
         result = runs.result()
-        cautions.warn_after(request, result, caller, len(runs.wanted), check)
+        cautions.warn_after(request, result, caller, len(runs.wanted), check, resolver.warning)
     return result
 
 

@@ -2,9 +2,10 @@
 
 import math
 import time
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -122,6 +123,16 @@ class Caller:
         counts = np.where(round_.left_out >= 0, round_.left_out, np.inf)
         self._fewest_left_out = np.minimum(self._fewest_left_out, counts.min(1, initial=np.inf))
         round_.measured.values[round_.left_out > self._fewest_left_out[:, None]] = np.nan
+
+    @contextmanager
+    def forgiving(self) -> Iterator[None]:
+        """For calls at points that the search has not chosen. Their failures are neither raised nor remembered."""
+        before, self.skip = (self.skip, self.first_failure, self.last_failure), True
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                yield
+        finally:
+            self.skip, self.first_failure, self.last_failure = before
 
     def start(self) -> None:
         """Begin whatever takes a while before the first call."""

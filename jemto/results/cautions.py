@@ -24,6 +24,8 @@ _SEARCHED = 10_000  # Tasks without a value whose data are searched for NaN.
 # A grid of values is too coarse if its step is above this share of the answer, or of 1.
 _COARSE = {"float64": 1e-6, "float32": 1e-3}
 _COARSE_FOR_X0 = 0.01  # A given point has a known size, however small.
+# But it may be an earlier solution of 0 within so many roundings of 1, or about one step of the grid from there.
+_ROUNDINGS_OF_ZERO, _STEPS_FROM_ZERO = 1e4, 4
 _ONE_POINT = 1e-6  # Of a variable's range, or of its size if that is less.
 _NEAR_EDGE = 0.5  # Of the reach of a search without bounds.
 
@@ -34,14 +36,20 @@ def warn_before(request: Request) -> None:
         warnings.warn(message, stacklevel=3)
 
 
-def warn_after(request: Request, result: Result, caller: Caller, seeds: int, check: PlainCheck | None) -> None:
-    """Of all that the user should know before trusting `result`, for which `seeds` runs were asked."""
+def warn_after(
+    request: Request, result: Result, caller: Caller, seeds: int, check: PlainCheck | None, missed: str | None
+) -> None:
+    """Of all that the user should know before trusting `result`, for which `seeds` runs were asked.
+
+    Args:
+        missed: what a `Resolver` has found.
+    """
     tasks = request.problem.num_tasks
     best_x = np.moveaxis(result.best_x, result.seeds.ndim, 0).reshape(tasks, -1, request.problem.dim).astype(float)
     messages = [
         *_unsolved(result),
         *_missing_data(request, result),
-        *_unresolved(request, best_x, "best_x"),
+        *(list(_unresolved(request, best_x, "best_x")) or [missed] * (missed is not None)),
         *_opposite_constraints(request, caller),
         *_collapsed(request, result),
         *_failures(result, caller),
@@ -104,16 +112,24 @@ def _holds_nan(leaf: Any) -> bool:
     )
 
 
+def beyond_the_cube(x: np.ndarray, own: Axes, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """Which values lie where the cube's floats are too coarse for them, and which near the end of an endless search."""
+    with np.errstate(all="ignore"):
+        allowed = np.where(axes.is_discrete(own.kind), 0.5, _COARSE[dtype.name] * np.maximum(np.abs(x), 1))
+        far = axes.is_endless(own.kind) & (np.abs(x - own.origin) > _NEAR_EDGE * axes.reach(own) * own.span)
+        return axes.resolution(x, own, dtype) > allowed, far
+
+
 def _unresolved(request: Request, x: np.ndarray, name: str) -> Iterator[str]:
     """`x` is (K, n, D)."""
     problem, dtype = request.problem, request.dtype
-    own = Axes(*(values[:, None] for values in problem.axes[:5]))
-    with np.errstate(all="ignore"):
-        step, size = axes.resolution(x, own, dtype), np.abs(x)
-        coarse = step > np.where(axes.is_discrete(own.kind), 0.5, _COARSE[dtype.name] * np.maximum(size, 1))
-        if name == "x0":
-            coarse |= (size > 0) & (step > _COARSE_FOR_X0 * size)
-        far = axes.is_endless(own.kind) & (np.abs(x - own.origin) > _NEAR_EDGE * axes.REACH * own.span)
+    own = axes.take(problem.axes, np.s_[:, None])
+    (coarse, far), step = beyond_the_cube(x, own, dtype), axes.resolution(x, own, dtype)
+    if name == "x0":
+        size = np.abs(x)
+        next_to_zero = (size >= step / _STEPS_FROM_ZERO) & (size <= step * _STEPS_FROM_ZERO)
+        zero_but_for_rounding = next_to_zero | (size < _ROUNDINGS_OF_ZERO * np.finfo(dtype).eps)
+        coarse |= ~zero_but_for_rounding & (step > _COARSE_FOR_X0 * size)
     for task, row, gene in np.argwhere(coarse & ~far)[:1]:
         remedy = "Narrow the bounds" + ", use dtype float64" * (dtype == np.float32)
         yield (
@@ -124,7 +140,8 @@ def _unresolved(request: Request, x: np.ndarray, name: str) -> Iterator[str]:
     for task, row, gene in np.argwhere(far)[:1]:
         yield (
             f"task {task}: {gene_name(problem, task, gene, name)} = {x[task, row, gene]:g} is near the end of the "
-            f"search, {axes.REACH:.0e} scales from the guess. There may be no minimum, or the scale is too small"
+            f"search, {axes.reach(own)[task, 0, gene]:.0e} scales from the guess. "
+            "There may be no minimum, or the scale is too small"
         )
 
 

@@ -15,7 +15,7 @@ def message(result: Any) -> str:
     ends = {
         "converged": result.converged,
         "spent its budget": result.evaluations >= result.budget,
-        "reached its target": _reached(result),
+        "reached its target": result._reached_target,
         "found no finite value": ~result.found,
         "stopped without converging": True,
     }
@@ -24,12 +24,6 @@ def message(result: Any) -> str:
     if len(counts) == 1:
         return f"{'every' if first.size > 1 else 'the'} task {next(iter(counts))}"
     return ", ".join(f"{count:,} {end.replace('its', 'the')}" for end, count in counts.items())
-
-
-def _reached(result: Any) -> Any:
-    if result.target is None:
-        return False
-    return result.feasible & np.where(result.maximize, result.best_f >= result.target, result.best_f <= result.target)
 
 
 def _spread(values: np.ndarray) -> str:

@@ -162,6 +162,12 @@ class Result:
         """Why the run ended, in words."""
         return display.message(self)
 
+    @property
+    def _reached_target(self) -> np.ndarray:
+        if self.target is None:
+            return np.zeros_like(self.found)
+        return self.feasible & np.where(self.maximize, self.best_f >= self.target, self.best_f <= self.target)
+
     def to_frame(self) -> "pandas.DataFrame":
         """A table with a row for each task and seed: its name, `best_f` and the like, and each variable by name.
 

@@ -49,7 +49,7 @@ class Chart(NamedTuple):
         return jnp.clip(jnp.where(rise > 0, (jnp.arcsinh(z / _UNIT) - first) / rise, z), 0, 1)
 
     def straight(self, u: Array) -> Array:
-        """(K, D) `flat` for the variables of one sign, which have their `zero` on a curved axis, and else the cube's."""
+        """(K, D) `flat` for the variables of one sign, which have a `zero` on a curved axis, and else the cube's."""
         return u if self.rise is None else jnp.where(jnp.isnan(self.zero), u, self.flat(u))
 
     def bent(self, z: Array) -> Array:
