@@ -15,6 +15,7 @@ from jemto.data.groups import Grouped
 from jemto.errors import JemtoError
 
 _CLASS_ENDINGS = ("groupby", "resample", "resampler")  # In any case.
+_MOVING_WINDOWS = ("Rolling", "Expanding", "Exponential")
 
 
 def read(label: str, value: Any) -> Grouped | None:
@@ -42,9 +43,9 @@ def _way_out(value: Any) -> str | None:
         return "pass data.to_dataframe().reset_index().groupby(keys), or a Dataset whose first dimension is the tasks"
     if comes_from(value, "pyarrow"):
         return "pass table.to_pandas().groupby(keys)"
-    if is_pandas(value) and kind.endswith("ResamplerGroupby"):
+    if is_pandas(value) and kind.lower().endswith("resamplergroupby"):
         return "pass table.groupby([key, pd.Grouper(key=time, freq=...)])"
-    if is_pandas(value) and kind.endswith("Groupby"):
+    if is_pandas(value) and kind.startswith(_MOVING_WINDOWS):
         return "pass the groupby itself, without its moving window"
     if kind.startswith("Lazy") or not hasattr(value, "__iter__"):
         return "collect the table before you group it, as in table.collect().group_by(keys)"

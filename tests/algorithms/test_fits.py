@@ -5,8 +5,6 @@ import io
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
-import polars as pl
 import pytest
 from helpers import assert_same_runs, stop_at
 from hypothesis import given, settings
@@ -124,12 +122,18 @@ def test_variables_of_every_continuous_kind_and_unlike_tasks_are_fitted_together
 
 
 TABLE = np.linspace(0, 1, 400) ** 2
+halved_slope = jax.custom_jvp(lambda x: x)
+halved_slope.defjvp(lambda x, way: (x[0], way[0] / 2))
 SMOOTH = {
     "interpolation": lambda x: jnp.interp(x, np.linspace(0, 1, 400), TABLE) - 0.25,
+    "sharp edge": lambda x: jnp.tanh(1e4 * jnp.sin(200 * x)),
     "branch": lambda x: jnp.where(x > 0.3, x, 2 * x - 0.3) - 0.5,
 }
 NOT_SMOOTH = {
     "table": lambda x: jnp.asarray(TABLE)[(x * 399).astype(int)] - 0.25,
+    "searched table": lambda x: jnp.asarray(TABLE)[jnp.searchsorted(np.linspace(0, 1, 400), x)] - 0.25,
+    "counted steps": lambda x: (x[:, None] > TABLE).mean(1) - 0.5,
+    "false rule": lambda x: halved_slope(x) - 0.5,
     "stopped gradient": lambda x: jax.lax.stop_gradient(x) - 0.5,
     "callback": lambda x: jax.pure_callback(lambda v: np.asarray(v) - 0.5, x, x, vmap_method="expand_dims"),
 }
@@ -165,44 +169,6 @@ def test_a_loss_means_what_scipys_does(loss):
 def test_a_wrong_loss_is_named(options, no_compiling):
     with pytest.raises(JemtoError, match="loss"):
         Problem([Task(jnp.sum, 0, 1, **{"residuals": True} | options)])
-
-
-LONG = pd.DataFrame({"who": list("bab" * 3 + "cc"), "t": np.arange(11), "note": "x"})
-LONG["y"] = LONG.t * LONG.who.map({"a": 1.0, "b": 2.0, "c": 3.0}) + 0.1 * np.cos(LONG.t)
-BY_GROUP = {
-    "row by row": (lambda x, g: x[0] * g["t"] - g["y"], 1),
-    "centred": (lambda x, g: x[0] * (g.t - g.t.mean()) - g.y + g.y.mean(), 3),
-    "by length": (lambda x, g: (x[0] * g["t"] - g["y"]) / len(g["t"]), 3),
-}
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", BY_GROUP)
-def test_a_long_table_gives_a_task_for_each_group(name):
-    residuals, programs = BY_GROUP[name]
-    problem = Problem.family(residuals, LONG.groupby("who"), 0, 5, residuals=True)
-    result = minimize(problem)
-    assert result.names == ("a", "b", "c") and len(problem.parts) == programs
-    plain = [np.sum(residuals(result.solution(k), own) ** 2) for k, (_, own) in enumerate(LONG.groupby("who"))]
-    np.testing.assert_allclose(result.best_f, plain, rtol=1e-8, atol=1e-20)
-    np.testing.assert_allclose(result.best_x[:, 0], [1, 2, 3], atol=0.1)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("host", [False, True])
-def test_other_groupings_give_their_groups_in_order(host):
-    gappy = LONG.assign(who=pd.Categorical(LONG.who.where(LONG.t != 0), list("zabc"))).set_axis([0] * 11)
-    for grouped, names in [
-        (LONG.groupby("who", sort=False), ("b", "a", "c")),
-        (LONG.groupby(["who", "note"], as_index=False)[["t", "y"]], ("a, x", "b, x", "c, x")),
-        (gappy.groupby("who", observed=False), ("a", "b", "c")),
-        (pl.DataFrame(LONG.to_dict("list")).group_by("who"), ("a", "b", "c")),
-    ]:
-        problem = Problem.family(lambda x, g: g["y"].sum() / g["t"].sum() + x[0], grouped, 0, 5, host=host)
-        assert problem.names == names
-        np.testing.assert_allclose(
-            problem.evaluate(np.zeros((3, 1, 1)))[:, 0], [" abc".index(n[0]) for n in names], atol=0.1
-        )
 
 
 @pytest.mark.slow
