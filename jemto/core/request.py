@@ -13,7 +13,7 @@ from jemto.errors import MAX_COUNT, JemtoError
 from jemto.evaluation import tracing
 from jemto.operators.pareto import FEW_OBJECTIVES
 from jemto.problem import Problem
-from jemto.space.axes import OPEN
+from jemto.space.axes import ANY_SIZE, OPEN
 
 # Without a budget, a task gets so many evaluations at most, and its method is sized for so many a variable.
 _CAP, _CAP_PER_DIM, _EXPECTED_PER_DIM = 50_000, 20_000, 2_000
@@ -116,7 +116,7 @@ def with_solver(algorithm: Algorithm) -> list[Algorithm]:
 def revision_on(algorithm: Algorithm, problem: Problem) -> int:
     """A method's revision, raised on the problems for which shared parts, or only some of its own, changed."""
     shared = 2 if problem.objectives > FEW_OBJECTIVES else problem.declares("noisy")
-    return algorithm.revision + max(shared, algorithm._revised_for(problem))
+    return algorithm.revision + max(shared, algorithm._revised_for(problem)) + bool(ANY_SIZE & problem.kinds)
 
 
 @contextmanager

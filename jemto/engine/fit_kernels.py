@@ -91,7 +91,8 @@ class _Shape:
         """`descent.advance` on this group's residuals."""
 
         def linearise(place: Array, u: Array) -> tuple[Array, Array, Any]:
-            (params, own), kinds, top = self._own(data, place), self.kinds - axes.ANY_SIZE, 1.0
+            (params, own), kinds = self._own(data, place), self.kinds - axes.ANY_SIZE
+            top: Array | float = 1.0
             if kinds != self.kinds:
                 own, top = axes.straightened(own, jnp), jnp.where(axes.is_any_size(own.kind), axes.LONG_REACH, 1).T
             x, slope = axes.decode(u, own, kinds), axes.slope(u, own, kinds)

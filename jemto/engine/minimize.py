@@ -30,8 +30,8 @@ from jemto.evaluation.workers import caller_for
 from jemto.problem import Problem, Task
 from jemto.problem.problem import as_problem
 from jemto.results import cautions
-from jemto.results.resolving import Resolver
 from jemto.results.result import Result
+from jemto.results.sizes import Resolver
 from jemto.storage import locks
 from jemto.storage.checkpoint import Checkpoint, as_begun
 from jemto.system import machine

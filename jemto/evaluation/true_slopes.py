@@ -63,8 +63,8 @@ def are_true(slopes: tuple[tracing.Program, Any], own: Axes, kinds: Any, params:
         false &= change > _NOTICEABLE * np.finfo(dtype).eps * steps.size.max(2)
         if (false.sum(0) < _FALSE_PATHS).all():
             return True
-        ends = (np.take_along_axis(along, worst + side, 2)[..., 0] for side in (0, 1))
-        along = np.linspace(*ends, _STEPS + 1, axis=2)
+        before, after = (np.take_along_axis(along, worst + side, 2)[..., 0] for side in (0, 1))
+        along = np.linspace(before, after, _STEPS + 1, axis=2)
     one_wrap = np.take_along_axis(steps.wraps, worst, 2)[..., 0] & (steps.wraps.sum(2) == 1)
     return bool(((false & ~one_wrap).sum(0) < _FALSE_PATHS).all())
 
@@ -92,7 +92,7 @@ def _along(program: tracing.Program, captured: Any, start: Array, along: Array, 
         values, slopes = at_each(program, captured, (0, None, None))(points, own, chosen.astype(start.dtype))
         change = jnp.diff(values, axis=0)
         explained = jnp.diff(along[task, gene])[:, None] * (slopes[1:] + slopes[:-1]) / 2
-        lengths = (jnp.linalg.norm(vectors, axis=1) for vectors in (change, change - explained, values[1:]))
-        return _Steps(*lengths, wraps=(change * explained).sum(1) < 0)
+        length = partial(jnp.linalg.norm, axis=1)
+        return _Steps(length(change), length(change - explained), length(values[1:]), (change * explained).sum(1) < 0)
 
     return jax.tree.map(lambda own: own.reshape(tasks, dim, -1), jax.lax.map(path, jnp.arange(tasks * dim)))

@@ -150,7 +150,7 @@ class Problem:
 
         Args:
             params: a pytree of arrays with leading axis K, a DataFrame with a row for each task, or
-                `padded` series, or a long table's `groupby`, whose keys name the tasks. On the host,
+                `padded` series, or a long table's `groupby` or `resample`, whose keys name the tasks. On the host,
                 also a list of any objects.
             lower, upper: (D,) for all tasks, or (K, D).
             names: one for each task.

@@ -49,7 +49,7 @@ def warn_after(
     messages = [
         *_unsolved(result),
         *_missing_data(request, result),
-        *(list(_unresolved(request, best_x, "best_x")) or [missed] * (missed is not None)),
+        *(list(_unresolved(request, best_x, "best_x")) or filter(None, [missed])),
         *_opposite_constraints(request, caller),
         *_collapsed(request, result),
         *_failures(result, caller),

@@ -18,7 +18,8 @@ def plain(text: str, width: int = 40) -> str:
 
 def room_for(panel: Axes, axis: str, letters: int | None = None) -> int:
     """How many labels fit along the "x" or "y" axis: of so many `letters` end to end, or else line beside line."""
-    box, font = panel.get_window_extent(), FontProperties(size=rcParams[f"{axis}tick.labelsize"])
+    box = panel.get_window_extent()
+    font = FontProperties(size=rcParams["xtick.labelsize"] if axis == "x" else rcParams["ytick.labelsize"])
     length = (box.width if axis == "x" else box.height) * _POINTS_PER_INCH / panel.figure.dpi
     each = font.get_size_in_points() * (_LINE_HEIGHT if letters is None else _LETTER_WIDTH * letters)
     return max(int(_USABLE * length / each), 1)

@@ -88,7 +88,8 @@ class Real:
     """A real number from `low` to `high`, or an array of them.
 
     Args:
-        low, high: either may be infinite. In a family they may be given `per_task`.
+        low, high: either may be infinite, or None. A variable that is then still of one sign may have any size from
+            1e-18 to 1e18. In a family they may be given `per_task`.
         log: search the logarithm, for a range that spans orders of magnitude.
         shape: of the array; by default that of the bounds.
         guess: where to start if there is no `x0`. Beside an infinite bound it also sets the scale of the search.

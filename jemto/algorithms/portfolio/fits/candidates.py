@@ -61,6 +61,13 @@ class Cube:
         recoded = axes.encode(axes.decode(points, old, self._kinds, np), new, self._kinds, np)
         return np.where(self._of(axes.is_any_size(self._axes.kind), tasks), recoded, points)
 
+    def is_unusual(self, tasks: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """(n,) whether a variable of any size is tiny or huge at u, but not on its bound."""
+        if not self._kinds:
+            return np.zeros(len(tasks), bool)
+        scales = np.where(self._of(axes.is_any_size(self._axes.kind), tasks), self.to_descent(tasks, u), 0)
+        return ((scales > 0) & (np.abs(np.log10(scales)) > _DECADES)).any(1)
+
     def reach(self, tasks: np.ndarray, u: np.ndarray) -> np.ndarray:
         """(n, D) what a step of 1 means at u: the cube's side, a few scales without bounds, or 0 for a fixed gene.
 

@@ -29,6 +29,7 @@ _STEPS = 40  # Of a descent. One that is cut short in the lead goes on, in the o
 _CONTINUATIONS = 200  # this often at most.
 _FIRST_DAMPING, _BORROWED_DAMPING, _DAMPING_SPREAD = 3e-2, 3e-3, 10.0
 _LOG_CHANCE = 0.3  # That a descent follows the logarithms of the variables that have one sign.
+_ANY_SCALE_IF_UNUSUAL = 0.5  # Its share of the starts at least, once a best point shows that sizes are unknown.
 _CLOSING_SHARE, _LAST_STEPS = 0.1, 4  # With this share of its budget left a task finishes its best; if hopeless, these.
 _EVOLVING_AFTER = 8  # Fruitless descents.
 _EVOLUTIONS = 2  # That a full search tries before it settles for a best that no other descent has confirmed,
@@ -172,6 +173,8 @@ class Search:
         offered[Source.NEIGHBOURS] &= self.problem.neighbourhood is not None
         offered[Source.ADAPTED] &= len(tasks) <= _MOST_ADAPTED
         source = starter.rng.choice(len(Source), len(tasks), p=effort.chances(memory.wins, memory.spent, offered))
+        if (astray := self.cube.is_unusual(tasks, memory.u[tasks])).any():
+            source[astray & (starter.rng.random(len(tasks)) < _ANY_SCALE_IF_UNUSUAL)] = Source.ANY_SCALE
         source[self._wants_evolution(tasks) & (memory.fruitless[tasks] >= self._patience(tasks, standing))] = (
             Source.EVOLVED
         )

@@ -10,9 +10,11 @@ from jemto.algorithms.portfolio.fits.candidates import Cube, Library
 from jemto.algorithms.portfolio.fits.descent import Orders, Reached
 from jemto.algorithms.portfolio.fits.memory import TRANSFERS, Memory, Source
 from jemto.problem import Problem
+from jemto.space.axes import ANY_SIZE
 
 _FEW = 3  # Candidates that are evaluated for a start, unless its source is listed here.
 _CANDIDATES = {Source.STRANGERS: 8, Source.SCREENED: 16, Source.ANYWHERE: 1, Source.ANY_SCALE: 12, Source.SOME_GENES: 8}
+_OF_ANY_SIZE = 128  # Where variables range over all decades, few points come near enough to have a slope.
 _ADAPTED = 8  # So many alike tasks, and so many strangers, are looked at. The most promising is evaluated.
 LIBRARY = 2048  # Solutions that are compared with a task's data,
 _CROWD_LIBRARY = 256  # or so many when there are more tasks than that to compare.
@@ -59,6 +61,8 @@ class Starter:
     def start(self, source: Source, tasks: np.ndarray) -> Start:
         """For some tasks that share a source."""
         rng, cube, best, count = self.rng, self.cube, self.memory.u[tasks], _CANDIDATES.get(source, _FEW)
+        if source == Source.ANY_SCALE and self.problem.kinds & ANY_SIZE:
+            count = _OF_ANY_SIZE
         if source == Source.EVOLVED:
             return self._evolved(tasks)
         if source == Source.ADAPTED:
