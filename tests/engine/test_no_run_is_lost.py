@@ -1,5 +1,6 @@
 """Calls that hang or fail, workers that outlive their run, and awkward folders and machines."""
 
+import atexit
 import contextlib
 import errno
 import multiprocessing
@@ -8,6 +9,8 @@ import re
 import subprocess
 import sys
 import time
+import uuid
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -136,6 +139,45 @@ def test_workers_end_with_their_parent(environment):
     run.kill()
     run.communicate(timeout=60)  # The pipe closes when its last writer has gone.
     assert all(own.status() == psutil.STATUS_ZOMBIE for own in psutil.wait_procs(processes, 2)[1])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("hangs", [False, True])
+def test_workers_close_their_files(hangs, tmp_path):
+    def logged(x):
+        if not hasattr(sys, "log"):
+            sys.log = (tmp_path / f"{os.getpid()}.log").open("w")
+            atexit.register(sys.log.close)
+        sys.log.write("called\n")
+        (tmp_path / f"{uuid.uuid4()}.call").touch()
+        time.sleep(60 * hangs)
+        return x @ x
+
+    with contextlib.suppress(JemtoError), warnings.catch_warnings(action="ignore"):
+        solve(on_host(logged), 60, workers=2, time_limit=10 if hangs else None)
+    lines = sum(path.read_text().count("\n") for path in tmp_path.glob("*.log"))
+    assert lines == len(list(tmp_path.glob("*.call"))) >= (1 if hangs else 60)
+
+
+FULL_DISK = """
+import resource, signal, sys, warnings
+import numpy as np, jemto
+signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+warnings.simplefilter("always", UserWarning)
+shares = []
+def fill(share):
+    shares.append(share)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (5_000 if len(shares) == 2 else -1, -1))
+problem = jemto.Problem.family(lambda x, y: x**2 - y, np.ones((2_000, 2)), [0, 0], 5, residuals=True)
+assert jemto.minimize(problem, budget=30, checkpoint=sys.argv[1], checkpoint_every=0, progress=fill).complete
+"""
+
+
+@pytest.mark.slow
+def test_a_save_that_fails_gives_one_warning(environment, tmp_path):
+    line = [sys.executable, "-c", FULL_DISK, tmp_path]
+    said = subprocess.run(line, capture_output=True, text=True, env=environment, check=True).stderr
+    assert said.count("cannot write the checkpoint") == 1 and said.count("\n") <= 2
 
 
 def test_workers_start_inside_a_daemon_process(monkeypatch):

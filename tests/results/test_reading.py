@@ -2,6 +2,7 @@
 
 import sys
 from dataclasses import replace
+from itertools import pairwise
 from types import SimpleNamespace
 
 import jax
@@ -75,6 +76,14 @@ def test_the_reason_for_the_end_is_given_and_stored(tmp_path):
     assert "time limit" in solve(bowls(), time_limit=0).message
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_fit_without_a_value_has_reached_no_target():
+    counts = np.array([[3, 2, 1.0], [3, 0, 1]])
+    result = jemto.minimize(Problem.family(lambda x, y: (x - y) / jnp.sqrt(y), counts, 1, 9, residuals=True))
+    assert result.message == "1 converged, 1 found no finite value"
+
+
 def test_a_frame_has_a_row_for_each_task_and_seed(named):
     frame = named.to_frame()
     assert frame.task.tolist() == 2 * list(named.names) and frame.seed.tolist() == [0] * 12 + [1] * 12
@@ -105,6 +114,31 @@ def test_a_plot_suits_the_result(named, fronts, tmp_path):
     curves.figure.savefig(tmp_path / "names that are no formulas.png")
     with pytest.raises(JemtoError, match="does not suit"):
         named.plot("front")
+
+
+def on_a_sphere(result, objectives, points):
+    front = np.abs(np.random.default_rng(0).normal(size=(1, points, objectives)))
+    front /= np.linalg.norm(front, axis=2, keepdims=True)
+    arrays = {"front_f": front, "front_x": front[..., :2], "best_f": front.min(1)}
+    return replace(result, **arrays, maximize=np.zeros((1, objectives), bool))
+
+
+@pytest.mark.parametrize("objectives", [4, 10, 40])
+def test_the_labels_of_many_objectives_stay_apart(fronts, objectives):
+    ax = on_a_sphere(fronts, objectives, 20).plot(ax=axes())
+    ax.figure.draw_without_rendering()
+    boxes = [label.get_window_extent() for label in ax.get_xticklabels()]
+    assert len(boxes) >= min(objectives, 10) and not any(a.overlaps(b) for a, b in pairwise(boxes))
+
+
+def test_a_hypervolume_that_would_take_long_is_estimated_and_says_so(fronts, monkeypatch):
+    with pytest.warns(UserWarning, match="estimated"):
+        assert 0 < on_a_sphere(fronts, 10, 500).hypervolume([1.5] * 10) < 1.5**10
+    few, reference = on_a_sphere(fronts, 10, 35), np.geomspace(1.1, 1e3, 10)
+    exact = few.hypervolume(reference)
+    monkeypatch.setattr("jemto.results.fronts._EXACT_SECONDS", 0)
+    with pytest.warns(UserWarning, match="estimated"):
+        assert few.hypervolume(reference) == pytest.approx(exact, rel=0.01)
 
 
 def test_fronts_are_measured_in_their_own_directions(fronts):
