@@ -162,7 +162,7 @@ class HostWave(Wave):
         if self._round is None:
             return self.lanes, self._readings, {"failures": self._failures[None]}
         exhausted = self._unseen.exhausted if self._unseen else None
-        lane, readings = self._own(_tell, *self._asked, self._round.done, self._round.measured, exhausted)
+        lane, readings = self._own(_tell, *self._asked, self._round.done, self._round.whole(), exhausted)
         failures = self._failures + self._round.failed.sum(1, dtype=np.int32)
         return [lane], [readings], {"failures": failures[None]}
 

@@ -27,7 +27,8 @@ class Measured(NamedTuple):
         values: (K, P), or (K, P, M), with 0 for the objectives that a task does not have.
         violation: (K, P) summed over the constraints; None if no task has any.
         excess: (K, P, C) each constraint's value, feasible up to 0. An equality counts as two.
-        residuals: (K, P, R), padded with zeros; None unless a task declares them.
+        residuals: (K, P, R), padded with zeros; None unless a task declares them. Those of a task that is far longer
+            than most are rotated into P columns, with the same inner products.
         gradient: (K, 1, D) of each differentiable, traced task's first row, in the cube; None if there is none.
         jacobian: (K, 1, C, D) the same for its `excess`; None unless such a task has constraints.
 

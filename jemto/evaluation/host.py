@@ -58,7 +58,7 @@ class Caller:
         self.first_failure: Exception | None = None
         self.last_failure: Exception | None = None
         self.first_excess: dict[int, np.ndarray] = {}
-        self.longest = 0  # Residuals.
+        self._lengths = np.zeros(problem.num_tasks, int)  # Of the residuals. They keep one shape for all rounds.
         self.stalled = False
         self._tolerance = np.asarray(problem.tolerance)
         self._warned: set[Any] = set()
@@ -142,7 +142,7 @@ class Caller:
 
     def queue(self, round_: Round, under_way: Any = False) -> deque[Call]:
         """The calls that are left. Tasks take turns, so that each soon has a value."""
-        round_.make_room(self.longest)
+        round_.lengths = self._lengths = np.maximum(self._lengths, round_.lengths)
         queue: deque[Call] = deque()
         batched, left = set(), round_.waiting & np.logical_not(under_way)
         for row, task in np.argwhere(left.T).tolist():
@@ -255,10 +255,8 @@ class Caller:
                 round_.measured.violation[task, row] = found.violation
                 round_.measured.excess[task, row, : len(found.excess)] = found.excess
                 self.first_excess.setdefault(task, found.excess)
-            if found.residuals is not None and round_.measured.residuals is not None:
-                self.longest = max(self.longest, len(found.residuals))
-                round_.make_room(self.longest)
-                round_.measured.residuals[task, row, : len(found.residuals)] = found.residuals
+            if found.residuals is not None:
+                round_.enter_residuals(task, row, found.residuals)
 
 
 def parameters_of(group: Group, params: Any, count: int) -> Iterator[calls.Parameters]:
@@ -298,7 +296,7 @@ def complete(problem: Any, x: Array, keys: Array | None, active: Array, measured
             problem, x, None if words is None else jax.random.wrap_key_data(words, impl=kind), active, measured
         )
         Caller(problem).work(round_)
-        return round_.measured
+        return round_.whole()
 
     kind, words = (None, None) if keys is None else (jax.random.key_impl(keys), jax.random.key_data(keys))
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((x, active, measured, words))):

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from jemto.data.labels import Known
 from jemto.errors import JemtoError
-from jemto.evaluation import host, tracing
+from jemto.evaluation import host, tracing, widths
 from jemto.evaluation.groups import Group, Measured
 from jemto.operators.control import settled
 from jemto.operators.ordering import ranks
@@ -463,7 +463,10 @@ class Problem:
             violation = jnp.zeros(shape, found.values.dtype) if found.violation is None else found.violation
             found = found._replace(violation=violation, excess=widened(found.excess, self.slots))
         if self.declares("residuals"):
-            found = found._replace(residuals=widened(found.residuals, max(group.length for group in self._groups)))
+            lengths = np.repeat([group.length for group in self._groups], [len(own) for own in self._members])
+            width = widths.common_width(lengths, shape[1])
+            residuals = None if found.residuals is None else widths.narrowed(found.residuals, width, jnp)
+            found = found._replace(residuals=widened(residuals, width))
         if gradient and self.declares("jacobian"):
             whole = jnp.zeros((shape[0], 1, self.slots, self.dim), found.values.dtype)
             own = whole if found.jacobian is None else found.jacobian

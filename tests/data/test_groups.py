@@ -14,8 +14,10 @@ import xarray as xr
 from helpers import solve
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.optimize import curve_fit
 
 from jemto import JemtoError, Problem, Result, minimize
+from jemto.core.state import Batch
 from jemto.data import groupings, stored_labels
 from jemto.problem.long_tables import padded_lengths
 
@@ -178,3 +180,47 @@ def test_one_long_group_does_not_lengthen_the_others():
     assert len(problem.parts) == 2 and held < 2 * table.memory_usage().sum()
     result = minimize(problem)
     assert result.converged.all() and np.abs(result.best_x - [2, 0.7]).max() < 0.05
+
+
+def uneven_table(groups, longest):
+    who = np.repeat(np.arange(groups + 1), [4] * groups + [longest])
+    t = np.random.default_rng(0).uniform(0, 3, len(who))
+    return pd.DataFrame({"who": who, "t": t, "y": 2 * np.exp(-0.7 * t) + 0.05 * np.cos(50 * t)})
+
+
+@pytest.mark.parametrize("host", [False, True])
+def test_one_long_group_does_not_widen_the_residuals_of_all(host, x64):
+    table, xp = uneven_table(40, 9_000), np if host else jnp
+    problem = Problem.family(
+        lambda x, g: xp.log(x[0]) * xp.asarray(g["t"]) - g["y"], table.groupby("who"), -1, 3, residuals=True, host=host
+    )
+    x = np.array([-0.5, 0.5, 1.0, 2.0])
+    with np.errstate(invalid="ignore"):
+        found = problem.measure(Batch(np.tile((x[:, None] + 1) / 4, (41, 1, 1)), np.ones((41, 4), bool), None, None))
+    assert found.residuals[:, 0].size < 5 * len(table) + 2**16 < 41 * 9_000
+    for task in (0, 40):
+        own = table[table.who == task]
+        plain = np.log(x[1:, None]) * own.t.to_numpy() - own.y.to_numpy()
+        np.testing.assert_allclose(found.residuals[task, 1:] @ found.residuals[task, 1:].T, plain @ plain.T, rtol=1e-12)
+        assert np.isnan(found.residuals[task, 0]).any()
+
+
+@pytest.mark.slow
+def test_a_long_group_on_the_host_keeps_its_descent_and_its_calls(tmp_path):
+    table, calls = uneven_table(20, 9_000), []
+
+    def residuals(x, g):
+        calls.append(len(g))
+        if len(calls) == stop:
+            raise RuntimeError("outage")
+        return x[0] * np.exp(-x[1] * g.t.to_numpy()) - g.y.to_numpy()
+
+    problem, stop = Problem.family(residuals, table.groupby("who"), [0, 0], 5, residuals=True, host=True), 0
+    whole = minimize(problem, budget=60)
+    own = table[table.who == 20]
+    expected = curve_fit(lambda t, a, b: a * np.exp(-b * t), own.t, own.y)[0]
+    np.testing.assert_allclose(whole.best_x[20], expected, rtol=1e-6)
+    stop = len(calls) + 21 * 20
+    with pytest.raises(RuntimeError, match="outage"):
+        minimize(problem, budget=60, checkpoint=tmp_path)
+    np.testing.assert_array_equal(minimize(problem, budget=60, checkpoint=tmp_path).best_x, whole.best_x)
