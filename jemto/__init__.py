@@ -12,8 +12,10 @@ __version__ = "0.3.0"
 
 if TYPE_CHECKING:
     from jemto.algorithms import Algorithm, get_algorithm
+    from jemto.core.solution import Solution
     from jemto.engine.cache import use_cache
     from jemto.engine.minimize import minimize
+    from jemto.engine.solve import solve
     from jemto.errors import Interrupted, JemtoError
     from jemto.problem import Choice, Integer, Problem, Real, Task, around, padded, per_task
     from jemto.results.result import Result
@@ -29,6 +31,7 @@ __all__ = [
     "Problem",
     "Real",
     "Result",
+    "Solution",
     "Task",
     "around",
     "get_algorithm",
@@ -36,6 +39,7 @@ __all__ = [
     "minimize",
     "padded",
     "per_task",
+    "solve",
     "uncertainty",
     "use_cache",
 ]
@@ -45,9 +49,11 @@ _HOMES = {
     "Interrupted": "errors",
     "JemtoError": "errors",
     "Result": "results.result",
+    "Solution": "core.solution",
     "get_algorithm": "algorithms",
     "get_problem": "suites",
     "minimize": "engine.minimize",
+    "solve": "engine.solve",
     "uncertainty": "results.uncertainty",
     "use_cache": "engine.cache",
 } | dict.fromkeys(("Choice", "Integer", "Problem", "Real", "Task", "around", "padded", "per_task"), "problem")

@@ -17,8 +17,8 @@ from jemto.old_paths import MOVED
 ROOT = Path(jemto.__file__).parent
 # fmt: off
 LAYERS = [
-    "old_paths", "errors", "system", "data", "space", "operators", "evaluation", "problem", "transfer", "suites",
-    "core", "algorithms", "results", "storage", "engine", "study", "cli", "__main__",
+    "old_paths", "errors", "system", "data", "space", "operators", "descents", "evaluation", "problem", "transfer",
+    "suites", "core", "algorithms", "results", "storage", "engine", "study", "cli", "__main__",
 ]
 # fmt: on
 

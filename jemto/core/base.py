@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jemto.core import convergence, epsilon_level, noise, start, starting_points
@@ -12,12 +13,16 @@ from jemto.core.plain_check import PlainCheck
 from jemto.core.settings import Settings, setting
 from jemto.core.state import Batch, Informed, Outcome, Proposal, State
 from jemto.core.x0 import read_x0
-from jemto.errors import MAX_COUNT, JemtoError, flag
+from jemto.data.traced import is_traced
+from jemto.errors import MAX_COUNT, JemtoError, flag, truth
 from jemto.operators import archive, random
 from jemto.operators.control import in_order
 from jemto.operators.population import Population, choose, discard, head, join, leader, take, where
 from jemto.problem import Constrained, Measured, Problem
 from jemto.problem.problem import as_problem
+
+# Without a budget, a task gets so many evaluations at most, and its method is sized for so many a variable.
+_CAP, _CAP_PER_DIM, _EXPECTED_PER_DIM = 50_000, 20_000, 2_000
 
 
 class Algorithm(Settings):
@@ -51,6 +56,7 @@ class Algorithm(Settings):
     _near_share: ClassVar[float] = 0.25
     _slow_to_compile: ClassVar[bool] = False  # If so, a brief run gives up some speed for a quicker start.
     _avoids_repeats: ClassVar[bool] = False  # If so, `minimize` calls a discrete host task only once at a point.
+    _is_local: ClassVar[bool] = False  # If so, it goes from x0 alone, and always stops once it has converged.
 
     population: int = setting(100, 4, 2**20)
 
@@ -94,6 +100,7 @@ class Algorithm(Settings):
         *,
         x0: Any = None,
         target: Any = None,
+        early_stop: bool | None = None,
         dtype: Any = None,
         verify: bool = True,
     ) -> State:
@@ -102,18 +109,18 @@ class Algorithm(Settings):
         Args:
             key: a JAX key.
             budget: evaluations a task, the first population included; one value or (K,).
+                Without any, each task stops when it has converged.
             x0: points to start from, in the tasks' units and structure: one for all tasks, or for each task a
-                point, several points or None.
+                point, several points or None. An earlier `Result` or `Solution` serves too.
             target: a task stops once its best value is this good; one value or (K,).
+            early_stop: stop each task when it has converged, also under a budget.
             dtype: float64 if JAX has it enabled and float32 otherwise, unless given.
             verify: hold traced functions against their plain calls, as `minimize` does. Under jit it cannot.
         """
-        dtype = start.float_type(jnp.result_type(float) if dtype is None else dtype)
-        if dtype != jax.dtypes.canonicalize_dtype(dtype):
-            raise JemtoError("float64 is switched off in JAX; work inside `with jax.enable_x64(True):`")
-        problem = as_problem(problem)
-        sized, *arguments = prepare(self, problem, budget, x0, target)
-        if flag("verify", verify) and not start.is_traced(key, problem, self, x0, budget, target, jnp.zeros(())):
+        dtype, problem = start.callers_float_type(dtype), as_problem(problem)
+        early_stop = None if early_stop is None else truth("early_stop", early_stop)
+        sized, *arguments = prepare(self, problem, budget, x0, target, early_stop)
+        if flag("verify", verify) and not is_traced(key, problem, self, x0, budget, target, jnp.zeros(())):
             PlainCheck(problem, problem.frozen(dtype), dtype).before()
         return begin(sized, key, problem, *arguments, dtype)
 
@@ -128,6 +135,10 @@ class Algorithm(Settings):
     def _starts_in_middle(self, problem: Problem) -> bool:
         """Whether its first point lies near the middle of the box, unless one is given."""
         return False
+
+    def _batch_rows(self, problem: Problem) -> int:
+        """About how many rows a batch has, for an estimate of its memory."""
+        return self.population
 
     def _first_rows(self, state: State) -> Array | int:
         """(K,) how many rows of the first population are evaluated at once."""
@@ -176,8 +187,8 @@ class Algorithm(Settings):
     @jax.jit
     def tell(self, state: State, batch: Batch, values: Any) -> State:
         """Learn from the batch's objective values, given as `Problem.evaluate` or `measure` returns them."""
-        measured = _as_measured(values)
-        told, active, notes, trial = _costs(state, batch, measured), batch.active, batch.notes, state.trial
+        measured = as_measured(values)
+        told, active, notes, trial = costs_of(state, batch, measured), batch.active, batch.notes, state.trial
         evaluations = state.evaluations + active.sum(1, dtype=jnp.int32)
         if trial is None:
             best = leader(join(state.best, leader(told)))
@@ -231,17 +242,20 @@ class Algorithm(Settings):
         """
         old = len(state.evaluations)
         dims = problem.dims[:old], state.tasks.dims
-        if problem.num_tasks <= old or not (start.is_traced(dims) or jnp.array_equal(*dims)):
+        if problem.num_tasks <= old or not (is_traced(dims) or jnp.array_equal(*dims)):
             raise JemtoError(f"extend needs a problem that begins with the state's {old} tasks and has more after them")
         self.check(problem)
         u = state.population.u
+        if state.convergence is not None and start.is_unlimited(problem, budget):
+            budget = _cap(self, problem)
         arguments = (
             start.budgets(problem, budget, u.shape[1]),
             read_x0(problem, x0, u.shape[1]),
             start.targets(problem, target),
+            None if state.convergence is None else True,
         )
         sizes = {"population": u.shape[1]} | ({"front_size": state.front.u.shape[1]} if state.front else {})
-        fresh = begin(self.replace(**sizes)._sized(problem, None, 0), key, problem, *arguments, u.dtype)
+        fresh = begin(self.replace(**sizes)._sized(problem, None, u.shape[1]), key, problem, *arguments, u.dtype)
         if fresh.best.cost.shape[1:] != state.best.cost.shape[1:]:
             raise JemtoError("extend cannot change the number of objectives")
         now = jnp.minimum(state.clock, (state.tasks.start + state.evaluations).max())
@@ -261,22 +275,33 @@ class Algorithm(Settings):
         return jax.tree.map(lambda value: jnp.asarray(value, dtype), self)
 
 
+def _cap(algorithm: Algorithm, problem: Problem) -> int:
+    return max(min(_CAP + _CAP_PER_DIM * problem.dim, MAX_COUNT // 2), algorithm.population)
+
+
 def prepare(
-    algorithm: Algorithm, problem: Problem, budget: Any, x0: Any, target: Any, expected: int = MAX_COUNT
-) -> tuple[Any, Any, Any, Any]:
+    algorithm: Algorithm, problem: Problem, budget: Any, x0: Any, target: Any, early_stop: bool | None
+) -> tuple[Any, Any, Any, Any, Any]:
     """Check the arguments of `init`. Returns the method sized for the budget, and the others as arrays.
 
-    A run that is `expected` to spend less than its budget is sized for that.
+    The last is None unless tasks stop once they have converged.
     """
     algorithm.check(problem)
-    x0 = read_x0(problem, x0, algorithm.population)
+    x0, unlimited = read_x0(problem, x0, algorithm.population), start.is_unlimited(problem, budget)
+    early_stop = algorithm._is_local or (unlimited if early_stop is None else early_stop)
+    expected = MAX_COUNT
+    if unlimited and early_stop:
+        budget, expected = _cap(algorithm, problem), max(_EXPECTED_PER_DIM * problem.dim, algorithm.population)
     smallest = start.smallest_budget(problem, budget)
     sized = algorithm._sized(problem, smallest and min(smallest, expected), x0.shape[1])
-    return sized, start.budgets(problem, budget, sized.population), x0, start.targets(problem, target)
+    budgets, targets = start.budgets(problem, budget, sized.population), start.targets(problem, target)
+    return sized, budgets, x0, targets, np.True_ if early_stop else None
 
 
 @partial(jax.jit, static_argnames="dtype")
-def begin(algorithm: Algorithm, key: Array, problem: Problem, budget: Any, x0: Any, target: Any, dtype: Any) -> State:
+def begin(
+    algorithm: Algorithm, key: Array, problem: Problem, budget: Any, x0: Any, target: Any, early_stop: Any, dtype: Any
+) -> State:
     """The first state, from what `prepare` returns."""
     chain, point_key, setup_key = random.split(random.from_jax(key), 3)
     shape = (problem.num_tasks, algorithm.population)
@@ -292,7 +317,8 @@ def begin(algorithm: Algorithm, key: Array, problem: Problem, budget: Any, x0: A
         state = state._replace(front=take(population, jnp.zeros((shape[0], size), jnp.int32)))
     if problem.declares("equalities") and algorithm.relaxes_equalities:
         state = state._replace(slack=epsilon_level.unset(problem, dtype))
-    return with_first_memory(algorithm, setup_key, state, problem)
+    state = with_first_memory(algorithm, setup_key, state, problem)
+    return state if early_stop is None else convergence.watched(state)
 
 
 def with_first_memory(algorithm: Algorithm, key: Array, state: State, problem: Problem) -> State:
@@ -320,13 +346,14 @@ def _embed(fresh: Array, old: Array) -> Array:
     return fresh.at[tuple(map(slice, old.shape))].set(old.astype(fresh.dtype))
 
 
-def _as_measured(values: Any) -> Measured:
+def as_measured(values: Any) -> Measured:
+    """What `tell` is given, in any of its forms."""
     if isinstance(values, Measured):
         return values
     return Measured(*values) if isinstance(values, Constrained) else Measured(values)
 
 
-def _costs(state: State, batch: Batch, measured: Measured) -> Population:
+def costs_of(state: State, batch: Batch, measured: Measured) -> Population:
     """The batch as a population: signs applied, and the worst cost for inactive or non-finite rows."""
     if (state.best.violation is not None) != (measured.violation is not None):
         raise JemtoError("tell takes a Constrained(values, violation) pair if, and only if, a task has constraints")

@@ -9,14 +9,12 @@ import jax
 import numpy as np
 
 from jemto.core.base import Algorithm, begin, prepare
-from jemto.errors import MAX_COUNT, JemtoError
+from jemto.data.traced import is_traced
+from jemto.errors import JemtoError
 from jemto.evaluation import tracing
 from jemto.operators.pareto import FEW_OBJECTIVES
 from jemto.problem import Problem
 from jemto.space.axes import ANY_SIZE, OPEN
-
-# Without a budget, a task gets so many evaluations at most, and its method is sized for so many a variable.
-_CAP, _CAP_PER_DIM, _EXPECTED_PER_DIM = 50_000, 20_000, 2_000
 
 
 class Inputs(NamedTuple):
@@ -51,17 +49,10 @@ class Request:
     ) -> None:
         self.problem, self.algorithm, self.dtype = problem, algorithm, dtype
         self._arguments = budget, x0, target, dtype, early_stop
-        unlimited = budget is None and problem.default_budget is None and not np.all(problem.budget)
-        self.early_stop = unlimited if early_stop is None else early_stop
-        if unlimited and self.early_stop:
-            cap = min(_CAP + _CAP_PER_DIM * problem.dim, MAX_COUNT // 2)
-            expected = max(_EXPECTED_PER_DIM * problem.dim, algorithm.population)
-            sized, *arrays = prepare(algorithm, problem, max(cap, algorithm.population), x0, target, expected)
-        else:
-            sized, *arrays = prepare(algorithm, problem, budget, x0, target)
-        arrays.append(np.True_ if self.early_stop else None)
-        if OPEN & problem.kinds and arrays[1].shape[1]:
-            problem = self.problem = problem.centred(arrays[1][:, 0])
+        sized, *arrays = prepare(algorithm, problem, budget, x0, target, early_stop)
+        starts, self.early_stop = arrays[1], arrays[3] is not None
+        if OPEN & problem.kinds and starts.shape[1]:
+            problem = self.problem = problem.centred(starts[:, 0], far=algorithm._is_local)
         _check_range(problem, dtype)
         self.inputs = jax.tree.map(_canonical, Inputs(sized, problem.frozen(dtype), *arrays))
 
@@ -90,7 +81,7 @@ class Request:
             return None
 
         def life(algorithm: Algorithm, problem: Problem, budget: Any, x0: Any, target: Any) -> Any:
-            first = begin(algorithm, jax.random.key(0), problem, budget, x0, target, self.dtype)
+            first = begin(algorithm, jax.random.key(0), problem, budget, x0, target, None, self.dtype)
             batch, state = algorithm.ask(first)
             found = jax.eval_shape(problem.measure_traced, batch.u, problem.noise_keys(batch.key, batch.u.shape[1]))
             state = algorithm.tell(state, batch, jax.tree.map(lambda a: jax.numpy.zeros(a.shape, a.dtype), found))
@@ -136,7 +127,9 @@ def _check_update(algorithm: Algorithm, before: Any, after: Any) -> None:
         raise JemtoError(f"{algorithm.name}: update must keep the shapes and dtypes of the state. {error}") from None
 
 
-def _canonical(leaf: Any) -> np.ndarray:
+def _canonical(leaf: Any) -> Any:
+    if isinstance(leaf, jax.core.Tracer):
+        return leaf
     array = np.asarray(leaf)
     return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
 
@@ -144,11 +137,13 @@ def _canonical(leaf: Any) -> np.ndarray:
 def _check_range(problem: Problem, dtype: np.dtype) -> None:
     if dtype == np.float64:
         return
-    sizes = np.abs([problem.lower, problem.upper, problem.upper - problem.lower])
-    for task in np.flatnonzero(((sizes > np.finfo(dtype).max) & np.isfinite(sizes)).any((0, 2)))[:1]:
-        raise JemtoError(f"task {task}: the bounds are too wide for {dtype.name}; use dtype float64")
+    if not is_traced(problem.lower, problem.upper):
+        sizes = np.abs([problem.lower, problem.upper, problem.upper - problem.lower])
+        for task in np.flatnonzero(((sizes > np.finfo(dtype).max) & np.isfinite(sizes)).any((0, 2)))[:1]:
+            raise JemtoError(f"task {task}: the bounds are too wide for {dtype.name}; use dtype float64")
     for part in (part for part in problem.parts if not part.group.host):
-        for leaf in (leaf for leaf in jax.tree.leaves(part.params) if leaf.dtype.kind in "iu" and leaf.size):
+        known = (leaf for leaf in jax.tree.leaves(part.params) if not is_traced(leaf))
+        for leaf in (leaf for leaf in known if leaf.dtype.kind in "iu" and leaf.size):
             if not np.array_equal(_canonical(leaf), leaf):
                 raise JemtoError(
                     f"params hold whole numbers up to {np.abs(leaf).max():,}, and a {dtype.name} run has only 32 bits "

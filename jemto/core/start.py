@@ -8,15 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jemto.core.state import Cells, Tasks
+from jemto.data.traced import is_traced
 from jemto.errors import MAX_COUNT, JemtoError
 from jemto.evaluation.groups import Precision
 from jemto.problem import Problem, checks
 from jemto.space.axes import DISCRETE, Kind, cell_width
-
-
-def is_traced(*values: Any) -> bool:
-    """Whether any value is only known at run time, and so cannot be checked."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
 def float_type(dtype: Any) -> np.dtype:
@@ -27,6 +23,14 @@ def float_type(dtype: Any) -> np.dtype:
     except TypeError:
         pass
     raise JemtoError(f"dtype must be float32 or float64, not {dtype!r}")
+
+
+def callers_float_type(dtype: Any) -> np.dtype:
+    """For a function that leaves JAX's 64-bit mode as it is: `dtype`, or by default the widest in that mode."""
+    dtype = float_type(jnp.result_type(float) if dtype is None else dtype)
+    if dtype != jax.dtypes.canonicalize_dtype(dtype):
+        raise JemtoError("float64 is switched off in JAX; work inside `with jax.enable_x64(True):`")
+    return dtype
 
 
 def float_type_for(problem: Problem, dtype: Any) -> np.dtype:
@@ -45,14 +49,20 @@ def float_type_for(problem: Problem, dtype: Any) -> np.dtype:
     return np.dtype(np.float32 if single else np.float64)
 
 
+def is_unlimited(problem: Problem, budget: Any) -> bool:
+    """Whether some task may lack a budget."""
+    lacking = budget is None and problem.default_budget is None
+    return lacking and (is_traced(problem.budget) or not np.all(problem.budget))
+
+
 def budgets(problem: Problem, budget: Any, population: int) -> Any:
     """(K,) budgets: a task's own, or else the run's."""
-    if is_traced(problem.budget, problem.start, budget):
-        return jnp.where(problem.budget > 0, problem.budget, 0 if budget is None else budget).astype(jnp.int32)
     budget = problem.default_budget if budget is None else budget
-    if budget is None and not np.all(problem.budget):
+    if budget is None and is_unlimited(problem, budget) and not is_traced(problem.budget):
         raise JemtoError("give a budget: the number of evaluations for each task")
     shared = 0 if budget is None else checks.counts("budget", budget, problem.num_tasks, 1, problem._known)
+    if is_traced(problem.budget, problem.start, shared):
+        return jnp.where(problem.budget > 0, problem.budget, shared).astype(jnp.int32)
     each = np.where(np.asarray(problem.budget) > 0, problem.budget, shared)
     if each.min() < population:
         raise JemtoError(
@@ -68,6 +78,7 @@ def smallest_budget(problem: Problem, budget: Any) -> int | None:
     """The least of `budgets`, if it is known before run time. A traced problem's own budgets are not."""
     if not is_traced(problem.budget, problem.start, budget):
         return int(budgets(problem, budget, 1).min())
+    budget = problem.default_budget if budget is None else budget
     return None if budget is None or is_traced(budget) else int(np.min(budget))
 
 
@@ -75,8 +86,6 @@ def targets(problem: Problem, target: Any) -> Any:
     """(K,) target values, NaN for a task without one."""
     if target is not None and problem.objectives > 1:
         raise JemtoError("a target needs tasks with one objective")
-    if is_traced(target):
-        return target
     return checks.per_task("target", np.nan if target is None else target, problem.num_tasks, problem._known)
 
 

@@ -176,6 +176,12 @@ class State(NamedTuple):
         return spent | (reached if self.best.violation is None else reached & (self.best.violation[:, 0] == 0))
 
     @property
+    def converged(self) -> Array:
+        """(K,) which tasks have stopped as converged, with a finite value."""
+        found = jnp.isfinite(self.best.cost).reshape(len(self.evaluations), -1).all(1)
+        return found & (False if self.convergence is None else self.convergence.stopped)
+
+    @property
     def done(self) -> Array:
         """Whether every task has finished."""
         return self.finished.all()

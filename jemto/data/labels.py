@@ -9,6 +9,7 @@ import numpy as np
 
 from jemto.data import tables
 from jemto.data.arrays import comes_from, is_pandas, numbers_of
+from jemto.data.traced import is_traced, module_for
 from jemto.errors import JemtoError
 
 _SHOWN = 5  # Labels in a message.
@@ -39,8 +40,8 @@ def per_task(values: Any) -> PerTask:
         [[10.0], [50.0]]
     """
     try:
-        array = numbers_of(values)
-    except ValueError:
+        array = module_for(values).asarray(values) if is_traced(values) else numbers_of(values)
+    except (TypeError, ValueError):
         raise JemtoError("per_task takes entries of one shape, and these are ragged") from None
     if not array.ndim or not len(array):
         raise JemtoError(f"per_task takes an entry for each task, not {values!r}")
@@ -160,3 +161,9 @@ def by_columns(name: str, values: Any, names: Sequence[str] | None) -> Any:
         return values
     order = order_for(name, values.axes[-1], Known(names=names))
     return values if order is None else values.take(order, axis=values.ndim - 1)
+
+
+def in_order(name: str, values: Any, known: Known) -> Any:
+    """`aligned`, and without the mark of `per_task`."""
+    values = aligned(name, values, known)
+    return values.values if isinstance(values, PerTask) else values

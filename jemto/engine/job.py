@@ -139,8 +139,9 @@ class Job:
         pairs = tasks * tasks * rows * 16 * self.algorithm.quadratic
         dominance = tasks * (self.run.members.u.shape[1] + 2 * rows) ** 2 * 4 * (self.problem.objectives > 1)
         point = max(part.group.needs.point_bytes for part in self.inputs.problem.parts)
+        batch = max(self.inputs.algorithm._batch_rows(self.problem) - rows, 0) * memory.size_of(self.run.best)
         objective = max(min(tasks * rows * point, pieces.room(jax.default_backend())), point)
-        temporary = 3 * memory.size_of(self.run.population) + pairs + dominance + objective
+        temporary = 3 * (memory.size_of(self.run.population) + batch) + pairs + dominance + objective
         return 2 * memory.size_of(self.run) + temporary + tasks * rows * rows * (self.run.slack is not None)
 
     def lay_out(

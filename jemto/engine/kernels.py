@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jemto.core import convergence
 from jemto.core.base import begin
 from jemto.core.request import Inputs
 from jemto.core.state import State
@@ -19,8 +18,7 @@ Readings = dict[str, Array]
 
 def start(dtype: Any, inputs: Inputs, seed: Array) -> tuple[State, Readings]:
     """The state that `init` gives for jax.random.key(seed)."""
-    state = begin(inputs.algorithm, jax.random.key(seed), *inputs[1:5], dtype)
-    return state if inputs.early_stop is None else convergence.watched(state), {}
+    return begin(inputs.algorithm, jax.random.key(seed), *inputs[1:], dtype), {}
 
 
 def advance(shared: tuple[Inputs, Array], state: State) -> tuple[State, Readings]:
@@ -47,9 +45,7 @@ def observe(inputs: Inputs, state: State) -> Readings:
     if state.best.violation is not None:
         readings["history.violation"] = state.best.violation[:, 0]
     if state.convergence is not None:
-        readings["converged"] = state.convergence.stopped & jnp.isfinite(state.best.cost).reshape(
-            len(state.best.u), -1
-        ).all(1)
+        readings["converged"] = state.converged
     if inputs.problem.objectives > 1:
         values = _objectives(state)
         dropped = max(inputs.algorithm.population - values.shape[1], 0) * (state.front is None)

@@ -19,6 +19,8 @@ from jemto.evaluation.jaxprs import Needs
 from jemto.evaluation.losses import Loss
 from jemto.space.structure import Space
 
+GRADIENT_CHARGE = 3  # Evaluations that one of JAX's gradients counts as.
+
 
 class Measured(NamedTuple):
     """All that is known of (K, P) evaluated points. `Algorithm.tell` takes it.
@@ -69,6 +71,7 @@ class Group:
         conditions: how many constraints and equalities a traced function has.
         jacobian: how JAX differentiates those, "forward" or "reverse"; None if it cannot, or has not been allowed to.
         length: how many residuals a traced function returns, where each that is `complex` counts as two.
+        smooth: whether JAX's Jacobian of its residuals is sure to be true; see `jaxprs.is_smooth`.
         objects: a host task's parameters, if they are not plain arrays.
         originals: by their place in the group, parameters as the user gave them, where arrays would behave
             otherwise: every host task's, and a few traced tasks'.
@@ -90,6 +93,7 @@ class Group:
     jacobian: str | None = None
     length: int = 0
     complex: bool = False
+    smooth: bool = False
     loss: Loss | None = None
     objects: Objects | None = None
     originals: Mapping[int, Any] = field(default_factory=dict, compare=False)
@@ -169,31 +173,36 @@ class Group:
         value = self.real("objective", self.values("objective", x, params, key), x.dtype, jnp)
         return jnp.sum(value**2 if self.residuals else value)
 
-    def derivatives(self, x: Array, params: Any, key: Array | None) -> tuple[Array, Array | None]:
-        """The objective's gradient at a flat point, and the (slots, dim) Jacobian of its excess if there is one."""
+    def derivatives(self, x: Array, params: Any, key: Array | None) -> tuple[Array, Array, Array | None]:
+        """The objective and its gradient at a flat point, and the (slots, dim) Jacobian of its excess if it has one."""
 
         def excess(x: Array) -> Array:
             return self.measure(self.returns(x, params, key), 0, jnp).excess
 
         jacobian = jax.jacfwd(excess) if self.jacobian == "forward" else jax.jacrev(excess)
-        return jax.grad(self.objective)(x, params, key), None if self.jacobian is None else jacobian(x)
+        return *jax.value_and_grad(self.objective)(x, params, key), None if self.jacobian is None else jacobian(x)
 
     @property
     def exact(self) -> bool:
         """Whether JAX gives all the derivatives that a descent needs."""
         return self.differentiable and not self.host and (self.jacobian is not None or not self.constrained)
 
+    @property
+    def charge(self) -> int:
+        """The evaluations that a task's derivatives count as, beside the point itself."""
+        return GRADIENT_CHARGE + min(self.dim, self.conditions) if self.exact else self.dim
+
     def compiled(self, captured: Any) -> Callable[[Array, Any, Array | None], dict[str, Array]]:
         """`returns`, by way of the program if there is one."""
         return self.returns if self.program is None else partial(self.program, captured[0])
 
-    def gradient(self, x: Array, params: Any, captured: Any, keys: Array | None) -> tuple[Array, Array | None]:
+    def gradient(self, x: Array, params: Any, captured: Any, keys: Array | None) -> Any:
         """(G, 1, ...) the `derivatives` at the first of each task's (G, P, dim) points."""
         program = self.gradient_program
         one = self.derivatives if program is None else partial(program, captured[1])
         first = x[:, :1], None if keys is None else keys[:, :1]
         needs = self.needs if program is None else program.needs
-        return _over_points(lambda params, row: one(row[0], params, row[1]), cast(params, x.dtype), first, needs)
+        return over_points(lambda params, row: one(row[0], params, row[1]), cast(params, x.dtype), first, needs)
 
     def evaluate(
         self, x: Array, params: Any, captured: Any, keys: Array | None, tolerance: Array, running: Array | None
@@ -204,7 +213,7 @@ class Group:
             return self.measure(self.compiled(captured)(row[0], task[0], row[1]), task[1], jnp)
 
         def every(values: Any) -> Measured:
-            return _over_points(point, values[0], values[1], self.needs)
+            return over_points(point, values[0], values[1], self.needs)
 
         values = (cast(params, x.dtype), tolerance), (x, keys)
         return every(values) if running is None else pieces.over_running(every, values, running)
@@ -230,7 +239,8 @@ class Group:
         return measured._replace(violation=violation, excess=excess)
 
 
-def _over_points(point: Callable[[Any, Any], Any], by_task: Any, by_point: Any, needs: Needs) -> Any:
+def over_points(point: Callable[[Any, Any], Any], by_task: Any, by_point: Any, needs: Needs) -> Any:
+    """`pieces.over_points`, in the form that is safe to run."""
     every = partial(pieces.over_points, point, point_bytes=needs.point_bytes)
     with tracing.full_precision(), conversions.anew():
         return (rewriting.rewritten(every) if needs.rewriting else every)(by_task, by_point)

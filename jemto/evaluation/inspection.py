@@ -95,6 +95,8 @@ def _examine(label: str, group: Group, params: Any, dtype: Any) -> tuple[Group, 
             if not (role == "objective" and group.residuals):
                 raise JemtoError(f"{label}: the {role} returns complex numbers; only residuals may be such")
             parts = 2
+        if role == "objective" and group.residuals:
+            group = replace(group, smooth=jaxprs.is_smooth(program.jaxpr))
         sizes[role] = returned["whole"].shape
         unread -= _used(program, shapes)
         if not group.built_in:

@@ -24,6 +24,11 @@ _TAME = frozenset({
 # fmt: on
 
 
+def along(function: Callable[[Array], Array], x: Array, direction: Array) -> tuple[Array, Array]:
+    """A function's values at x, and their derivatives along a direction, in which no NaN spreads."""
+    return jax.jvp(partial(transformed, partial(jaxprs.changed, change=_guarded), function), (x,), (direction,))
+
+
 def linearised(group: Group, params: Any, dtype: Any) -> tuple[tracing.Program, Any] | None:
     """A program from x, params and a direction to the (R,) residuals and their derivatives along it.
 
@@ -33,15 +38,14 @@ def linearised(group: Group, params: Any, dtype: Any) -> tuple[tracing.Program, 
     def residuals(params: Any, x: Array) -> Array:
         return group.real("objective", group.values("objective", x, params, None), x.dtype, jnp).ravel()
 
-    def along(x: Array, params: Any, direction: Array) -> tuple[Array, Array]:
-        guarded = partial(transformed, partial(jaxprs.changed, change=_guarded), partial(residuals, params))
-        values, slopes = jax.jvp(guarded, (x,), (direction,))
+    def finite(x: Array, params: Any, direction: Array) -> tuple[Array, Array]:
+        values, slopes = along(partial(residuals, params), x, direction)
         return values, jnp.where(jnp.isfinite(slopes), slopes, 0)
 
     x, own, _ = group.shapes(params, dtype)
     try:
         with tracing.afresh():
-            program, captured = tracing.trace(along, x, own, x)
+            program, captured = tracing.trace(finite, x, own, x)
         jax.eval_shape(jax.vmap(partial(program, captured)), *one_row((x, own, x)))
     except Exception:  # Each kind of operation without a derivative raises its own.
         return None
@@ -54,8 +58,8 @@ def rows(program: tracing.Program, captured: Any) -> Callable[[Array, Any], Arra
     """From (T, D) points and their parameters to (T, D + 1, R): the derivatives along each gene, then the residuals."""
 
     def one(x: Array, params: Any) -> Array:
-        along = partial(program, captured, x, params)
-        values, slopes = jax.vmap(along, out_axes=(None, 0))(np.eye(len(x), dtype=x.dtype))
+        at_x = partial(program, captured, x, params)
+        values, slopes = jax.vmap(at_x, out_axes=(None, 0))(np.eye(len(x), dtype=x.dtype))
         return jnp.concatenate([slopes, values[None]])
 
     return rewritten(jax.vmap(one)) if program.needs.rewriting else jax.vmap(one)

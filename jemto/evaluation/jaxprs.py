@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
@@ -14,7 +16,18 @@ LAPACK = dict.fromkeys([
     "cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu", "ormqr", "qr", "schur",
     "svd", "triangular_solve", "tridiagonal",
 ], 2) | {"tridiagonal_solve": 1}
+# Operations whose derivatives are true wherever they exist. Leaving one out only means that differences are taken.
+_SMOOTH = frozenset({
+    "abs", "acos", "acosh", "add", "add_any", "asin", "asinh", "atan", "atan2", "atanh", "broadcast_in_dim", "cbrt",
+    "clamp", "complex", "concatenate", "cond", "conj", "conv_general_dilated", "convert_element_type", "copy", "cos",
+    "cosh", "cumprod", "cumsum", "digamma", "div", "dot_general", "dynamic_slice", "dynamic_update_slice", "erf",
+    "erfc", "exp", "exp2", "expm1", "fft", "gather", "imag", "integer_pow", "iota", "jit", "lgamma", "log", "log1p",
+    "logistic", "max", "min", "mul", "neg", "pad", "pow", "real", "reduce_max", "reduce_min", "reduce_prod",
+    "reduce_sum", "reshape", "rev", "rsqrt", "scan", "scatter", "scatter-add", "select_n", "sin", "sinh", "slice",
+    "split", "sqrt", "square", "squeeze", "stack", "sub", "tan", "tanh", "tile", "transpose", "unstack",
+})
 # fmt: on
+_JAX_FOLDER = str(Path(jax.__file__).parent)
 
 
 def is_jaxpr(value: Any) -> bool:
@@ -68,6 +81,28 @@ def _same(new: Any, old: Any) -> bool:
 def calls_back(jaxpr: Any) -> bool:
     """Whether it calls Python while it runs."""
     return any("callback" in eqn.primitive.name for eqn in equations(jaxpr))
+
+
+def is_jaxs_own(jaxpr: Any) -> bool:
+    """Whether it is the body of one of JAX's functions."""
+    return _JAX_FOLDER in str(opened(jaxpr)[0].debug_info.func_src_info)
+
+
+def is_smooth(jaxpr: Any) -> bool:
+    """Whether its derivatives are sure to be true: no real number is rounded, compared, or given a rule of its own."""
+
+    def is_real(atom: Any) -> bool:
+        return jnp.issubdtype(getattr(atom.aval, "dtype", bool), np.inexact)
+
+    def holds(eqn: Any) -> bool:
+        name, inner = eqn.primitive.name, list(inner_jaxprs(eqn))
+        if name == "custom_jvp_call":
+            return all(map(is_jaxs_own, inner))
+        if not inner and not any(map(is_real, eqn.invars)):
+            return True
+        return name in _SMOOTH and all(map(is_smooth, inner)) and (bool(inner) or all(map(is_real, eqn.outvars)))
+
+    return all(map(holds, opened(jaxpr)[0].eqns))
 
 
 def draws_wide(jaxpr: Any) -> bool:

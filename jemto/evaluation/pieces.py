@@ -28,6 +28,8 @@ def over_points(point: Callable[[Any, Any], Any], by_task: Any, by_point: Any, p
     rows_at_once = min(max(points // tasks, 1), rows)
 
     def task(own: tuple[Any, Any]) -> Any:
+        if rows == 1:
+            return jax.tree.map(lambda a: a[None], point(own[0], jax.tree.map(lambda a: a[0], own[1])))
         return _mapped(lambda row: point(own[0], row), own[1], rows_at_once)
 
     if tasks > 1:

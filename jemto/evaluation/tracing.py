@@ -10,7 +10,6 @@ import math
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -26,8 +25,7 @@ edition = jax.make_user_context(None)
 
 _REF = "ref"  # In place of a key's type: the array is the content of a mutable one.
 _editions = itertools.count()
-_JAX_FOLDER = str(Path(jax.__file__).parent)
-# Names change nothing. Nor do derivative rules, as a program is never differentiated.
+# Names change nothing. Nor do derivative rules, as a program is differentiated only if it has just JAX's own.
 _IDLE_PARAMS = frozenset({"name", "jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"})
 
 
@@ -177,8 +175,7 @@ class _Flattener:
 
 
 def _is_users(closed: Any) -> bool:
-    jaxpr, constants = opened(closed)
-    return len(constants) > 0 or _JAX_FOLDER not in str(jaxpr.debug_info.func_src_info)
+    return len(opened(closed)[1]) > 0 or not jaxprs.is_jaxs_own(closed)
 
 
 def _describe(value: Any) -> Hashable:

@@ -16,6 +16,7 @@ from jemto.operators.control import for_some, in_order, settled
 _TILE_NUMBERS, _WIDEST_TILE = 2**15, 256  # Of the normals that a CPU works on at a time.
 _CAP = -0.5  # A power of the precision: a multiplier this much above the usual means that the constraints conflict.
 _WEIGHT_MARGIN = 1.2
+_LANDING = 64  # Roundings of a step.
 # A point counts only if it is strictly feasible, so steps aim inside: by some roundings, and by a share of the last
 # step's error, up to a distance.
 _ROUNDINGS, _ERROR_SHARE, _DEEPEST = 4, 0.3, 1e-4
@@ -107,6 +108,9 @@ def _steps(model: Model) -> Step:
     whitened, multipliers = quadratic_program.solve(settled(program))
 
     way = jnp.clip((root * settled(whitened)).sum(1), lower, upper)
+    # A step that misses a bound only by rounding ends on it. Next to it, a root would be all but infinitely steep.
+    limit, rounding = jnp.where(way < 0, lower, upper), _LANDING * jnp.finfo(way.dtype).eps * jnp.abs(way).max(0)
+    way = jnp.where(jnp.abs(limit - way) < jnp.minimum(rounding, jnp.abs(way)), limit, way)
     capped = jnp.where(real[:slots], (multipliers[:slots] >= cap) & (cap > 0), False)
     step = Step(way, whitened, (multipliers * unit)[:slots], capped.any(0))
     return jax.tree.map(lambda own: jnp.moveaxis(own, -1, 0), step)

@@ -14,6 +14,7 @@ from jemto.data import groupings, originals
 from jemto.data.labels import UNKNOWN, Known
 from jemto.data.originals import Objects
 from jemto.data.params import by_labels, family_size, is_records, readings, warn_of_series
+from jemto.data.traced import is_traced, joined, module_for
 from jemto.errors import JemtoError, real, truth, whole
 from jemto.evaluation import inspection, observations, tracing
 from jemto.evaluation.calls import Functions
@@ -42,7 +43,7 @@ class Contents(NamedTuple):
     """A problem's (K, D) axes, its (K,) columns by name, and its parts. Plain boxes have only bounds for axes.
 
     The column "maximize" is (K, M) if the objectives of a task differ in it. A family's data may have `labels`,
-    and give the tasks `names`.
+    and give the tasks `names`. `kinds` are those that may occur, where the axes' own are traced.
     """
 
     axes: Axes
@@ -51,6 +52,7 @@ class Contents(NamedTuple):
     objectives: int
     labels: Any = None
     names: tuple[str, ...] | None = None
+    kinds: frozenset[axes.Kind] = frozenset()
 
 
 COLUMNS = ("optimum", "maximize", "start", "budget", "tolerance")
@@ -194,8 +196,8 @@ def _directions(blocks: Sequence[np.ndarray]) -> np.ndarray:
     """The column "maximize", from blocks of its rows with or without an axis of objectives."""
     flags = [block.reshape(len(block), -1) for block in blocks]
     width = max(own.shape[1] for own in flags)
-    joined = np.concatenate([np.pad(own, [(0, 0), (0, width - own.shape[1])], mode="edge") for own in flags])
-    return joined[:, 0].copy() if (joined == joined[:, :1]).all() else joined
+    table = np.concatenate([np.pad(own, [(0, 0), (0, width - own.shape[1])], mode="edge") for own in flags])
+    return table[:, 0].copy() if (table == table[:, :1]).all() else table
 
 
 def of_problems(contents: Sequence[Contents]) -> Contents:
@@ -208,10 +210,11 @@ def of_problems(contents: Sequence[Contents]) -> Contents:
         for own, offset in zip(contents, offsets, strict=True)
         for part in own.parts
     ]
-    columns = {name: np.concatenate([own.columns[name] for own in contents]) for name in COLUMNS if name != "maximize"}
+    columns = {name: joined([own.columns[name] for own in contents]) for name in COLUMNS if name != "maximize"}
     columns["maximize"] = _directions([own.columns["maximize"] for own in contents])
-    joined = Contents(_joined([own.axes for own in contents]), columns, parts, max(own.objectives for own in contents))
-    return _lined_up(joined, settled=len(contents[0].parts))
+    objectives, kinds = max(own.objectives for own in contents), frozenset().union(*(own.kinds for own in contents))
+    together = Contents(_joined([own.axes for own in contents]), columns, parts, objectives, kinds=kinds)
+    return _lined_up(together, settled=len(contents[0].parts))
 
 
 def _variables(
@@ -223,7 +226,7 @@ def _variables(
         space, own_axes = structure.read(label, task.space, count, known)
         return space, axes.with_signs(own_axes)
     lower, upper = checks.box(label, task.lower, task.upper, count, known)
-    if np.isfinite(upper - lower).all():
+    if not is_traced(lower, upper) and np.isfinite(upper - lower).all():
         return None, Axes(lower, upper, None, None, None)
     return None, axes.with_signs(axes.of_box(lower, upper))
 
@@ -235,9 +238,10 @@ def _joined(blocks: Sequence[Axes]) -> Axes:
     width = max(block.lower.shape[1] for block in blocks)
 
     def widened(values: np.ndarray) -> np.ndarray:
-        return values if values.shape[1] == width else np.pad(values, [(0, 0), (0, width - values.shape[1])])
+        padding = [(0, 0), (0, width - values.shape[1])]
+        return values if values.shape[1] == width else module_for(values).pad(values, padding)
 
-    return jax.tree.map(lambda *own: np.concatenate(list(map(widened, own))), *blocks)
+    return jax.tree.map(lambda *own: joined(list(map(widened, own))), *blocks)
 
 
 def _lined_up(contents: Contents, settled: int) -> Contents:
@@ -254,11 +258,12 @@ def _lined_up(contents: Contents, settled: int) -> Contents:
     def read(group: Group) -> np.ndarray:
         return np.arange(group.dim) if group.space is None else group.space.genes
 
-    def rearranged(values: np.ndarray) -> np.ndarray:
-        result = np.zeros((len(values), max(part.group.dim for part in parts)), values.dtype)
-        for old, new in zip(contents.parts, parts, strict=True):
-            result[np.ix_(new.members, read(new.group))] = values[np.ix_(old.members, read(old.group))]
-        return result
+    source = np.full((len(contents.axes.lower), max(part.group.dim for part in parts)), -1)
+    for old, new in zip(contents.parts, parts, strict=True):
+        source[np.ix_(new.members, read(new.group))] = read(old.group)
+
+    def rearranged(values: Any) -> Any:
+        return module_for(values).where(source < 0, 0, values[np.arange(len(source))[:, None], source])
 
     return contents._replace(axes=jax.tree.map(rearranged, contents.axes), parts=parts)
 
@@ -286,7 +291,7 @@ def _layout(params: Any) -> Any:
 def _stack(params: Sequence[Any]) -> Any:
     if isinstance(params[0], Objects):
         return Objects([item for own in params for item in own.items])
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *params)
+    return jax.tree.map(lambda *leaves: module_for(*leaves).stack(leaves), *params)
 
 
 def _is_itself(form: Any, params: Any) -> bool:

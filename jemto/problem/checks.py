@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jemto.data.arrays import floats
-from jemto.data.labels import UNKNOWN, Known, PerTask, aligned, by_columns
+from jemto.data.labels import UNKNOWN, Known, PerTask, aligned, by_columns, in_order
 from jemto.data.tables import is_named
+from jemto.data.traced import is_traced, module_for, reals
 from jemto.errors import MAX_COUNT, JemtoError, truth, whole
 from jemto.space.variables import bound
 
@@ -24,7 +24,9 @@ def box(
         wanted = "(D,)" if tasks is None else f"(D,) or ({tasks}, D)"
         raise JemtoError(f"{label}: lower has shape {low.shape} and upper {high.shape}; both must be {wanted}, D ≥ 1")
     shape = (*rows, widths.pop())
-    low, high = np.broadcast_to(low, shape).copy(), np.broadcast_to(high, shape).copy()
+    low, high = (module_for(side).broadcast_to(side, shape).copy() for side in (low, high))
+    if is_traced(low, high):
+        return low, high
     with np.errstate(all="ignore"):
         faults = [
             (~(low < np.inf), "lower[{i}] = {low} is no lower bound; for none, write -np.inf"),
@@ -42,7 +44,7 @@ def box(
 
 def _side(label: str, values: Any, absent: float, known: Known) -> np.ndarray:
     by_task = isinstance(values, PerTask) or getattr(values, "ndim", 0) == 2
-    side = bound(label, aligned(label, values, known) if by_task else values, absent)
+    side = bound(label, in_order(label, values, known) if by_task else values, absent)
     return side[:, None] if by_task and side.ndim == 1 else side
 
 
@@ -64,6 +66,8 @@ def names(given: Any, tasks: int, known: Known) -> tuple[str, ...] | None:
 def directions(label: str, maximize: Any, objectives: int, tasks: int, known: Known = UNKNOWN) -> np.ndarray:
     """(tasks, objectives) which are maximised, from one flag, one for each objective, or one for each task."""
     label, marked = f"{label}: maximize", isinstance(maximize, PerTask)
+    if is_traced(maximize.values if marked else maximize):
+        raise JemtoError(f"{label} cannot be traced; multiply the objective by a traced sign")
     given = np.asarray(aligned(label, maximize, known), object)
     flags = np.array([truth(label, own) for own in given.ravel()], bool).reshape(given.shape)
     if flags.ndim == 1 and len(flags) == tasks and (marked or len(flags) != objectives):
@@ -88,15 +92,17 @@ def directions(label: str, maximize: Any, objectives: int, tasks: int, known: Kn
 
 def per_task(label: str, values: Any, tasks: int, known: Known = UNKNOWN) -> np.ndarray:
     """(tasks,) floats from one value or one for each task."""
-    array = floats(label, aligned(label, values, known))
+    array = reals(label, in_order(label, values, known))
     if array.shape not in ((), (tasks,)):
         raise JemtoError(f"{label} has shape {array.shape}; give one value, or one for each of the {tasks} tasks")
-    return np.broadcast_to(array, (tasks,)).copy()
+    return module_for(array).broadcast_to(array, (tasks,)).copy()
 
 
 def counts(label: str, values: Any, tasks: int, low: int, known: Known = UNKNOWN) -> np.ndarray:
     """(tasks,) int32 values of at least `low`."""
     array = per_task(label, values, tasks, known)
+    if is_traced(array):
+        return array.astype(np.int32)
     for task in np.flatnonzero((array != np.floor(array)) | (array < low) | (array > MAX_COUNT))[:1]:
         whole(f"task {task}: {label}", float(array[task]), low)
     return array.astype(np.int32)
@@ -113,6 +119,6 @@ def bounds_or_space(label: str, lower: Any, upper: Any, space: Any) -> None:
 def tolerances(label: str, values: Any, tasks: int, known: Known = UNKNOWN) -> np.ndarray:
     """(tasks,) tolerances of equalities."""
     array = per_task(label, values, tasks, known)
-    for value in array[~(np.isfinite(array) & (array > 0))][:1]:
+    for value in () if is_traced(array) else array[~(np.isfinite(array) & (array > 0))][:1]:
         raise JemtoError(f"{label} must be above zero, not {value:g}; rounding keeps an equality from holding exactly")
     return array

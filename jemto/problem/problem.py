@@ -13,6 +13,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jemto.data.labels import Known
+from jemto.data.traced import is_traced, module_for
 from jemto.errors import JemtoError
 from jemto.evaluation import host, tracing, widths
 from jemto.evaluation.groups import Group, Measured
@@ -70,7 +71,7 @@ class Problem:
 
     _BY_TASK = ("lower", "upper", "dims", *building.COLUMNS, "guess", "_coding")
     _DATA = (*_BY_TASK, "neighbourhood", "_members", "_params", "_captured")
-    _STATIC = ("objectives", "kinds", "_groups")
+    _STATIC = ("objectives", "kinds", "_groups", "default_budget")
     name = "problem"
     default_budget: int | None = None
     descriptors: np.ndarray | None = None
@@ -102,11 +103,21 @@ class Problem:
             self.as_released = partial(Problem, tasks, name=name, descriptors=descriptors)
 
     def _fill(self, contents: building.Contents, descriptors: ArrayLike | None) -> None:
-        self.lower, self.upper, kind, origin, span, guess = contents.axes
+        own_axes = contents.axes
+        if is_traced(own_axes.kind):
+            self.kinds = contents.kinds
+        elif is_traced(own_axes.lower, own_axes.upper):
+            own_axes, self.kinds = axes.resolved(own_axes)
+        else:
+            self.kinds = axes.kinds_in(own_axes)
+        self.lower, self.upper, kind, origin, span, guess = own_axes
         self._coding = None if kind is None else (kind, origin, span)
-        guess = np.nan if kind is None else np.where(kind == Kind.UNREAD, np.nan, guess)
-        self.guess, self.labels = None if np.isnan(guess).all() else guess, contents.labels
-        self.kinds = frozenset([Kind.LINEAR] if kind is None else map(Kind, np.unique(kind)))
+        if not is_traced(guess) and (kind is None or np.isnan(guess).all()):
+            self.guess = None
+        else:
+            guess = module_for(kind, guess).where(kind == Kind.UNREAD, np.nan, guess)
+            self.guess = guess if is_traced(guess) or not np.isnan(guess).all() else None
+        self.labels = contents.labels
         self.objectives = contents.objectives
         vars(self).update(contents.columns)
         self._groups = tuple(part.group for part in contents.parts)
@@ -208,7 +219,7 @@ class Problem:
         if self._coding is not None:
             own_axes = self.axes._replace(guess=np.full(self.lower.shape, np.nan) if self.guess is None else self.guess)
         columns = {name: getattr(self, name) for name in building.COLUMNS}
-        return building.Contents(own_axes, columns, self.parts, self.objectives)
+        return building.Contents(own_axes, columns, self.parts, self.objectives, kinds=self.kinds)
 
     def scheduled(self, *, start: ArrayLike | None = None, budget: ArrayLike | None = None) -> Self:
         """The same tasks with other starts or budgets, each one value for all or (K,). See `Task`."""
@@ -219,13 +230,19 @@ class Problem:
             other.budget = checks.counts("budget", budget, self.num_tasks, 1, self._known)
         return other
 
-    def centred(self, start: np.ndarray) -> Self:
-        """The same tasks, whose variables with an infinite bound are searched around the (K, D) `start`."""
-        return self._with_axes(axes.centred(self.axes, start))
+    def centred(self, start: Any, far: bool = False) -> Self:
+        """The same tasks, whose variables with an infinite bound are searched around the (K, D) `start`.
 
-    def _with_axes(self, new: Axes) -> Self:
+        With `far`, a tiny start does not limit how far that search goes.
+        """
+        new = axes.centred(self.axes, start)
+        if not (far and Kind.OPEN in self.kinds):
+            return self._with_axes(new, self.kinds)
+        return self._with_axes(axes.reaching_far(new), self.kinds - {Kind.OPEN} | {Kind.FAR})
+
+    def _with_axes(self, new: Axes, kinds: frozenset[Kind] | None = None) -> Self:
         other = copy.copy(self)
-        other._coding, other.kinds = (new.kind, new.origin, new.span), frozenset(map(Kind, np.unique(new.kind)))
+        other._coding, other.kinds = (new.kind, new.origin, new.span), kinds or axes.kinds_in(new)
         return other
 
     def _take(self, tasks: np.ndarray) -> Self:
@@ -250,6 +267,7 @@ class Problem:
         with tracing.afresh():
             parts = [part.group.frozen(part.params, dtype) for part in self.parts]
         other._groups, other._captured = tuple(group for group, _ in parts), [captured for _, captured in parts]
+        other.default_budget = None  # Problems that differ only in that share a compiled program.
         other._params = [None if part.group.host else part.params for part in self.parts]
         return other
 
@@ -328,6 +346,11 @@ class Problem:
     def slots(self) -> int:
         """C, the columns of `Measured.excess`."""
         return max(1, *(group.slots for group in self._groups))
+
+    @property
+    def _slack(self) -> Array:
+        """(K,) how far inside its constraints a task may aim. An equality leaves only its tolerance."""
+        return jnp.where(self.by_task(lambda group: group.equalities), jnp.asarray(self.tolerance) / 2, jnp.inf)
 
     @property
     def constrained(self) -> bool:
@@ -438,7 +461,8 @@ class Problem:
                 x, part.params, captured, own_keys, own(tolerance), None if running is None else own(running)
             )
             if gradient and group.differentiable:
-                slopes, jacobian = group.gradient(x, part.params, captured, own_keys)
+                values, slopes, jacobian = group.gradient(x, part.params, captured, own_keys)
+                found = found._replace(values=values) if shape[1] == 1 else found  # It need not be evaluated twice.
                 stretch = axes.slope(u[:, :1], read, self.kinds)
                 jacobian = None if jacobian is None else jacobian * stretch[:, :, None]
                 found = found._replace(gradient=slopes * stretch, jacobian=jacobian)

@@ -16,18 +16,14 @@ from jemto.data.arrays import is_pandas
 from jemto.data.params import leaves
 from jemto.evaluation.host import Caller
 from jemto.results.result import Result
-from jemto.space import axes
-from jemto.space.axes import Axes
+from jemto.space import axes, resolution
 
 _NAMED = 5
 _SEARCHED = 10_000  # Tasks without a value whose data are searched for NaN.
-# A grid of values is too coarse if its step is above this share of the answer, or of 1.
-_COARSE = {"float64": 1e-6, "float32": 1e-3}
 _COARSE_FOR_X0 = 0.01  # A given point has a known size, however small.
 # But it may be an earlier solution of 0 within so many roundings of 1, or about one step of the grid from there.
 _ROUNDINGS_OF_ZERO, _STEPS_FROM_ZERO = 1e4, 4
 _ONE_POINT = 1e-6  # Of a variable's range, or of its size if that is less.
-_NEAR_EDGE = 0.5  # Of the reach of a search without bounds.
 
 
 def warn_before(request: Request) -> None:
@@ -112,19 +108,11 @@ def _holds_nan(leaf: Any) -> bool:
     )
 
 
-def beyond_the_cube(x: np.ndarray, own: Axes, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
-    """Which values lie where the cube's floats are too coarse for them, and which near the end of an endless search."""
-    with np.errstate(all="ignore"):
-        allowed = np.where(axes.is_discrete(own.kind), 0.5, _COARSE[dtype.name] * np.maximum(np.abs(x), 1))
-        far = axes.is_endless(own.kind) & (np.abs(x - own.origin) > _NEAR_EDGE * axes.reach(own) * own.span)
-        return axes.resolution(x, own, dtype) > allowed, far
-
-
 def _unresolved(request: Request, x: np.ndarray, name: str) -> Iterator[str]:
     """`x` is (K, n, D)."""
     problem, dtype = request.problem, request.dtype
     own = axes.take(problem.axes, np.s_[:, None])
-    (coarse, far), step = beyond_the_cube(x, own, dtype), axes.resolution(x, own, dtype)
+    (coarse, far), step = resolution.beyond_the_cube(x, own, dtype), resolution.spacing(x, own, dtype)
     if name == "x0":
         size = np.abs(x)
         next_to_zero = (size >= step / _STEPS_FROM_ZERO) & (size <= step * _STEPS_FROM_ZERO)
@@ -140,7 +128,7 @@ def _unresolved(request: Request, x: np.ndarray, name: str) -> Iterator[str]:
     for task, row, gene in np.argwhere(far)[:1]:
         yield (
             f"task {task}: {gene_name(problem, task, gene, name)} = {x[task, row, gene]:g} is near the end of the "
-            f"search, {axes.reach(own)[task, 0, gene]:.0e} scales from the guess. "
+            f"search, {resolution.reach(own)[task, 0, gene]:.0e} scales from the guess. "
             "There may be no minimum, or the scale is too small"
         )
 

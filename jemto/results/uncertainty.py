@@ -16,7 +16,7 @@ from jemto.problem.problem import as_problem
 from jemto.results.cautions import listed_tasks
 from jemto.results.result import Result
 from jemto.results.slopes import Slopes, slopes
-from jemto.space import axes
+from jemto.space import axes, resolution
 
 _WELL_POSED = 1e5  # Up to this inflation of a variance by the other variables, the normal equations are accurate.
 _RANK_MARGIN = 100  # A direction is flat if its slope is within this many times the derivatives' accuracy,
@@ -108,7 +108,7 @@ def _of_run(problem: Problem, run: Result, dtype: np.dtype, absolute: bool) -> t
         for found in slopes(problem, part, x, dtype):
             at, own = found.tasks, fitted[found.tasks, :dim]
             jacobian, weights = found.jacobian, _Weights.of(found, part.group.loss)
-            rounding = axes.resolution(x[at, :dim], axes.take(own_axes, np.s_[at, :dim]), np.dtype(run.dtype))
+            rounding = resolution.spacing(x[at, :dim], axes.take(own_axes, np.s_[at, :dim]), np.dtype(run.dtype))
             _check_costs(run, at, weights.cost, jacobian, x[at, :dim], rounding)
             held = own & _on_bound(x[at, :dim], problem.lower[at, :dim], problem.upper[at, :dim], jacobian, weights)
             count = found.observed.sum(1)

@@ -6,8 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jemto.data.arrays import floats, is_number_list, is_pandas, is_tensor
+from jemto.data.arrays import is_number_list, is_pandas, is_tensor
 from jemto.data.labels import Known, PerTask, aligned, labels_of
+from jemto.data.traced import is_traced, module_for, reals
 from jemto.errors import JemtoError
 from jemto.space import networks
 from jemto.space.variables import Choice, Integer, Real
@@ -69,7 +70,7 @@ def around(guess: Any, scale: Any = None) -> Around:
             earlier.append(leaves[-1])
             continue
         label, kept = f"around: guess{jax.tree_util.keystr(path)}", role == networks.Role.SETTING
-        if kept and not np.isfinite(floats(label, leaf)).all():
+        if kept and (is_traced(leaf) or not np.isfinite(reals(label, leaf)).all()):
             earlier.append(Fixed(leaf))
         else:
             earlier.append(_unbounded(label, leaf, 1.0 if own is None else own))
@@ -84,16 +85,17 @@ def around(guess: Any, scale: Any = None) -> Around:
     return Around(structure, tuple(leaves), None if leaves == earlier else Around(structure, tuple(earlier)))
 
 
-def natural_scale(guess: np.ndarray) -> np.ndarray:
+def natural_scale(guess: Any) -> Any:
     """The length of the first steps from each element of a guess."""
-    size = np.abs(guess)
-    return np.where(((size > 0) & (size < _TINY)) | (size > _HUGE), size, 1.0)
+    size = abs(guess)
+    return module_for(guess).where(((size > 0) & (size < _TINY)) | (size > _HUGE), size, 1.0)
 
 
 def _rescaled(variable: Unbounded) -> Unbounded:
     guess = variable.guess
-    scale = natural_scale(guess if guess.size <= _MOST_UNLIKE else np.abs(guess).max())
-    return variable if (scale == 1).all() else Unbounded(guess, np.broadcast_to(scale, guess.shape))
+    scale = natural_scale(guess if guess.size <= _MOST_UNLIKE else abs(guess).max())
+    unchanged = not is_traced(scale) and (scale == 1).all()
+    return variable if unchanged else Unbounded(guess, module_for(scale).broadcast_to(scale, guess.shape))
 
 
 def _scales(structure: Any, scale: Any) -> list[Any]:
@@ -123,15 +125,15 @@ def _holds_numbers(leaf: Any) -> bool:
 
 def _unbounded(label: str, leaf: Any, scale: Any) -> Unbounded:
     guess, scale = (
-        floats(label, leaf),
-        floats(f"{label}: scale", aligned("around: scale", scale, Known(labels_of(leaf)))),
+        reals(label, leaf),
+        reals(f"{label}: scale", aligned("around: scale", scale, Known(labels_of(leaf)))),
     )
-    if not np.isfinite(guess).all():
+    if not is_traced(guess) and not np.isfinite(guess).all():
         raise JemtoError(f"{label} is not finite")
-    if not (np.isfinite(scale) & (scale > 0)).all():
+    if not is_traced(scale) and not (np.isfinite(scale) & (scale > 0)).all():
         raise JemtoError(f"{label}: scale must be finite and above zero, not {scale.min():g}")
     try:
-        return Unbounded(guess, np.broadcast_to(scale, guess.shape))
+        return Unbounded(guess, module_for(scale).broadcast_to(scale, guess.shape))
     except ValueError:
         raise JemtoError(f"{label} has shape {guess.shape}, and its scale {scale.shape}") from None
 

@@ -12,20 +12,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jemto.data.traced import is_traced, module_for
 from jemto.space.around import Unbounded, natural_scale
 from jemto.space.variables import Choice, Integer, Real
 
 # An unbounded variable is linear in its gene within a few scales of the guess, and exponential beyond.
 LINEAR_SCALES = 4.0
 REACH = 1e8  # Scales from the guess to either end of the gene.
-_STRETCH = 2 * float(np.arcsinh(REACH / LINEAR_SCALES))
+STRETCH = 2 * float(np.arcsinh(REACH / LINEAR_SCALES))
 # One of one sign grows in the same way from its bound. Floats are ever finer toward zero, so no value is too small.
 LONG_REACH = 1e20
 # Its starts are drawn so many decades to either side of its scale, or only so far above it if that may take long.
 DECADES, _CAUTIOUS_DECADES = 18, 2
 USUAL_SIZE, ALIKE_SIZE = 0.3, 0.5  # The chances that it is drawn near its scale, and at the decade of others.
-_LONG_STRETCH = float(np.arcsinh(LONG_REACH / LINEAR_SCALES))
+LONG_STRETCH = float(np.arcsinh(LONG_REACH / LINEAR_SCALES))
 _OVERSHOOT = 64  # Roundings by which a gene reaches beyond its lone bound, so that none can keep a point off that.
+_TINIEST_SCALE = 1e-20  # Of a variable that reaches far.
 _NEAR_GUESS = 0.02  # The side of the cube's part from which endless genes are probed: a few scales.
 
 
@@ -42,14 +44,15 @@ class Kind(IntEnum):
     OPEN = 7  # With an infinite bound.
     ONE_SIGNED = 8  # The same, with the other bound at zero or beyond. Its gene is 0 on that bound.
     OPEN_LOG = 9  # A logarithm without an upper bound.
+    FAR = 10  # As OPEN, but it reaches as far from a tiny start as from one of 0.
 
 
 DISCRETE = frozenset({Kind.INTEGER, Kind.CHOICE, Kind.LOG_INTEGER})
 ANY_SIZE = frozenset({Kind.ONE_SIGNED, Kind.OPEN_LOG})
 """The kinds of variable that are resolved however tiny or huge they are."""
-OPEN = ANY_SIZE | {Kind.OPEN}
+OPEN = ANY_SIZE | {Kind.OPEN, Kind.FAR}
 ENDLESS = OPEN | {Kind.UNBOUNDED}
-_SINH = frozenset({Kind.UNBOUNDED, Kind.OPEN})
+_SINH = frozenset({Kind.UNBOUNDED, Kind.OPEN, Kind.FAR})
 _LOGARITHMIC = frozenset({Kind.LOG, Kind.LOG_INTEGER})
 
 
@@ -68,22 +71,58 @@ class Axes(NamedTuple):
     guess: Any = None
 
 
-def of_box(lower: np.ndarray, upper: np.ndarray) -> Axes:
-    """The axes of plain bounds, which may be infinite."""
+def of_box(lower: Any, upper: Any) -> Axes:
+    """The axes of plain bounds, which may be infinite. Traced ones count as finite, until they are `resolved`."""
     kind, guess = np.full(lower.shape, Kind.LINEAR, np.int8), np.full(lower.shape, np.nan)
-    axes, is_open = Axes(lower, upper, kind, lower, upper - lower, guess), np.isinf(upper - lower)
-    if not is_open.any():
-        return axes
-    nearest = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 0))
-    inside = nearest + np.isfinite(lower) - np.isfinite(upper)
-    scale = np.maximum(natural_scale(nearest), 1)
-    return _where(is_open, axes._replace(kind=np.full_like(kind, Kind.OPEN), origin=inside, span=scale), axes)
+    axes = Axes(lower, upper, kind, lower, upper - lower, guess)
+    return axes if is_traced(lower, upper) or np.isfinite(upper - lower).all() else _opened(axes, np)
+
+
+def _opened(axes: Axes, xp: Any) -> Axes:
+    """With the linear and logarithmic axes that have an infinite bound marked as open."""
+    lower, upper = axes.lower, axes.upper
+    nearest = xp.where(xp.isfinite(lower), lower, xp.where(xp.isfinite(upper), upper, 0))
+    inside, scale = nearest + xp.isfinite(lower) - xp.isfinite(upper), xp.maximum(natural_scale(nearest), 1)
+    kind = np.where(axes.kind == Kind.LOG, Kind.OPEN_LOG, Kind.OPEN).astype(np.int8)
+    is_open = xp.isinf(upper - lower) & _among(axes.kind, {Kind.LINEAR, Kind.LOG})
+    return _where(is_open, axes._replace(kind=kind, origin=inside, span=scale), axes)
+
+
+def kinds_in(axes: Axes) -> frozenset[Kind]:
+    """Those that occur."""
+    return frozenset([Kind.LINEAR] if axes.kind is None else map(Kind, np.unique(axes.kind)))
+
+
+def resolved(axes: Axes) -> tuple[Axes, frozenset[Kind]]:
+    """Axes with traced bounds as they turn out at run time, and all kinds that may then occur.
+
+    Bounds that are no range become NaN.
+    """
+    kinds = kinds_in(axes)
+    kinds |= {Kind.OPEN, Kind.ONE_SIGNED} if Kind.LINEAR in kinds else set()
+    kinds |= {Kind.OPEN_LOG} if Kind.LOG in kinds else set()
+    valid = (axes.upper - axes.lower >= 0) & ((axes.lower > 0) | ~is_logarithmic(axes.kind))
+    axes = with_signs(centred(_opened(axes, jnp), axes.guess))
+    valid &= jnp.isfinite(axes.span)
+    return axes._replace(lower=jnp.where(valid, axes.lower, jnp.nan)), kinds
 
 
 def with_signs(axes: Axes) -> Axes:
     """With the open axes that have one sign marked as such."""
+    if not is_traced(axes.kind) and is_traced(axes.lower, axes.upper):
+        return axes  # They have yet to be `resolved`.
     one_signed = (axes.kind == Kind.OPEN) & ((axes.lower >= 0) | (axes.upper <= 0))
-    return axes._replace(kind=np.where(one_signed, Kind.ONE_SIGNED, axes.kind).astype(np.int8))
+    return axes._replace(kind=module_for(one_signed).where(one_signed, np.int8(Kind.ONE_SIGNED), axes.kind))
+
+
+def reaching_far(axes: Axes) -> Axes:
+    """With the open axes of either sign marked as far. A warm start of 1e-17 may well lead to a value of 1."""
+    return axes._replace(kind=module_for(axes.kind).where(axes.kind == Kind.OPEN, np.int8(Kind.FAR), axes.kind))
+
+
+def far_reach(axes: Axes, xp: Any) -> Any:
+    """How many scales from its guess a far axis ends."""
+    return REACH / xp.clip(axes.span, _TINIEST_SCALE, 1)
 
 
 def as_plainly_open(axes: Axes) -> Axes:
@@ -91,16 +130,20 @@ def as_plainly_open(axes: Axes) -> Axes:
     return axes._replace(kind=np.where(is_any_size(axes.kind), Kind.OPEN, axes.kind).astype(np.int8))
 
 
-def centred(axes: Axes, start: np.ndarray) -> Axes:
+def centred(axes: Axes, start: Any) -> Axes:
     """With the search along each open axis laid out around `start`, where that is a number."""
-    moved = _among(axes.kind, OPEN) & np.isfinite(start)
+    xp = module_for(axes, start)
+    start = xp.clip(start, axes.lower, axes.upper)
+    moved = _among(axes.kind, OPEN) & xp.isfinite(start)
     return axes._replace(
-        origin=np.where(moved, start, axes.origin), span=np.where(moved, natural_scale(start), axes.span)
+        origin=xp.where(moved, start, axes.origin), span=xp.where(moved, natural_scale(start), axes.span)
     )
 
 
-def _where(mask: np.ndarray, chosen: Axes, other: Axes) -> Axes:
-    return Axes(*(np.where(mask, a, b) for a, b in zip(chosen, other, strict=True)))
+def _where(mask: Any, chosen: Axes, other: Axes) -> Axes:
+    return Axes(
+        *(a if a is b else module_for(mask, a, b).where(mask, a, b) for a, b in zip(chosen, other, strict=True))
+    )
 
 
 def of_variable(variable: Real | Integer | Choice | Unbounded) -> Axes:
@@ -113,12 +156,13 @@ def of_variable(variable: Real | Integer | Choice | Unbounded) -> Axes:
         axes = of_box(np.zeros((1, 1)), np.full((1, 1), len(variable.options) - 1.0))
         return axes._replace(kind=np.full_like(axes.kind, Kind.CHOICE), span=axes.span + 1)
 
-    def flat(values: Any) -> np.ndarray:
-        return np.reshape(values, (-1, math.prod(variable.shape))).astype(float)
+    def flat(values: Any) -> Any:
+        return module_for(values).reshape(values, (-1, math.prod(variable.shape))).astype(float)
 
     axes, whole = of_box(flat(variable.low), flat(variable.high)), isinstance(variable, Integer)
     if variable.log:
-        first, last = np.log(axes.lower), np.log(axes.upper + whole)
+        xp = module_for(axes)
+        first, last = xp.log(axes.lower), xp.log(axes.upper + whole)
         kind = np.full_like(axes.kind, Kind.LOG_INTEGER if whole else Kind.LOG)
         is_open = axes._replace(kind=np.full_like(axes.kind, Kind.OPEN_LOG))
         axes = _where(axes.kind == Kind.OPEN, is_open, axes._replace(kind=kind, origin=first, span=last - first))
@@ -161,16 +205,18 @@ def cell_width(axes: Axes) -> Any:
 
 def ends(axes: Axes, kinds: Collection[int], xp: Any) -> tuple[Any, Any]:
     """For an endless gene, the argument of its sinh or its exponential at u = 0, and how far that rises up to u = 1."""
-    first, rise = -_STRETCH / 2, _STRETCH
-    if Kind.OPEN in kinds:
-        unit = xp.where(axes.kind == Kind.OPEN, axes.span, 1) * LINEAR_SCALES
-        beyond = _OVERSHOOT * xp.finfo(axes.span.dtype).eps
-        first = xp.maximum(xp.arcsinh((axes.lower - axes.origin) / unit) - beyond, -_STRETCH / 2)
-        last = xp.minimum(xp.arcsinh((axes.upper - axes.origin) / unit) + beyond, _STRETCH / 2)
-        rise = xp.where(is_endless(axes.kind), last - first, _STRETCH)
+    first, rise = -STRETCH / 2, STRETCH
+    if Kind.OPEN in kinds or Kind.FAR in kinds:
+        unit = xp.where(_among(axes.kind, {Kind.OPEN, Kind.FAR}), axes.span, 1) * LINEAR_SCALES
+        beyond, end = _OVERSHOOT * xp.finfo(axes.span.dtype).eps, STRETCH / 2
+        if Kind.FAR in kinds:
+            end = xp.where(axes.kind == Kind.FAR, xp.arcsinh(far_reach(axes, xp) / LINEAR_SCALES), end)
+        first = xp.maximum(xp.arcsinh((axes.lower - axes.origin) / unit) - beyond, -end)
+        last = xp.minimum(xp.arcsinh((axes.upper - axes.origin) / unit) + beyond, end)
+        rise = xp.where(is_endless(axes.kind), last - first, STRETCH)
     if Kind.ONE_SIGNED in kinds:
         own = axes.kind == Kind.ONE_SIGNED
-        first, rise = xp.where(own, xp.zeros_like(axes.span), first), xp.where(own, _LONG_STRETCH + 0 * axes.span, rise)
+        first, rise = xp.where(own, xp.zeros_like(axes.span), first), xp.where(own, LONG_STRETCH + 0 * axes.span, rise)
     if Kind.OPEN_LOG in kinds:
         own = axes.kind == Kind.OPEN_LOG
         least = xp.log(xp.maximum(axes.lower, xp.finfo(axes.span.dtype).tiny))
@@ -193,12 +239,12 @@ def highest_decade(harmless: bool) -> int:
 
 def gene_at(decade: Array) -> Array:
     """Of a variable of one sign that lies 10**decade scales from its bound."""
-    return jnp.arcsinh(10**decade / LINEAR_SCALES) / _LONG_STRETCH
+    return jnp.arcsinh(10**decade / LINEAR_SCALES) / LONG_STRETCH
 
 
 def decade_at(u: Array) -> Array:
     """The inverse."""
-    return jnp.log10(LINEAR_SCALES * jnp.sinh(_LONG_STRETCH * u))
+    return jnp.log10(LINEAR_SCALES * jnp.sinh(LONG_STRETCH * u))
 
 
 def straightened(axes: Axes, xp: Any) -> Axes:
@@ -225,7 +271,7 @@ def _unclipped(u: Any, axes: Axes, kinds: Collection[int], xp: Any) -> Any:
         x = xp.where(own, axes.origin + axes.span * LINEAR_SCALES * xp.sinh(own * rise * (u + first / rise)), x)
     if Kind.ONE_SIGNED in kinds:
         bound, scale = anchor(axes, xp)
-        x = xp.where(axes.kind == Kind.ONE_SIGNED, bound + scale * LINEAR_SCALES * xp.sinh(_LONG_STRETCH * u), x)
+        x = xp.where(axes.kind == Kind.ONE_SIGNED, bound + scale * LINEAR_SCALES * xp.sinh(LONG_STRETCH * u), x)
     if Kind.OPEN_LOG in kinds:
         own = axes.kind == Kind.OPEN_LOG
         x = xp.where(own, xp.exp(xp.where(own, first + rise * u, 0)), x)
@@ -254,7 +300,7 @@ def encode(x: Any, axes: Axes, kinds: Collection[int], xp: Any = jnp) -> Any:
         u = xp.where(_among(axes.kind, _SINH), (xp.arcsinh(u / LINEAR_SCALES) - first) / rise, u)
     if Kind.ONE_SIGNED in kinds:
         bound, scale = anchor(axes, xp)
-        u = xp.where(axes.kind == Kind.ONE_SIGNED, xp.arcsinh((x - bound) / (scale * LINEAR_SCALES)) / _LONG_STRETCH, u)
+        u = xp.where(axes.kind == Kind.ONE_SIGNED, xp.arcsinh((x - bound) / (scale * LINEAR_SCALES)) / LONG_STRETCH, u)
     if Kind.OPEN_LOG in kinds:
         own = axes.kind == Kind.OPEN_LOG
         u = xp.where(own, (xp.log(xp.where(own, x, 1)) - first) / rise, u)
@@ -271,10 +317,10 @@ def home(axes: Axes, kinds: Collection[int], xp: Any = jnp) -> Any:
     return xp.where(own, at_origin, -first / rise)
 
 
-def zero(axes: Axes, xp: Any) -> Any:
+def zero(axes: Axes, kinds: Collection[int]) -> Array:
     """Where a variable is 0 in the cube, or for one of any size nearest to that; NaN on other curved axes."""
-    straight = (axes.kind == Kind.LINEAR) & (axes.span > 0)
-    return xp.where(straight, -axes.origin / axes.span, xp.where(axes.kind == Kind.ONE_SIGNED, 0, np.nan))
+    straight = jnp.where((axes.kind == Kind.LINEAR) & (axes.span > 0), -axes.origin / axes.span, jnp.nan)
+    return jnp.where(axes.kind == Kind.ONE_SIGNED, 0, straight) if Kind.ONE_SIGNED in kinds else straight
 
 
 def scale_length(u: Any, axes: Axes, kinds: Collection[int], xp: Any = jnp) -> Any:
@@ -286,30 +332,19 @@ def scale_length(u: Any, axes: Axes, kinds: Collection[int], xp: Any = jnp) -> A
     return 1 / (rise * xp.where(own, 1, LINEAR_SCALES * xp.cosh(xp.where(own, 0, first + rise * u))))
 
 
-def resolution(x: np.ndarray, axes: Axes, dtype: np.dtype) -> np.ndarray:
-    """About how far apart the values lie that a gene of this float type can stand for, near x."""
-    eps, distance, size = float(np.finfo(dtype).eps), np.abs(x - axes.origin), np.abs(x)
-    step = np.where(is_logarithmic(axes.kind), size * (1 + axes.span), distance)
-    step = np.where(is_endless(axes.kind), _STRETCH * np.hypot(LINEAR_SCALES * axes.span, distance), step)
-    return eps * np.where(is_any_size(axes.kind), 2 * _LONG_STRETCH * size, step)
-
-
-def reach(axes: Axes) -> np.ndarray:
-    """How many scales from its guess an endless variable is searched."""
-    return np.where(is_any_size(axes.kind), LONG_REACH, REACH)
-
-
 def probe_points(axes: Axes, kinds: Collection[int], lots: np.ndarray) -> np.ndarray:
     """(K, P, D) points of the cube from (P, D) uniform `lots`: anywhere within bounds, and else near the guess."""
     middle = np.broadcast_to(home(axes, kinds, np), axes.lower.shape)[:, None]
-    side = np.where(is_any_size(axes.kind), _NEAR_GUESS * _STRETCH / 2 / _LONG_STRETCH, _NEAR_GUESS)[:, None]
+    side = np.where(is_any_size(axes.kind), _NEAR_GUESS * STRETCH / 2 / LONG_STRETCH, _NEAR_GUESS)[:, None]
     return np.where(is_endless(axes.kind)[:, None], np.clip(middle + side * (lots - 0.5), 0, 1), lots)
 
 
 def probe_values(axes: Axes, count: int) -> np.ndarray:
     """(K, count, D) values at some `probe_points`, which are the same each time. The axes may be only bounds."""
+    if is_traced(axes):  # Any ordinary values serve in place of those that are not yet known.
+        axes = Axes(np.ones(axes.lower.shape), np.full(axes.lower.shape, 2.0), None, None, None)
     own = of_box(axes.lower, axes.upper) if axes.kind is None else axes
-    kinds = set(map(Kind, np.unique(own.kind)))
+    kinds = kinds_in(own)
     u = probe_points(own, kinds, np.random.default_rng(0).random((count, own.lower.shape[1])))
     return decode(u, take(own, np.s_[:, None]), kinds, np)
 

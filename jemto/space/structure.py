@@ -15,6 +15,7 @@ from jax import Array
 from jemto.data import tables
 from jemto.data.arrays import floats, is_number_list
 from jemto.data.labels import UNKNOWN, Known, PerTask, aligned
+from jemto.data.traced import is_traced, joined, module_for
 from jemto.errors import JemtoError
 from jemto.space import axes
 from jemto.space.around import Around, Fixed, Unbounded
@@ -59,10 +60,10 @@ class Leaf:
         return self.kind == "choice" and not all(isinstance(option, numbers.Real) for option in self.options)
 
     def traced(self, values: Array) -> Any:
-        """What a traced function gets for this variable's flat `values`."""
+        """What a traced function gets for this variable's (..., size) `values`."""
         if self.kind == "fixed":
             return self.options[0]
-        values = values.reshape(self.shape)
+        values = values.reshape(values.shape[:-1] + self.shape)
         if self.kind == "real":
             return values
         if self.kind == "integer":
@@ -103,8 +104,10 @@ class Leaf:
             raise JemtoError(f"{self.name} must be whole, not {value}")
         return values.ravel()
 
-    def numbers_by_task(self, value: Any, tasks: int, known: Known) -> np.ndarray:
+    def numbers_by_task(self, value: Any, tasks: int, known: Known) -> Any:
         """(tasks, size) from one value for all tasks, or one for each."""
+        if is_traced(value.values if isinstance(value, PerTask) else value):
+            return self._traced_by_task(value, tasks)
         try:
             if not isinstance(value, PerTask):
                 return np.broadcast_to(self.numbers(value), (tasks, self.size))
@@ -120,6 +123,15 @@ class Leaf:
         if self.kind == "choice":
             return np.array([self.numbers(entry) for entry in entries])
         return replace(self, shape=(tasks, *self.shape)).numbers(entries).reshape(tasks, self.size)
+
+    def _traced_by_task(self, value: Any, tasks: int) -> Array:
+        """The inverse of `traced`."""
+        values = jnp.asarray(value.values if isinstance(value, PerTask) else value)
+        if values.shape not in (self.shape, (tasks, *self.shape)):
+            raise JemtoError(f"{self.name} has shape {values.shape}, not {self.shape} or {(tasks, *self.shape)}")
+        if self.kind == "choice" and not self.by_index:
+            values = jnp.abs(values[..., None] - np.array(self.options, float)).argmin(-1)
+        return jnp.broadcast_to(values.astype(float).reshape(-1, self.size), (tasks, self.size))
 
     def _index(self, value: Any) -> int:
         value = value.item() if getattr(value, "shape", None) == () else value
@@ -184,7 +196,7 @@ class Space:
         return np.array_equal(self.genes, np.arange(len(self.genes)))
 
     def traced(self, x: Array) -> Any:
-        """One flat point as a traced function gets it."""
+        """(..., D) points as a traced function gets them."""
         return self.structure.unflatten([leaf.traced(values) for leaf, values in self.split(x)])
 
     def plain(self, x: np.ndarray) -> Any:
@@ -209,9 +221,10 @@ class Space:
 
     def flatten_by_task(self, point: Any, tasks: int, known: Known) -> np.ndarray:
         """(tasks, dim) as `flatten`, where each variable has one value for all tasks, or one for each."""
-        x = np.full((tasks, self.dim), np.nan)
-        x[:, self.genes] = np.hstack([leaf.numbers_by_task(own, tasks, known) for leaf, own in self._values(point)])
-        return x
+        columns = [leaf.numbers_by_task(own, tasks, known) for leaf, own in self._values(point)]
+        place = np.full(self.dim, len(self.genes))
+        place[self.genes] = np.arange(len(self.genes))
+        return joined([*columns, np.full((tasks, 1), np.nan)], 1)[:, place]
 
     def _values(self, point: Any) -> list[tuple[Leaf, Any]]:
         """Each variable that is searched, with its part of a point. A table or a Series stands for a dict."""
@@ -247,13 +260,14 @@ def read(label: str, tree: Any, tasks: int | None = None, known: Known = UNKNOWN
         raise JemtoError(f"{label}: the space holds no variables")
     searched = [(leaf, variable) for leaf, (_, variable) in zip(leaves, found, strict=True) if leaf.kind != "fixed"]
     parts = [_axes_by_task(f"{label}: {leaf.name}", variable, tasks, known) for leaf, variable in searched]
-    joined = (np.concatenate(own, 1) for own in zip(*parts, strict=True))
-    return Space(structure, leaves, np.arange(size)), axes.Axes(*(own[0] if tasks is None else own for own in joined))
+    fields = (joined(own, 1) for own in zip(*parts, strict=True))
+    return Space(structure, leaves, np.arange(size)), axes.Axes(*(own[0] if tasks is None else own for own in fields))
 
 
 def _axes_by_task(label: str, variable: Any, tasks: int | None, known: Known) -> axes.Axes:
     own, rows = axes.of_variable(variable), rows_for(label, variable, tasks, known)
-    return axes.Axes(*(np.broadcast_to(values[rows], (tasks or 1, values.shape[1])) for values in own))
+    shape = (tasks or 1, own.lower.shape[1])
+    return axes.Axes(*(module_for(values).broadcast_to(values[rows], shape) for values in own))
 
 
 def plain_key(key: Any) -> Any:

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jemto.data.arrays import floats, unmasked
-from jemto.data.labels import Known, PerTask, aligned, order_for
+from jemto.data.arrays import unmasked
+from jemto.data.labels import Known, PerTask, in_order, order_for
+from jemto.data.traced import is_traced, module_for, reals
 from jemto.errors import MAX_COUNT, JemtoError, flag, whole
 
 
@@ -27,7 +28,7 @@ def bound(label: str, values: Any, absent: float) -> np.ndarray:
     def filled(own: Any) -> Any:
         return [filled(item) for item in own] if isinstance(own, list | tuple) else absent if own is None else own
 
-    return floats(label, filled(values))
+    return reals(label, filled(values))
 
 
 def _fields(kind: str, low: Any, high: Any, guess: Any, shape: Any) -> _Fields:
@@ -38,7 +39,7 @@ def _fields(kind: str, low: Any, high: Any, guess: Any, shape: Any) -> _Fields:
     arrays = {}
     for name, (own, absent) in given.items():
         if isinstance(own, PerTask) and tasks is not None:
-            arrays[name] = floats(f"{kind}: {name}", aligned(f"{kind}: {name}", own, Known(tasks.labels)))
+            arrays[name] = reals(f"{kind}: {name}", in_order(f"{kind}: {name}", own, Known(tasks.labels)))
         else:
             arrays[name] = bound(f"{kind}: {name}", own, absent)[None]
     if len({len(own) for name, own in arrays.items() if isinstance(given[name][0], PerTask)}) > 1:
@@ -53,14 +54,20 @@ def _fields(kind: str, low: Any, high: Any, guess: Any, shape: Any) -> _Fields:
         shapes = f"low has shape {arrays['low'].shape[1:]} and high {arrays['high'].shape[1:]}"
         shapes += f" and guess {arrays['guess'].shape[1:]}" * (guess is not None)
         raise JemtoError(f"{kind}: {shapes}, which do not fit {fit}") from None
-    _check_order(kind, low, high, guess)
+    _check_order(kind, _known(low, -np.inf), _known(high, np.inf), _known(guess, np.nan))
     return _Fields(low, high, guess, full, tuple(by_task))
 
 
 def _spread(values: np.ndarray, shape: tuple[int, ...], tasks: PerTask | None) -> np.ndarray:
     """`values`, which have a leading axis of tasks or of one, in a variable's shape."""
-    by_task = np.broadcast_to(np.moveaxis(values, 0, -1), (*shape, 1 if tasks is None else len(tasks.values)))
-    return by_task[..., 0] if tasks is None else np.moveaxis(by_task, -1, 0)
+    xp = module_for(values)
+    by_task = xp.broadcast_to(xp.moveaxis(values, 0, -1), (*shape, 1 if tasks is None else len(tasks.values)))
+    return by_task[..., 0] if tasks is None else xp.moveaxis(by_task, -1, 0)
+
+
+def _known(values: Any, otherwise: float) -> np.ndarray:
+    """For a check, in which traced values count as something harmless."""
+    return np.full(values.shape, otherwise) if is_traced(values) else values
 
 
 def _check_order(kind: str, low: np.ndarray, high: np.ndarray, guess: np.ndarray) -> None:
@@ -78,7 +85,7 @@ def _check_order(kind: str, low: np.ndarray, high: np.ndarray, guess: np.ndarray
 
 def _logarithmic(kind: str, log: Any, low: np.ndarray) -> bool:
     log = flag(f"{kind}: log", log)
-    if log and low.min() <= 0:
+    if log and _known(low, 1).min() <= 0:
         raise JemtoError(f"{kind}: log=True needs a range above zero, and this one starts at {low.min():g}")
     return log
 
@@ -133,12 +140,14 @@ class Integer:
 
     def __post_init__(self) -> None:
         own = _fields("Integer", self.low, self.high, self.guess, self.shape)
-        if not np.isfinite(own.high - own.low).all():
+        known = {"low": _known(own.low, 0), "high": _known(own.high, 0), "guess": np.nan_to_num(_known(own.guess, 0))}
+        if not np.isfinite(known["high"] - known["low"]).all():
             raise JemtoError("Integer: the bounds must be finite; for a wide range, give a large one with log=True")
-        for name, values in (("low", own.low), ("high", own.high), ("guess", np.nan_to_num(own.guess))):
+        for name, values in known.items():
             for value in values[(values != np.floor(values)) | (np.abs(values) > MAX_COUNT)][:1]:
                 whole(f"Integer: {name}", float(value), -MAX_COUNT)
-        low, high = own.low.astype(int)[()], own.high.astype(int)[()]
+        low = module_for(own.low).ceil(own.low).astype(int)[()]
+        high = module_for(own.high).floor(own.high).astype(int)[()]
         log = _logarithmic("Integer", self.log, own.low)
         guess = None if self.guess is None else own.guess[()]
         vars(self).update(low=low, high=high, guess=guess, log=log, shape=own.shape, _tasks=own.tasks)
@@ -173,6 +182,8 @@ def _option(option: Any) -> Any:
     """A single number of any array library as Python's own."""
     if hasattr(option, "as_py"):  # From Arrow.
         return option.as_py()
+    if is_traced(option):
+        raise JemtoError("the options of a Choice cannot be traced; choose an index, and look it up in the function")
     single = getattr(option, "ndim", None) == 0 and hasattr(option, "item")
     return np.asarray(unmasked(option)).item() if single and str(option.dtype)[:3] != "key" else option
 

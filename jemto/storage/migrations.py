@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from jemto.core.state import State
+from jemto.descents import sqp
 from jemto.storage.steps import Arrays, Saved, name_of, named_leaves
 
 # By method, and by the last revision to use them: the beginnings of leaves' names, and what they became.
@@ -26,7 +27,8 @@ RENAMED: dict[str, dict[int, dict[str, str]]] = {
             "memory-history-": "memory-of-evolution-",
             "memory-sources-": "memory-of-borrow-",
             "memory-gene_": "memory-of-coordinate-",
-        }
+        },
+        7: {f"memory-of-sqp-{name}": f"memory-of-sqp-descent-{name}" for name in sqp.State._fields},
     }
 }
 _NOT_SETTINGS = ("problem", "algorithm", "budget", "x0", "target", "dtype")

@@ -2,6 +2,7 @@
 
 import math
 import random
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -148,7 +149,6 @@ CONTAINERS = {
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*near the end of the search", "ignore:.*too wide for")
 @settings(max_examples=30)
 @given(
     st.lists(st.sampled_from(list(VARIABLES)), min_size=1, max_size=3, unique=True),
@@ -162,9 +162,10 @@ def test_best_f_is_the_plain_call_on_the_solution(names, container, host, dtype,
         return sum(p["b"] / (1 + (x[name] - p["a"]) ** 2) for name in names)
 
     space = {name: VARIABLES[name] for name in names}
-    result = solve(
-        Problem.family(cost, CONTAINERS[container], space=space, host=host, maximize=maximize), 60, dtype=dtype
-    )
+    problem = Problem.family(cost, CONTAINERS[container], space=space, host=host, maximize=maximize)
+    with warnings.catch_warnings():  # Without a bound it has no minimum. A mark would lose against the module's.
+        warnings.filterwarnings("ignore", ".*(near the end of the search|too wide for|is not resolved)")
+        result = solve(problem, 60, dtype=dtype)
     plain = [cost(result.solution(k), {"a": A[k], "b": B[k]}) for k in range(3)]
     np.testing.assert_allclose(result.best_f, plain, rtol=1e-4 if dtype == "float32" else 1e-6)
     gain = result.best_f - result.history.best_f[0]

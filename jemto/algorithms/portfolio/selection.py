@@ -193,7 +193,7 @@ def _descents(settings: Any, problem: Problem, budget: int, crowded: bool) -> li
     sloped = not any(own.dear_slopes for own in models)
     sqp = SQP(unconstrained=small)
     smooth = [group for group in groups if sqp.suits(group)]
-    rows, differences = max(map(slopes.charge, smooth), default=0), not all(group.exact for group in smooth)
+    rows, differences = max((group.charge for group in smooth), default=0), not all(group.exact for group in smooth)
     wanted = {
         LeastSquares(fallible=problem.on_host): not large,
         replace(sqp, most_rows=rows, differences=differences): sloped and problem.dim <= _CONSTRAINED_DIM,

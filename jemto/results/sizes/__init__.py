@@ -13,11 +13,11 @@ from jemto.core import point_costs
 from jemto.core.request import Request
 from jemto.core.x0 import gene_name
 from jemto.evaluation.host import Caller
-from jemto.results.cautions import beyond_the_cube, listed_tasks
+from jemto.results.cautions import listed_tasks
 from jemto.results.result import Result
 from jemto.results.sizes import plateaus, walks
 from jemto.results.sizes.solutions import Solutions
-from jemto.space import axes
+from jemto.space import axes, resolution
 
 _NAMED = 3  # Variables in a warning.
 
@@ -54,7 +54,7 @@ class Resolver:
             self.warning = self._described(run, missed, better)
         evaluations = (run.evaluations + solutions.calls).astype(run.evaluations.dtype)
         history = replace(run.history, evaluations=np.vstack([run.history.evaluations[:-1], evaluations]))
-        missed |= np.any(beyond_the_cube(run.best_x, solutions.axes, solutions.dtype), (0, 2))
+        missed |= np.any(resolution.beyond_the_cube(run.best_x, solutions.axes, solutions.dtype), (0, 2))
         return replace(run, converged=run.converged & ~missed, evaluations=evaluations, history=history)
 
     def _described(self, run: Result, missed: np.ndarray, better: np.ndarray) -> str:

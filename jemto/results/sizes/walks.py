@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jemto.results.sizes.solutions import NEAREST, Solutions
-from jemto.space import axes
+from jemto.space import axes, resolution
 
 _FIRST_STRIDES, _STRIDE = (NEAREST, 1.001, 1.01, 1.1, 3.0), 100.0  # Factors on a value.
 _TINIEST = 1e-20  # Where a walk from zero begins, and one toward it ends.
@@ -54,7 +54,7 @@ def _doubtful(solutions: Solutions) -> np.ndarray:
     coarse = (own.kind == axes.Kind.LINEAR) & (size < _UNUSUAL * solutions.scale)
     coarse &= (solutions.run.converged & ~solutions.host)[:, None]
     if coarse.any():
-        coarse &= axes.resolution(solutions.x, own, solutions.dtype) > _COARSE * size
+        coarse &= resolution.spacing(solutions.x, own, solutions.dtype) > _COARSE * size
     return solutions.in_question[:, None] & (solutions.endless | coarse)
 
 

@@ -61,7 +61,7 @@ class Cube:
         recoded = axes.encode(axes.decode(points, old, self._kinds, np), new, self._kinds, np)
         return np.where(self._of(axes.is_any_size(self._axes.kind), tasks), recoded, points)
 
-    def is_unusual(self, tasks: np.ndarray, u: np.ndarray) -> np.ndarray:
+    def is_unusual(self, tasks: np.ndarray, u: np.ndarray) -> Any:
         """(n,) whether a variable of any size is tiny or huge at u, but not on its bound."""
         if not self._kinds:
             return np.zeros(len(tasks), bool)

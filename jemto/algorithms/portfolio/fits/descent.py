@@ -12,16 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jemto.algorithms.portfolio.fits.step import HIDING, Model, diagonal, model_at, planned
+from jemto.descents import levenberg_marquardt
+from jemto.descents.damped_step import HIDING, Model, diagonal, model_at, planned
 from jemto.operators.control import by_platform, settled
 
 BLOCK_STEPS = 16  # On an accelerator.
 _CPU_STEPS = 2048  # The most in a call.
-_MOST_EASING, _FIRST_RAISE = 0.1, 3.0  # Factors on the damping: after the best step, and the first failed one.
-# The damping also falls with the cost, as residuals that vanish need none: by this times their ratio, down to so much.
-_WITH_COST, _LEAST_WITH_COST = 2.0, 0.02
-_MOST_DAMPING = 1e8
-_SCALE_MEMORY = 0.5  # A variable's sensitivity may fall this fast, so that it does not run off where it has none.
 _EXACT = 30  # Residuals are zero within this many roundings of the model's terms.
 _WORTHWHILE = 0.01  # The gap to a rival counts as wider by this share of the cost, so a second arrival ends early.
 _PATIENCE = 2  # Slow steps in a row.
@@ -171,22 +167,15 @@ def _step(linearise: Linearise, own: Orders, lanes: _Lanes) -> tuple[_Lanes, Arr
     rows, size = settled((rows, size))
     here = model_at(rows, trial, own.zero, lanes.model.point, lanes.residuals, first)
     gain = lanes.model.cost - here.cost
-    accepted = first | (gain > 0)
-    here = here._replace(scale=jnp.maximum(here.scale, jnp.where(first, 0, _SCALE_MEMORY * lanes.model.scale)))
-    model = settled(jax.tree.map(lambda new, old: jnp.where(accepted, new, old), here, lanes.model))
-
-    # Nielsen's rule, from how much of the promised fall has come true.
-    easing = jnp.clip(1 - (2 * jnp.nan_to_num(gain / lanes.promised) - 1) ** 3, _MOST_EASING, 2)
-    easing = jnp.minimum(easing, jnp.maximum(_WITH_COST * here.cost / lanes.model.cost, _LEAST_WITH_COST))
-    damping = jnp.where(first, own.damping, lanes.damping * jnp.where(accepted, easing, lanes.raising))
-    damping = settled(jnp.maximum(damping, eps))
+    before = levenberg_marquardt.State(lanes.model, lanes.promised, lanes.damping, lanes.raising)
+    (model, _, damping, raising), accepted = levenberg_marquardt.judged(before, here, first, own.damping)
     onward, promised, curvature = planned(model, damping, own.zero, top)
 
     size = jnp.where(jnp.isnan(own.zero), size.T, 1)
     exact = accepted & (model.cost <= (_EXACT * eps) ** 2 * (diagonal(model.normal) * size**2).sum(0))
     spent = jnp.where(first, 0, lanes.spent + 1)
     little = jnp.abs(promised) <= jnp.maximum(own.tolerance, 4 * eps) * model.cost
-    converged = (little & (~accepted | (curvature >= HIDING * damping))) | (damping > _MOST_DAMPING)
+    converged = (little & (~accepted | (curvature >= HIDING * damping))) | (damping > levenberg_marquardt.MOST_DAMPING)
     gap = model.cost - own.rival
     slow = ~first & (gap >= 0) & (gain < own.haste * (gap + _WORTHWHILE * model.cost))
     slow = jnp.where(accepted, (lanes.slow + 1) * slow, lanes.slow)
@@ -204,7 +193,7 @@ def _step(linearise: Linearise, own: Orders, lanes: _Lanes) -> tuple[_Lanes, Arr
         trial=onward,
         promised=promised,
         damping=damping,
-        raising=jnp.where(accepted, _FIRST_RAISE, 2 * lanes.raising),
+        raising=raising,
         spent=spent.astype(jnp.int32),
         steps=lanes.steps + 1,
         slow=slow,

@@ -11,7 +11,6 @@ from jax import Array
 from jemto.algorithms.parts import per_task
 from jemto.algorithms.portfolio import selection
 from jemto.algorithms.portfolio.fronts import aims, breeding, repair
-from jemto.algorithms.portfolio.moves import slopes
 from jemto.algorithms.portfolio.shared import Jump
 from jemto.core.base import with_first_memory
 from jemto.core.state import Batch, Outcome, Proposal, State
@@ -82,7 +81,7 @@ def start(portfolio: Any, key: Array, state: State, problem: Problem) -> Memory:
         best=jnp.full_like(state.best.cost[:, 0], jnp.inf),
         ahead=per_task(state, 0.5),
         breeding=breeding.start(table),
-        repair=repair.start(u, problem.slots, slopes.widest_margins(problem)) if repairs else None,
+        repair=repair.start(u, problem.slots, problem._slack) if repairs else None,
         excess=jnp.full((*u.shape[:2], problem.slots), jnp.nan) if repairs else None,
     )
 

@@ -24,7 +24,7 @@ class Memory(NamedTuple):
         gram, moments: (K, D, D) and (K, D, C), of a regression of the changes in the constraints on children's steps.
         point, excess, jacobian: (K, N, D), (K, N, C) and (K, N, C, D), at the row's last evaluation.
         steps: (K, N) that it has taken, and one more; 0 in a row that is free.
-        widest: (K,) see `slopes.widest_margins`.
+        widest: (K,) see `Problem._slack`.
     """
 
     gram: Array

@@ -94,7 +94,7 @@ def of(state: State, problem: Problem) -> Chart:
     own, dtype = problem.axes, state.best.u.dtype
     free = used_genes(state.tasks.dims, problem.dim) & (own.kind != Kind.UNREAD) & (own.span > 0)
     free &= ~axes.is_discrete(own.kind)
-    zero = axes.zero(own, jnp)
+    zero = axes.zero(own, problem.kinds)
     if not (axes.ENDLESS - {Kind.OPEN_LOG}) & problem.kinds:
         return Chart(free, zero, None, None)
     ends = axes.ends(problem.axes_as(dtype), problem.kinds, jnp)

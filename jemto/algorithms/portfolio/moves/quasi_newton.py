@@ -11,7 +11,7 @@ from jemto.algorithms.portfolio.move import Block, Feedback, Lesson, View
 from jemto.algorithms.portfolio.moves import descents, slopes
 from jemto.core import starting_points
 from jemto.core.state import State
-from jemto.evaluation.groups import Group
+from jemto.evaluation.groups import GRADIENT_CHARGE, Group
 from jemto.operators.population import discard, leader, where
 from jemto.problem import Problem
 
@@ -65,7 +65,7 @@ class QuasiNewton(descents.Descent):
         return has_gradient and not group.constrained and (self.residuals_too or not group.residuals)
 
     def rows(self, dim: int) -> int:
-        return 1 + max(slopes.GRADIENT_CHARGE, dim * self.differences)
+        return 1 + max(GRADIENT_CHARGE, dim * self.differences)
 
     def start(self, key: Array, state: State, problem: Problem, settings: Any) -> Memory:
         chain = self.first_chain(key, state, problem, settings)
@@ -91,10 +91,9 @@ class QuasiNewton(descents.Descent):
         whole = ~chain.seeking & ~memory.retrying & (block.count == self.rows_of_turn(view))
         retried = ~chain.seeking & memory.retrying & (block.count > 0)
         cost, first = feedback.costs.cost[:, 0], ~jnp.isfinite(chain.cost)
-        found = memory.source.read(
-            view.state, chain.chart, feedback, slopes.constraints(feedback, 0), self.differences
-        )[0]
-        accepted = whole & (cost < chain.cost)
+        excess = slopes.constraints(feedback, 0)
+        found, _, safe = memory.source.read(view.state, chain.chart, feedback, excess, self.differences)
+        accepted = whole & (cost < chain.cost) & (safe | first)
         gradient = where(accepted, found, memory.gradient)
         point, reached = where(accepted, memory.next, chain.point), jnp.where(accepted, cost, chain.cost)
         target, pairs = _step(view.state, memory, gradient, first)

@@ -8,21 +8,15 @@ from jax import Array
 from jemto.algorithms.portfolio.move import Block, Feedback
 from jemto.algorithms.portfolio.moves.chart import Chart, shifted
 from jemto.core.state import State
+from jemto.descents.base import with_finite_slopes
 from jemto.evaluation.groups import Group
 from jemto.operators.population import where
 from jemto.problem import Problem
 
-GRADIENT_CHARGE = 3  # Evaluations that one of JAX's gradients counts as.
-
-
-def charge(group: Group) -> int:
-    """The evaluations that a task's derivatives count as, beside the point itself."""
-    return GRADIENT_CHARGE + min(group.dim, group.conditions) if group.exact else group.dim
-
 
 def are_dear(group: Group) -> bool:
     """Whether a task's derivatives count as much as their differences, and its values could be modelled instead."""
-    return group.differentiable and not (group.residuals or group.noisy) and charge(group) >= group.dim
+    return group.differentiable and not (group.residuals or group.noisy) and group.charge >= group.dim
 
 
 class Source(NamedTuple):
@@ -33,7 +27,10 @@ class Source(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem) -> "Source":
-        return cls(jnp.asarray(problem.by_task(lambda group: group.exact)), jnp.asarray(problem.by_task(charge)))
+        return cls(
+            jnp.asarray(problem.by_task(lambda group: group.exact)),
+            jnp.asarray(problem.by_task(lambda group: group.charge)),
+        )
 
     def rows(self, chart: Chart, point: Array, block: Block) -> Array:
         """(K, P, D) for the derivatives at a (K, D) point."""
@@ -45,10 +42,10 @@ class Source(NamedTuple):
 
     def read(
         self, state: State, chart: Chart, feedback: Feedback, excess: Array, differences: bool
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Array, Array, Array]:
         """The cost's (K, D) gradient and the (K, C, D) Jacobian of the (K, P, C) `excess`, in the cube.
 
-        One that is not finite counts as 0. Unless there are `differences`, all tasks' are JAX's.
+        And (K,) whether a descent may step to their point. Unless there are `differences`, all tasks' are JAX's.
         """
         (tasks, _, dim), slots, told = feedback.offspring.u.shape, excess.shape[2], feedback.measured
         slopes = jnp.zeros((tasks, 1 + slots, dim), excess.dtype)
@@ -62,8 +59,9 @@ class Source(NamedTuple):
             rows = jnp.minimum(1 + jnp.arange(dim), u.shape[1] - 1)
             steps = u[:, rows, jnp.arange(dim)] - u[:, 0]
             slopes = where(self.exact, slopes, (values[:, rows] - values[:, :1]).mT / steps[:, None])
-        slopes = jnp.where(chart.free[:, None] & jnp.isfinite(slopes), slopes, 0)
-        return slopes[:, 0], slopes[:, 1:]
+        point = feedback.offspring.u[:, 0]
+        slopes, safe = with_finite_slopes(jnp.where(chart.free[:, None], slopes, 0), point <= 0, point >= 1)
+        return slopes[:, 0], slopes[:, 1:], safe
 
 
 def constraints(feedback: Feedback, slots: int) -> Array:
@@ -74,8 +72,3 @@ def constraints(feedback: Feedback, slots: int) -> Array:
     if feedback.measured.excess is not None:
         return jnp.asarray(feedback.measured.excess, cost.dtype)
     return jnp.pad(jnp.asarray(feedback.costs.violation)[..., None], [(0, 0), (0, 0), (0, slots - 1)])
-
-
-def widest_margins(problem: Problem) -> Array:
-    """(K,) how far inside its constraints a task may aim. An equality leaves only its tolerance."""
-    return jnp.where(problem.by_task(lambda group: group.equalities), jnp.asarray(problem.tolerance) / 2, jnp.inf)

@@ -52,7 +52,7 @@ class Memory(NamedTuple):
         curvature: (K, D, D).
         axes, lengths: (K, D, D) and (K, D), of the trust region of radius 1.
         multipliers, error: (K, C) of the last step, and by how much it missed the constraints' models.
-        widest: see `slopes.widest_margins`.
+        widest: see `Problem._slack`.
     """
 
     chain: descents.Chain
@@ -133,7 +133,7 @@ class TrustRegion(descents.Descent):
             penalty=penalty.start(excess),
             multipliers=excess,
             error=excess,
-            widest=slopes.widest_margins(problem),
+            widest=problem._slack,
         )
 
     def opens(self, state: State, memory: Any) -> Array:

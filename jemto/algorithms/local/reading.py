@@ -1,0 +1,107 @@
+"""Reading a point's derivatives off a batch, or taking them from JAX."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jemto.algorithms.local import differences
+from jemto.algorithms.local.chart import Chart
+from jemto.algorithms.local.memory import allowance, full_charge, next_steps
+from jemto.algorithms.local.plan import Plan
+from jemto.core.base import costs_of
+from jemto.core.state import Batch, State
+from jemto.descents.base import Found, with_finite_slopes
+from jemto.errors import JemtoError
+from jemto.operators.population import Population, where
+from jemto.problem import Measured, Problem, jacobians
+
+
+class Seen(NamedTuple):
+    """What a batch has shown: its points, their (K,) charge, and the derivatives at the first.
+
+    Attributes:
+        steps, unsure: (K, D) for the next differences, and (K,) whether these ones are not to be relied on.
+    """
+
+    points: Population
+    charge: Array
+    found: Found
+    steps: Array | None
+    unsure: Array
+
+
+def from_batch(state: State, batch: Batch, measured: Measured) -> Seen:
+    """From its gradients, or the differences of its rows."""
+    memory, points = state.memory, costs_of(state, batch, measured)
+    chart, plan, u = memory.chart, memory.plan, batch.u[:, 0]
+    _check_told(plan, measured)
+    point, (size, grain), free = chart.point(u), chart.sizes(u), chart.box.free
+    moves = [chart.point(end) - point for end in differences.ends(batch.u)] if plan.differences else []
+    if plan.fits:
+        residuals = where(~jnp.isfinite(points.cost), jnp.nan, jnp.asarray(measured.residuals, u.dtype))
+        products, response = differences.of_residuals(residuals, moves[0], free, grain)
+        found = _of_fit(chart, u, points.cost[:, 0], products)
+    else:
+        excess = jnp.zeros((*batch.active.shape, 0), u.dtype) if measured.excess is None else measured.excess
+        values = jnp.concatenate([points.cost[..., None], jnp.asarray(excess, u.dtype)], 2)
+        slopes = _exact_slopes(state, measured, values.shape[2]) / chart.slope(u)[:, None]
+        if plan.differences:
+            differenced, response = differences.of_values(values, moves, free, size)
+            slopes = where(memory.exact, slopes, differenced)
+        found = _of_cost(chart, u, values[:, 0], slopes)
+
+    charge = batch.active.sum(1)
+    charge = jnp.where(memory.exact & (charge > 0), jnp.minimum(full_charge(memory), allowance(state)), charge)
+    if not plan.differences:
+        return Seen(points, charge, found, None, jnp.zeros_like(memory.first))
+    steps, unsure = differences.adapted(next_steps(memory), response, size, grain, central=not plan.fits)
+    finite = jnp.isfinite(points.cost[:, 0])
+    return Seen(
+        points, charge, found, where(finite, steps, next_steps(memory)), (unsure & free).any(1) & finite & ~memory.exact
+    )
+
+
+def _check_told(plan: Plan, measured: Measured) -> None:
+    lacking = measured.residuals is None if plan.fits else plan.gradients and measured.gradient is None
+    if lacking or (measured.violation is not None and measured.excess is None):
+        raise JemtoError(
+            "local needs these tasks' residuals, gradients or single constraints: tell it problem.measure(batch). "
+            "A fit on the host cannot give those under jit"
+        )
+
+
+def _exact_slopes(state: State, measured: Measured, count: int) -> Array:
+    """(K, count, D) in the cube, of the cost and the constraints; 0 where JAX has given none."""
+    slopes = jnp.zeros((len(state.best.u), count, state.best.u.shape[2]), state.best.u.dtype)
+    if measured.gradient is not None:
+        slopes = slopes.at[:, 0].set(measured.gradient[:, 0] * state.tasks.sign[:, None])
+    return slopes if measured.jacobian is None else slopes.at[:, 1:].set(measured.jacobian[:, 0])
+
+
+def _of_cost(chart: Chart, u: Array, values: Array, slopes: Array) -> Found:
+    """From the (K, 1 + C) cost and constraints, and their derivatives in the chart."""
+    point, box = chart.point(u), chart.box
+    slopes, inside = jnp.where(box.free[:, None], slopes, 0), (point > box.lower) & (point < box.upper)
+    known = (jnp.isfinite(slopes) | ~inside[:, None]).all((1, 2))
+    slopes, safe = with_finite_slopes(slopes, point <= box.lower, point >= box.upper)
+    cost = jnp.where(known & safe, values[:, 0], jnp.inf)
+    return Found(point, *chart.sizes(u), cost, slopes[:, 0], values[:, 1:], slopes[:, 1:])
+
+
+def _of_fit(chart: Chart, u: Array, cost: Array, products: Array) -> Found:
+    """From the (K, D + 1, D + 1) products of the derivatives in the chart and the residuals."""
+    cost, none = jnp.where(jnp.isfinite(products).all((1, 2)), cost, jnp.inf), products[:, :0, :-1]
+    return Found(
+        chart.point(u), *chart.sizes(u), cost, 2 * products[:, -1, :-1], none[..., 0], none, 2 * products[:, :-1, :-1]
+    )
+
+
+def from_jacobians(state: State, problem: Problem) -> Seen:
+    """With JAX's Jacobians, which count as their differences would."""
+    memory, u = state.memory, state.memory.next
+    charge = jnp.minimum(full_charge(memory), allowance(state))
+    products = jacobians.products(problem, u, jnp.where(memory.chart.box.free, 1 / memory.chart.slope(u), 0))
+    cost = jnp.where((charge > 0) & jnp.isfinite(products[:, -1, -1]), products[:, -1, -1], jnp.inf)
+    found = _of_fit(memory.chart, u, cost, products)
+    return Seen(Population(u[:, None], cost[:, None]), charge, found, memory.steps, jnp.zeros_like(memory.first))

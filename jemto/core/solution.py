@@ -1,0 +1,56 @@
+"""What `solve` returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jemto.errors import JemtoError
+from jemto.space.structure import Space
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The best that `solve` has found. A pytree of JAX arrays, so it passes through jit, vmap and scan.
+
+    Attributes:
+        best_x, best_f, evaluations, violation, front_x, front_f, standard_error: as in `Result`.
+        converged: (K,) whether each task has stopped as converged. Nothing warns under jit, so look at this
+            and at `feasible`.
+
+    Examples:
+        >>> task = jemto.Task(lambda x: (x["rate"] - 2) ** 2, space={"rate": jemto.Real(0, 5)}, differentiable=True)
+        >>> solution = jemto.solve(task, "local")
+        >>> solution.x["rate"].round(3).tolist(), solution.converged.tolist()
+        ([2.0], [True])
+    """
+
+    best_x: Array
+    best_f: Array
+    evaluations: Array
+    converged: Array
+    violation: Array | None
+    front_x: Array | None
+    front_f: Array | None
+    standard_error: Array | None
+    _spaces: tuple[Space | None, ...] = field(repr=False, metadata={"static": True})  # Each distinct one once.
+
+    @property
+    def x(self) -> Any:
+        """`best_x` in the structure of the space, as a traced function gets it, with a leading axis of tasks."""
+        if len(self._spaces) > 1:
+            raise JemtoError("x needs tasks with one space; for these, use problem.solution(k, solution.best_x[k])")
+        return self.best_x if self._spaces[0] is None else self._spaces[0].traced(self.best_x)
+
+    @property
+    def found(self) -> Array:
+        """(K,) whether each task returned a finite value at all."""
+        return jnp.isfinite(self.best_f if self.best_f.ndim == self.evaluations.ndim else self.best_f[..., 0])
+
+    @property
+    def feasible(self) -> Array:
+        """(K,) whether each task found a point with a finite value that meets its constraints."""
+        return self.found if self.violation is None else self.found & (self.violation == 0)

@@ -1,0 +1,137 @@
+"""A whole run as one pure function."""
+
+from contextlib import nullcontext
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jemto.core import start
+from jemto.core.base import Algorithm, begin
+from jemto.core.plain_check import PlainCheck
+from jemto.core.request import Inputs, Request
+from jemto.core.solution import Solution
+from jemto.core.state import State
+from jemto.data.traced import is_traced
+from jemto.engine import kernels
+from jemto.engine.defaults import method_for
+from jemto.errors import JemtoError, flag, truth
+from jemto.evaluation import tracing
+from jemto.evaluation.groups import Precision
+from jemto.operators.population import where
+from jemto.problem import Problem, Task
+from jemto.problem.problem import as_problem
+from jemto.space import axes, resolution
+from jemto.space.structure import Space
+
+
+def solve(
+    problem: Problem | Task,
+    algorithm: str | Algorithm | None = None,
+    *,
+    key: Any = None,
+    budget: Any = None,
+    x0: Any = None,
+    target: Any = None,
+    early_stop: bool | None = None,
+    dtype: Any = None,
+    verify: bool = True,
+) -> Solution:
+    """Solve all tasks of a problem, as a pure function that goes under jit, vmap and scan.
+
+    The problem may be built there, from traced data, bounds, guesses and descriptors.
+
+    Args:
+        problem, algorithm, budget, x0, target, early_stop: as in `minimize`. A traced `x0` is clipped to the bounds.
+        key: a JAX key or a seed; `jax.random.key(0)` by default, which is `minimize`'s seed 0.
+        dtype: float64 if JAX has it enabled and float32 otherwise, unless given.
+        verify: hold traced functions against their plain calls, as `minimize` does. Under jit it cannot.
+
+    Raises:
+        JemtoError: for bad input or a task on the host, before anything is compiled.
+
+    Examples:
+        >>> @jax.jit
+        ... def nearest(centres):
+        ...     problem = jemto.Problem.family(lambda x, c: x - c, centres, [0, 0], 1, residuals=True)
+        ...     return jemto.solve(problem, "local").x
+        >>> nearest(jnp.array([[0.25, 3.0], [-1.0, 0.5]])).round(3).tolist()
+        [[0.25, 1.0], [0.0, 0.5]]
+    """
+    problem = as_problem(problem)
+    if problem.on_host:
+        raise JemtoError(
+            "solve is one compiled program, so it takes no task with host=True. Write the function with jax.numpy, "
+            "or use jemto.minimize"
+        )
+    key, dtype = _as_key(key), start.callers_float_type(dtype)
+    early_stop = None if early_stop is None else truth("early_stop", early_stop)
+    only_single = any(part.group.precision == Precision.SINGLE for part in problem.parts)
+    dtype = np.dtype(np.float32) if only_single else dtype
+    with jax.enable_x64(False) if only_single else nullcontext(), tracing.full_precision():
+        request = Request(problem, method_for(problem, algorithm, budget), budget, x0, target, dtype, early_stop)
+        if flag("verify", verify) and not is_traced(request.inputs, jnp.zeros(())):
+            PlainCheck(request.problem, request.inputs.problem, dtype).before()
+        spaces = tuple(dict.fromkeys(part.group.space for part in problem.parts))
+        with request.context():
+            return _run(jax.tree.map(_without_derivative, request.inputs), key, dtype, spaces)
+
+
+def _as_key(key: Any) -> Array:
+    """From a typed key, a raw one, or a seed."""
+    key = 0 if key is None else key
+    kind, shape = getattr(key, "dtype", np.dtype(type(key))), np.shape(key)
+    if jnp.issubdtype(kind, jax.dtypes.prng_key) and not shape:
+        return key
+    if kind == np.uint32 and len(shape) == 1:
+        return jax.random.wrap_key_data(key)
+    if jnp.issubdtype(kind, np.integer) and not shape:
+        return jax.random.key(key)
+    raise JemtoError(f"key must be one JAX key or a whole number, not {kind}{list(shape)}; for several, use jax.vmap")
+
+
+@jax.custom_jvp
+def _guarded(values: Array) -> Array:
+    return values
+
+
+@_guarded.defjvp
+def _refuse_derivative(*_: Any) -> Any:
+    raise JemtoError(
+        "solve has no derivative: that of its search would not be the solution's. Pass what it reads through "
+        "jax.lax.stop_gradient"
+    )
+
+
+def _without_derivative(leaf: Any) -> Any:
+    return _guarded(leaf) if is_traced(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf
+
+
+@partial(jax.jit, static_argnames=("dtype", "spaces"))
+def _run(inputs: Inputs, key: Array, dtype: np.dtype, spaces: tuple[Space | None, ...]) -> Solution:
+    state = begin(inputs.algorithm, key, *inputs[1:], dtype)
+    state = lax.while_loop(lambda state: ~state.done, lambda state: inputs.algorithm.step(state, inputs.problem), state)
+    return _solution(inputs, state, spaces)
+
+
+def _solution(inputs: Inputs, state: State, spaces: tuple[Space | None, ...]) -> Solution:
+    """A task whose traced bounds have turned out to be no range has no solution."""
+    problem, final = inputs.problem, kernels.finish(inputs, state)[1]
+    unposed, tasks = jnp.isnan(problem.lower).any(1), problem.num_tasks
+    best_x = where(unposed, jnp.nan, final["best_x"])
+    points, own_axes = best_x.reshape(tasks, -1, problem.dim), axes.take(problem.axes, np.s_[:, None])
+    coarse, far = resolution.beyond_the_cube(points, own_axes, best_x.dtype, jnp)
+    fronts = {name: where(unposed, jnp.nan, final[name]) if name in final else None for name in ("front_x", "front_f")}
+    return Solution(
+        best_x=best_x,
+        best_f=where(unposed, jnp.nan, state.best_f),
+        evaluations=state.evaluations,
+        converged=state.converged & ~unposed & ~(coarse | far).any((1, 2)),
+        violation=None if state.best.violation is None else state.best.violation[:, 0],
+        standard_error=final.get("standard_error"),
+        _spaces=spaces,
+        **fronts,
+    )
