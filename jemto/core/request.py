@@ -88,7 +88,7 @@ class Request:
             _check_update(self.algorithm, first, state)
             return state, batch.u, algorithm.report(state)
 
-        with tracing.afresh(), _usual_promotion():
+        with _usual_promotion():
             program, captured = tracing.trace(life, *self.inputs[:5])
         return program.digest(captured, unread_inputs=False)
 

@@ -116,7 +116,7 @@ class Driver:
 
         while not wave.done:
             began = time.monotonic()
-            moved = wave.advance(self.limits.seconds_left, pause)
+            moved = wave.advance(self.limits.seconds_left, pause, stopping)
             self.show(min((finished + wave.progress * len(wave.seeds)) / wanted, 1))
             if self.counted and isinstance(self.show, Bar):
                 earlier = sum(int(result.converged.sum()) for result in self.seeds.results.values())

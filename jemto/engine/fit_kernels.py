@@ -33,6 +33,9 @@ _CPU_LANES, _ACCELERATOR_LANES = 128, 2**16
 _CPU_QUEUE, _ACCELERATOR_QUEUE = 2**12, 2**18  # The most descents in a call.
 _WORTH_A_THREAD, _DESCENT_WORK = 2**15, 10  # Residuals in a thread's share, and how many Jacobians a descent takes.
 _SHORT_SUM = 2e3
+# A call of descents ends after so many steps or operations, so that the run can stop. A loop of unknown length counts
+# as the third.
+_CALL_STEPS, _CALL_WORK, _OPEN_ENDED_WORK = 2048, 3e8, 1e6
 
 
 class _Data(NamedTuple):
@@ -100,7 +103,8 @@ class _Shape:
             factors = jnp.concatenate([slope, jnp.ones_like(slope[:, :1])], 1)
             return rows * factors[..., None], jnp.maximum(jnp.where(slope != 0, jnp.abs(x / slope), 0), u), top
 
-        return descent.advance(linearise, orders, count, progress)
+        work = (_OPEN_ENDED_WORK if self.slopes.work == np.inf else max(self.slopes.work, 1)) * self.dim * self.lanes
+        return descent.advance(linearise, orders, count, progress, int(np.clip(_CALL_WORK // work, 1, _CALL_STEPS)))
 
 
 def _signature(residuals: Array, width: int) -> Array:
@@ -189,7 +193,11 @@ def _no_orders(shape: _Shape, dtype: np.dtype) -> Orders:
 
 
 class Kernels:
-    """The kernels of all groups on some devices. They take and give NumPy arrays, in any number."""
+    """The kernels of all groups on some devices. They take and give NumPy arrays, in any number.
+
+    Attributes:
+        giving_up: is asked before each call, and if it says so `GivenUp` is raised.
+    """
 
     def __init__(
         self, request: Request, found: list[Model], devices: tuple[Any, ...], pool: ThreadPoolExecutor, meanwhile: Any
@@ -199,6 +207,7 @@ class Kernels:
         self._shapes = [shape_of(model, kinds, request.dtype, platform) for model in found]
         self._threads = len(devices) if len(devices) > 1 or platform != "cpu" else machine.cores()
         self._group, self._place = np.zeros((2, request.problem.num_tasks), np.int32)
+        self.giving_up: Callable[[], bool] = lambda: False
         self._data, compiling = {}, {}
         for index, (model, shape) in enumerate(zip(found, self._shapes, strict=True)):
             self._group[model.part.members], self._place[model.part.members] = index, np.arange(len(model.part.members))
@@ -259,19 +268,25 @@ class Kernels:
 
         return [pair for own in self._compiler.map(work, range(min(self._threads, len(shares)))) for pair in own]
 
+    def _kernel(self, name: str, index: int, device: Any) -> Callable[..., Any]:
+        if self.giving_up():
+            raise descent.GivenUp
+        return self._compiled[name, index, device]
+
     def _evaluate(self, index: int, device: Any, tasks: np.ndarray, u: np.ndarray, rows: np.ndarray) -> Any:
         shape = self._shapes[index]
         given = (_padded(self._place[tasks], shape), _padded(u[rows], shape, self._dtype))
-        found = self._compiled["evaluate", index, device](self._data[index, device], *given, np.int32(len(rows)))
+        found = self._kernel("evaluate", index, device)(self._data[index, device], *given, np.int32(len(rows)))
         return [np.asarray(own)[: len(rows)] for own in found]
 
     def _descend(self, index: int, device: Any, tasks: np.ndarray, orders: Orders, rows: np.ndarray) -> Reached:
-        shape, kernel = self._shapes[index], self._compiled["descend", index, device]
+        shape = self._shapes[index]
         own = Orders(self._place[tasks], *(values[rows] for values in orders[1:]))
         own = Orders(*(_padded(values, shape, self._dtype if values.dtype.kind == "f" else np.int32) for values in own))
         own = own if device.platform == "cpu" else jax.device_put(own, device)
         progress, done = descent.blank(shape.capacity, shape.lanes, shape.dim, shape.length, self._dtype, np), False
         while not done:
+            kernel = self._kernel("descend", index, device)
             progress, done = kernel(self._data[index, device], own, np.int32(len(rows)), progress)
         return Reached(*(np.asarray(values)[: len(rows)] for values in progress.reached))
 

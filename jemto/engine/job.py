@@ -188,12 +188,7 @@ class Job:
                 f"a run of {tasks:,} tasks × population {rows:,} × dimension {width:,} needs about "
                 f"{machine.readable(need)} a device, and {machine.readable(free)} is free; {remedy}"
             )
-        host = machine.free_memory()
-        if 2 * seeds * self.result_bytes > host:
-            raise JemtoError(
-                f"the results of {seeds:,} seeds need about {machine.readable(2 * seeds * self.result_bytes)}, "
-                f"and {machine.readable(host)} is free; run fewer seeds at a time"
-            )
+        memory.check_results(seeds, self.result_bytes)
 
     def result(self, seeds: Sequence[int], arrays: dict[str, np.ndarray], **facts: Any) -> Result:
         """Wrap the history and final readings of some runs."""

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 
+from jemto.errors import JemtoError
 from jemto.system import machine
 
 
@@ -19,3 +20,13 @@ def available(device: Any) -> int:
     if "bytes_limit" in stats:
         return stats["bytes_limit"] - stats.get("bytes_in_use", 0)
     return machine.free_memory()
+
+
+def check_results(seeds: int, result_bytes: int) -> None:
+    """Raise unless the host can hold the results of so many seeds, and a stacked copy of them."""
+    need, free = 2 * seeds * result_bytes, machine.free_memory()
+    if need > free:
+        raise JemtoError(
+            f"the results of {seeds:,} seeds need about {machine.readable(need)}, "
+            f"and {machine.readable(free)} is free; run fewer seeds at a time"
+        )

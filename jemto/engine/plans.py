@@ -50,7 +50,9 @@ class Plan(NamedTuple):
 def plan_for(request: Request, seeds: int, placement: Placement, caller: Caller, store: Checkpoint | None) -> Plan:
     """For so many seeds."""
     layout = placement.layout
-    if layout.spans_processes or not fit_wave.suits(request, store) or (models := fit_kernels.models(request)) is None:
+    if in_descents := not layout.spans_processes and fit_wave.suits(request, store):
+        fit_wave.check_memory(request, seeds, layout.devices[0])
+    if not in_descents or (models := fit_kernels.models(request)) is None:
         return _in_generations(request, seeds, placement, caller, store)
     warn_of_float64(layout.devices[0], request.dtype)
 

@@ -124,7 +124,7 @@ class Wave:
         runs = len(self.seeds)
         return {name: np.concatenate([np.asarray(own[name]) for own in readings])[:runs] for name in names}
 
-    def advance(self, seconds: float = math.inf, pause: Callable[[], bool] = lambda: False) -> bool:
+    def advance(self, seconds: float = math.inf, pause: Callable[[], bool] = lambda: False, _: Any = None) -> bool:
         """Run one chunk. Its length never affects the result. Returns whether a generation has ended.
 
         Args:

@@ -20,6 +20,7 @@ from jemto.evaluation.losses import Loss
 from jemto.space.structure import Space
 
 GRADIENT_CHARGE = 3  # Evaluations that one of JAX's gradients counts as.
+JACOBIAN_DIM = 1000  # With more variables, a traced fit descends by its gradient.
 
 
 class Measured(NamedTuple):
@@ -71,6 +72,7 @@ class Group:
         conditions: how many constraints and equalities a traced function has.
         jacobian: how JAX differentiates those, "forward" or "reverse"; None if it cannot, or has not been allowed to.
         length: how many residuals a traced function returns, where each that is `complex` counts as two.
+        implied: whether it is `differentiable` only as it is a fit too large for a Jacobian.
         smooth: whether JAX's Jacobian of its residuals is sure to be true; see `jaxprs.is_smooth`.
         objects: a host task's parameters, if they are not plain arrays.
         originals: by their place in the group, parameters as the user gave them, where arrays would behave
@@ -93,6 +95,7 @@ class Group:
     jacobian: str | None = None
     length: int = 0
     complex: bool = False
+    implied: bool = False
     smooth: bool = False
     loss: Loss | None = None
     objects: Objects | None = None

@@ -17,7 +17,7 @@ from jemto.data.series import MASK_UNREAD, Padded
 from jemto.errors import JemtoError, whole
 from jemto.evaluation import indices, jacobians, jaxprs, tracing
 from jemto.evaluation.calls import warn_of_truth
-from jemto.evaluation.groups import Group, Precision, with_gaps
+from jemto.evaluation.groups import JACOBIAN_DIM, Group, Precision, with_gaps
 
 _MOST_SLOTS = 1024  # Constraints that methods see one by one.
 _MOST_OBJECTIVES = 5  # More values than this are probably residuals.
@@ -117,6 +117,10 @@ def _examine(label: str, group: Group, params: Any, dtype: Any) -> tuple[Group, 
         )
     if group.differentiable:
         _check_gradient(label, group, shapes)
+    elif group.residuals and group.dim > JACOBIAN_DIM:
+        with suppress(_Untraceable):
+            _check_gradient(label, group, shapes)
+            group = replace(group, differentiable=True, implied=True)
     inequalities, equalities = (math.prod(sizes.get(role, (0,))) for role in ("constraint", "equality"))
     group = replace(group, slots=min(inequalities + 2 * equalities, _MOST_SLOTS), conditions=inequalities + equalities)
     if group.differentiable and group.constrained:

@@ -44,8 +44,7 @@ def linearised(group: Group, params: Any, dtype: Any) -> tuple[tracing.Program, 
 
     x, own, _ = group.shapes(params, dtype)
     try:
-        with tracing.afresh():
-            program, captured = tracing.trace(finite, x, own, x)
+        program, captured = tracing.trace(finite, x, own, x)
         jax.eval_shape(jax.vmap(partial(program, captured)), *one_row((x, own, x)))
     except Exception:  # Each kind of operation without a derivative raises its own.
         return None

@@ -1,6 +1,7 @@
 """What can be read off a function's traced operations."""
 
 import math
+import os
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -27,7 +28,7 @@ _SMOOTH = frozenset({
     "split", "sqrt", "square", "squeeze", "stack", "sub", "tan", "tanh", "tile", "transpose", "unstack",
 })
 # fmt: on
-_JAX_FOLDER = str(Path(jax.__file__).parent)
+_JAX_FOLDER, _OWN_FOLDER = Path(jax.__file__).parent, Path(__file__).parent
 
 
 def is_jaxpr(value: Any) -> bool:
@@ -85,7 +86,22 @@ def calls_back(jaxpr: Any) -> bool:
 
 def is_jaxs_own(jaxpr: Any) -> bool:
     """Whether it is the body of one of JAX's functions."""
-    return _JAX_FOLDER in str(opened(jaxpr)[0].debug_info.func_src_info)
+    return _stems_from(jaxpr, _JAX_FOLDER)
+
+
+def _stems_from(jaxpr: Any, folder: Path) -> bool:
+    return f"{folder}{os.sep}" in str(opened(jaxpr)[0].debug_info.func_src_info)
+
+
+def has_inner_functions(jaxpr: Any) -> bool:
+    """Whether it has loops, branches or calls that may hold a user's code."""
+
+    def is_foreign(eqn: Any, inner: Any) -> bool:
+        if eqn.primitive.name == "custom_jvp_call":
+            return not (is_jaxs_own(inner) or _stems_from(inner, _OWN_FOLDER))
+        return not (eqn.primitive.name == "jit" and is_jaxs_own(inner))
+
+    return any(is_foreign(eqn, inner) for eqn in equations(jaxpr) for inner in inner_jaxprs(eqn))
 
 
 def is_smooth(jaxpr: Any) -> bool:

@@ -53,8 +53,7 @@ def of_traced(group: Group, params: Any, own: Axes) -> np.ndarray:
     if not _gaps(params):
         return np.ones((count, 1), bool)
     with jax.enable_x64(dtype == np.float64), quiet_callbacks():
-        with tracing.afresh():
-            program, captured = tracing.trace(partial(group.values, "objective"), *group.shapes(params, dtype))
+        program, captured = tracing.trace(partial(group.values, "objective"), *group.shapes(params, dtype))
         captured, params = jax.tree.map(_known, (captured, params))
         size = int(np.clip(_BYTES // (_POINTS * max(program.needs.point_bytes, 1)), 1, count))
         masks = []

@@ -7,8 +7,9 @@ JAX knows a function by its identity, so its caches miss a changed global, attri
 import hashlib
 import itertools
 import math
+import threading
 from collections.abc import Callable, Hashable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cached_property
 from typing import Any
 
@@ -24,7 +25,8 @@ edition = jax.make_user_context(None)
 """JAX's caches miss while this context has a value that they have not seen."""
 
 _REF = "ref"  # In place of a key's type: the array is the content of a mutable one.
-_editions = itertools.count()
+_editions, _FLAT = itertools.count(), "flat"
+_last = threading.local()
 # Names change nothing. Nor do derivative rules, as a program is differentiated only if it has just JAX's own.
 _IDLE_PARAMS = frozenset({"name", "jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"})
 
@@ -100,14 +102,34 @@ class Program:
 
 def trace(function: Callable[..., Any], *arguments: Any) -> tuple[Program, dict[str, Any]]:
     """The program of `function` for arguments of these shapes, and a copy of the data that it has captured."""
-    with full_precision(), conversions.anew():
-        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    closed, shapes = _as_it_is_now(function, arguments)
     flat = _Flattener()
     inputs = [core.Var(var.aval) for var in closed.jaxpr.invars]
     outputs = flat.inline(closed, inputs)
     jaxpr = closed.jaxpr.replace(constvars=[], invars=[*flat.inputs, *inputs], outvars=outputs, eqns=flat.eqns)
     data = flat.arrays | {name: np.array(values, name) for name, values in flat.scalars.items()}
     return Program(jaxpr, jax.tree.structure(shapes), flat.places), data
+
+
+def _as_it_is_now(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Any, Any]:
+    """Its jaxpr, and the shapes of what it returns.
+
+    JAX keeps all that it traces in an edition, so a new one is taken only for a function with inner functions, which
+    JAX may have cached. Most often that is so if it was for the last one, which spares tracing it twice.
+    """
+
+    def attempt(context: AbstractContextManager[Any]) -> tuple[Any, Any]:
+        with context, full_precision(), conversions.anew():
+            closed, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
+        _last.had_inner_functions = jaxprs.has_inner_functions(closed)
+        return closed, shapes
+
+    if not getattr(_last, "had_inner_functions", False):
+        with suppress(Exception):  # What JAX has cached may be the cause. If not, the next attempt raises too.
+            found = attempt(edition(_FLAT))
+            if not _last.had_inner_functions:
+                return found
+    return attempt(afresh())
 
 
 class _Flattener:

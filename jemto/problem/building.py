@@ -16,7 +16,7 @@ from jemto.data.originals import Objects
 from jemto.data.params import by_labels, family_size, is_records, readings, warn_of_series
 from jemto.data.traced import is_traced, joined, module_for
 from jemto.errors import JemtoError, real, truth, whole
-from jemto.evaluation import inspection, observations, tracing
+from jemto.evaluation import inspection, observations
 from jemto.evaluation.calls import Functions
 from jemto.evaluation.groups import Group
 from jemto.evaluation.losses import checked_loss
@@ -84,20 +84,17 @@ def of_tasks(tasks: Sequence[Task]) -> Contents:
         members.setdefault((group, str(task.objectives), _layout(first), len(others)), []).append(k)
 
     parts, counts = [], {}
-    with tracing.afresh():
-        for (group, *_), own in members.items():
-            label, stacks = labels[own[0]], map(_stack, zip(*(forms[k] for k in own), strict=True))
-            group, params, counts[label] = inspection.inspect(label, group, stacks, tasks[own[0]].objectives)
-            given = {
-                place: tasks[own[place]].params for place in (range(len(own)) if group.host else sampled(len(own)))
-            }
-            kept = {
-                place: originals.snapshot(tree, group.host)
-                for place, tree in given.items()
-                if not _is_itself(forms[own[place]][0], tree) and originals.differs_from_arrays(tree, group.host, False)
-            }
-            params = observations.attached(group, np.array(own), params, axes.take(stacked, np.s_[own, : group.dim]))
-            parts.append(_part(group, np.array(own, np.int32), params, kept))
+    for (group, *_), own in members.items():
+        label, stacks = labels[own[0]], map(_stack, zip(*(forms[k] for k in own), strict=True))
+        group, params, counts[label] = inspection.inspect(label, group, stacks, tasks[own[0]].objectives)
+        given = {place: tasks[own[place]].params for place in (range(len(own)) if group.host else sampled(len(own)))}
+        kept = {
+            place: originals.snapshot(tree, group.host)
+            for place, tree in given.items()
+            if not _is_itself(forms[own[place]][0], tree) and originals.differs_from_arrays(tree, group.host, False)
+        }
+        params = observations.attached(group, np.array(own), params, axes.take(stacked, np.s_[own, : group.dim]))
+        parts.append(_part(group, np.array(own, np.int32), params, kept))
     objectives = max(counts.values())
     if 1 in counts.values() and objectives > 1:
         lone, other = (next(label for label in counts if counts[label] == count) for count in (1, objectives))
@@ -129,14 +126,13 @@ def of_family(label: str, task: Task, names: Any, optimum: Any, start: Any, budg
         "tolerance": checks.tolerances("tolerance", task.tolerance, count, known),
     }
     group = _group_of(label, task, own_axes.lower.shape[1], own_space)
-    with tracing.afresh():
-        if grouped is None:
-            group, params, objectives = inspection.inspect(label, group, forms, task.objectives)
-            everyone, kept = np.arange(count, dtype=np.int32), _originals(task, given, params, count)
-            parts = [_part(group, everyone, observations.attached(group, everyone, params, own_axes), kept)]
-        else:
-            pieces, objectives = long_tables.pieces(label, group, grouped, own_axes, task.objectives)
-            parts = [_part(*own) for own in pieces]
+    if grouped is None:
+        group, params, objectives = inspection.inspect(label, group, forms, task.objectives)
+        everyone, kept = np.arange(count, dtype=np.int32), _originals(task, given, params, count)
+        parts = [_part(group, everyone, observations.attached(group, everyone, params, own_axes), kept)]
+    else:
+        pieces, objectives = long_tables.pieces(label, group, grouped, own_axes, task.objectives)
+        parts = [_part(*own) for own in pieces]
     columns["maximize"] = _directions([checks.directions(label, task.maximize, objectives, count, known)])
     return Contents(own_axes, columns, parts, objectives, labels, names)
 

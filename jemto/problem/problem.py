@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from jemto.data.labels import Known
 from jemto.data.traced import is_traced, module_for
 from jemto.errors import JemtoError
-from jemto.evaluation import host, tracing, widths
+from jemto.evaluation import host, widths
 from jemto.evaluation.groups import Group, Measured
 from jemto.operators.control import settled
 from jemto.operators.ordering import ranks
@@ -264,8 +264,7 @@ class Problem:
     def frozen(self, dtype: Any) -> Self:
         """The problem as it is now, for compiling: users' functions become programs, and what they read, data."""
         other = copy.copy(self)
-        with tracing.afresh():
-            parts = [part.group.frozen(part.params, dtype) for part in self.parts]
+        parts = [part.group.frozen(part.params, dtype) for part in self.parts]
         other._groups, other._captured = tuple(group for group, _ in parts), [captured for _, captured in parts]
         other.default_budget = None  # Problems that differ only in that share a compiled program.
         other._params = [None if part.group.host else part.params for part in self.parts]

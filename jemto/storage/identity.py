@@ -47,7 +47,8 @@ def _as_json(value: Any) -> Any:
 def outline(problem: Problem) -> str:
     """A hash of all that defines a problem except its functions and their data. Names do not count."""
     arrays = [problem.lower, problem.upper, problem.dims, problem.maximize, problem.start, problem.budget]
-    arrays += [problem.by_task(lambda g: g.noisy + 2 * g.constrained + 4 * g.residuals + 8 * g.differentiable)]
+    declared = problem.by_task(lambda group: group.differentiable and not group.implied)
+    arrays += [problem.by_task(lambda g: g.noisy + 2 * g.constrained + 4 * g.residuals) + 8 * declared]
     arrays += [problem.tolerance * problem.by_task(lambda group: group.equalities)]
     described, layout = to_stored(problem.spaces)
     # These are computed, and their last bits may differ between machines.

@@ -15,9 +15,16 @@ BUDGET, STEPS = 1203, 260
 KINDS = ["plain", "negative", "constant", "huge", "tiny", "holes", "void", "maximised", "late", "short"]
 AWKWARD = {name: k for k, name in enumerate(KINDS)}
 QUICK = ("de", "mfea", "sm-mfea-das", "nsga-ii")
-every_method = pytest.mark.parametrize(
-    "name", [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in ALGORITHMS]
-)
+SEARCHES = [name for name in ALGORITHMS if name != "local"]  # That one leaves its budget unspent; see test_local.
+
+
+def marked(names):
+    return pytest.mark.parametrize(
+        "name", [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in names]
+    )
+
+
+every_method, every_search = marked(ALGORITHMS), marked(SEARCHES)
 
 
 def objective(x, kind):
@@ -60,15 +67,14 @@ def run(algorithm, problem, key):
 @pytest.mark.parametrize(
     ("name", "dtype"),
     [(name, "float64") for name in QUICK]
-    + [pytest.param(name, "float32", marks=pytest.mark.slow) for name in ALGORITHMS],
+    + [pytest.param(name, "float32", marks=pytest.mark.slow) for name in SEARCHES],
 )
 def test_contract(name, dtype):
     problem, algorithm = awkward_problem(), method(name)
     with jax.enable_x64(dtype == "float64"):
-        keys = jax.vmap(jax.random.key)(jnp.array([0, 1, 0]))
-        state, (asked, inside, best), at_best, learned = jax.device_get(
-            jax.jit(jax.vmap(run, (None, None, 0)), compiler_options=QUICK_TO_COMPILE)(algorithm, problem, keys)
-        )
+        runs = jax.jit(jax.vmap(run, (None, None, 0)), compiler_options=QUICK_TO_COMPILE)
+        first, again = (runs(algorithm, problem, jax.vmap(jax.random.key)(jnp.array([0, 1, last]))) for last in (0, 2))
+        state, (asked, inside, best), at_best, learned = jax.device_get(first)
     budgets = np.where(problem.budget > 0, problem.budget, BUDGET)
     assert best.dtype == state.population.u.dtype == dtype
     assert (asked.sum(1) == budgets).all() and (state.evaluations == budgets).all()
@@ -82,7 +88,8 @@ def test_contract(name, dtype):
     assert (cost[:, 1:] <= cost[:, :-1]).all()
     np.testing.assert_allclose(best[:, -1], at_best, rtol=1e-3 if dtype == "float32" else 1e-6, atol=0, equal_nan=True)
 
-    np.testing.assert_array_equal(state.population.u[0], state.population.u[2])
+    # A key repeats exactly, whatever runs beside it. In another place of the vmap, XLA may round otherwise.
+    np.testing.assert_array_equal(state.population.u[:2], again[0].population.u[:2])
     assert not np.array_equal(state.population.u[0], state.population.u[1])
 
     final = dict(zip(KINDS, cost[:, -1].T.astype(float), strict=True))
@@ -110,7 +117,7 @@ def people_s_problem():
 
 
 @pytest.mark.slow
-@every_method
+@every_search
 def test_a_mixed_space_a_guess_noise_and_an_equality(name, x64):
     problem, algorithm = people_s_problem(), method(name)
 
@@ -149,7 +156,7 @@ def parabola(x):
 
 
 @pytest.mark.slow
-@every_method
+@every_search
 def test_one_constrained_task_of_one_variable(name):
     problem = jemto.Problem([jemto.Task(parabola, [-1], [1], constraint=limit)], descriptors=[0])
     algorithm = jemto.get_algorithm(name, population=12)

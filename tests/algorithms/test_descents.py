@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.special import xlogy
 
 from jemto import Choice, Integer, Problem, Real, Task, minimize
 
@@ -112,3 +113,16 @@ def test_no_point_of_a_discrete_space_is_called_twice_even_after_a_stop(tmp_path
     result = minimize(task, **options)
     assert len(calls) == len(set(calls)) == table.size == result.evaluations[0]
     assert result.best_f[0] == table.min() and result.converged[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["portfolio", "local"])
+def test_an_infinite_slope_holds_no_descent_on_its_bound(method):
+    worth = np.array([1, 2, 3, 4, 0.1, 0.2, 0.01, 5])
+    shares = {"equality": lambda x: x.sum() - 1, "tolerance": 1e-8, "differentiable": True}
+    tasks = [
+        Task(lambda x: -worth @ jnp.sqrt(x), [0] * 8, 1, optimum=-np.linalg.norm(worth), **shares),
+        Task(lambda x: xlogy(x, x).sum() + worth @ x, [0] * 8, 1, optimum=-np.log(np.exp(-worth).sum()), **shares),
+    ]
+    result = minimize(Problem(tasks), method, x0=[np.ones(8) / 8, np.eye(8)[0]], budget=2_000)
+    assert result.feasible.all() and (result.error < 1e-6).all()

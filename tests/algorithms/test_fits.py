@@ -1,6 +1,8 @@
 """The default on traced fits, which goes by whole descents."""
 
+import gc
 import io
+import signal
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +18,9 @@ from jemto import JemtoError, Problem, Real, Task, minimize
 from jemto.algorithms.portfolio.fits import descent
 from jemto.core.request import Request
 from jemto.engine import fit_kernels
+from jemto.engine.fit_kernels import Kernels
 from jemto.evaluation import jaxprs
+from jemto.system import machine
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 T = np.linspace(0, 4, 24)
@@ -240,3 +244,52 @@ def test_a_descent_on_the_host_survives_calls_that_fail():
     with pytest.warns(UserWarning, match="failed"):
         result = minimize(Task(residuals, [-1] * 6, 1, residuals=True, host=True), budget=2_000, on_error="skip")
     assert result.best_f[0] < 1e-20
+
+
+def test_results_that_cannot_fit_are_refused_before_compiling(no_compiling, monkeypatch):
+    monkeypatch.setattr(machine, "free_memory", lambda: 2**30)
+    problem = Problem.family(wave, np.zeros((10_000, 24)), [0, -1], [17, 1], residuals=True)
+    with pytest.raises(JemtoError, match="results of 1,000 seeds.*is free"):
+        minimize(problem, seeds=1_000, budget=100)
+    monkeypatch.setattr(machine, "free_memory", lambda: 2**20)
+    with pytest.raises(JemtoError, match="10,000 fits needs about.*is free"):
+        minimize(problem)
+
+
+@pytest.mark.slow
+def test_a_round_is_given_up_for_a_signal_and_leaves_no_trace(tmp_path, monkeypatch):
+    problem, calls, descend = decays(300)[1], [], Kernels._descend
+
+    def interrupted(self, *arguments):
+        calls.append(1)
+        if len(calls) == 3:
+            signal.raise_signal(signal.SIGTERM)
+        return descend(self, *arguments)
+
+    with monkeypatch.context() as patch, pytest.raises(jemto.Interrupted):
+        patch.setattr(machine, "cores", lambda: 1)
+        patch.setattr(Kernels, "_descend", interrupted)
+        minimize(problem, budget=300, checkpoint=tmp_path)
+    assert len(calls) == 3
+    assert_same_runs(minimize(problem, budget=300, checkpoint=tmp_path), minimize(problem, budget=300))
+
+
+@pytest.mark.slow
+def test_a_repeated_call_leaves_nothing_behind():
+    def objects_after(calls):
+        for _ in range(calls):
+            minimize(decays(20)[1], budget=30)
+        gc.collect()
+        return len(gc.get_objects())
+
+    before = objects_after(4)
+    assert objects_after(10) - before < 10 * 100
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("dim", "budget"), [(210, 3_000), (1_100, 1_500)])
+def test_a_large_fit_keeps_its_descent(dim, budget):
+    def chain(x):
+        return jnp.concatenate([x - 1, 3 * jnp.diff(x**2)])
+
+    assert minimize(Task(chain, [0] * dim, 3, residuals=True), budget=budget).best_f[0] < 1e-10

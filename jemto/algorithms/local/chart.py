@@ -43,8 +43,8 @@ class Chart:
         return jnp.where(either_sign, jnp.maximum(self.of.span, 1), self.of.span)
 
     def point(self, u: Array) -> Array:
-        """In these coordinates, of one in the cube."""
-        return self._straight(axes.decode(u, self.of, self.kinds), u)
+        """In these coordinates, of one in the cube. A variable that is not searched is 0."""
+        return jnp.where(self.of.upper > self.of.lower, self._straight(axes.decode(u, self.of, self.kinds), u), 0)
 
     def cube(self, point: Array) -> Array:
         """The inverse. A point on a bound stays exactly there."""
@@ -60,8 +60,7 @@ class Chart:
     @property
     def box(self) -> Box:
         first, last = self._ends()
-        lower = jnp.minimum(first, last)
-        return Box(lower, jnp.where(self.of.upper > self.of.lower, jnp.maximum(first, last), lower))
+        return Box(jnp.minimum(first, last), jnp.maximum(first, last))
 
     def slope(self, u: Array) -> Array:
         """The derivative of `point`."""

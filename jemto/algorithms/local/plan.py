@@ -6,10 +6,10 @@ from jemto.descents.base import Descent
 from jemto.descents.levenberg_marquardt import LevenbergMarquardt
 from jemto.descents.quasi_newton import QuasiNewton
 from jemto.descents.sqp import SQP
+from jemto.evaluation.groups import JACOBIAN_DIM
 from jemto.problem import Problem
 
-_DENSE_DIM = 64  # The most variables for BFGS, where L-BFGS would do too,
-_JACOBIAN_DIM = 1000  # and for Levenberg–Marquardt, where the tasks have gradients.
+_DENSE_DIM = 64  # The most variables for BFGS, where L-BFGS would do too.
 
 
 class Plan(NamedTuple):
@@ -39,7 +39,7 @@ def plan_for(problem: Problem) -> Plan:
     exact = [group.exact for group in groups]
     if problem.constrained:
         return Plan(SQP(), fits=False, gradients=any(exact), differences=not all(exact))
-    if all(group.residuals for group in groups) and not (all(exact) and problem.dim > _JACOBIAN_DIM):
+    if all(group.residuals for group in groups) and not (all(exact) and problem.dim > JACOBIAN_DIM):
         smooth = all(group.smooth for group in groups)
         return Plan(LevenbergMarquardt(), fits=True, gradients=False, differences=True, jacobians=smooth)
     descent = QuasiNewton(limited=problem.dim > _DENSE_DIM)

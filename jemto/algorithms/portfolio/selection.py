@@ -39,8 +39,11 @@ _CROWD_DIMS = (5, 20)  # where the variables count as at least and at most this 
 _CROWD_GENERATIONS = 100
 # A move is left out where it would take far longer than all else, or would get next to no turns.
 _SMALL_DIM = 32  # The most variables for a Gaussian process, and for a full curvature where L-BFGS would do too;
-_LARGE_DIM = 200  # for a full Jacobian, a quadratic model or a field;
-_CONSTRAINED_DIM = 400  # and for SQP.
+_LARGE_DIM = 200  # for a quadratic model or a field, and for a Jacobian where there is a gradient.
+# With more variables, a descent by differences or under constraints needs a budget for so many steps, and their
+# square must fit in a generation.
+_FEWEST_STEPS, _SQUARE_DIM = 3, 4000
+_CONSTRAINED_DIM = 400  # Up to this SQP is cheap enough to take part in any case.
 _MODELLED_BUDGET = 350  # Up to this a model learns more from values than SQP does from differences, at any dimension.
 _SURROGATE_BUDGET = 4000
 _MODEL_ROWS, _DIM_PER_MODEL_ROW, _SURROGATE_ROWS = 2, 10, 4
@@ -194,10 +197,14 @@ def _descents(settings: Any, problem: Problem, budget: int, crowded: bool) -> li
     sqp = SQP(unconstrained=small)
     smooth = [group for group in groups if sqp.suits(group)]
     rows, differences = max((group.charge for group in smooth), default=0), not all(group.exact for group in smooth)
+    affordable = problem.dim <= _SQUARE_DIM and budget >= _FEWEST_STEPS * (problem.dim + 2)
+    differenced, gradients = not large or affordable, all(group.exact for group in groups if group.residuals)
+    by_jacobian = not large or (affordable and not gradients)
     wanted = {
-        LeastSquares(fallible=problem.on_host): not large,
-        replace(sqp, most_rows=rows, differences=differences): sloped and problem.dim <= _CONSTRAINED_DIM,
-        QuasiNewton(differences=problem.on_host and not large, residuals_too=large): sloped and not small,
+        LeastSquares(fallible=problem.on_host and not large): by_jacobian,
+        replace(sqp, most_rows=rows, differences=differences): sloped
+        and (problem.dim <= _CONSTRAINED_DIM or affordable),
+        QuasiNewton(differences=problem.on_host and differenced, residuals_too=not by_jacobian): sloped and not small,
     }
     possible = [move for move, fits in wanted.items() if fits] + models
     return [move for move in possible if any(map(move.suits, groups))]

@@ -17,10 +17,13 @@ from jemto.descents.damped_step import HIDING, Model, diagonal, model_at, planne
 from jemto.operators.control import by_platform, settled
 
 BLOCK_STEPS = 16  # On an accelerator.
-_CPU_STEPS = 2048  # The most in a call.
 _EXACT = 30  # Residuals are zero within this many roundings of the model's terms.
 _WORTHWHILE = 0.01  # The gap to a rival counts as wider by this share of the cost, so a second arrival ends early.
 _PATIENCE = 2  # Slow steps in a row.
+
+
+class GivenUp(Exception):
+    """The run is to stop before some descents or evaluations have ended."""
 
 
 class End(IntEnum):
@@ -128,8 +131,10 @@ def blank(capacity: int, width: int, dim: int, length: int, dtype: Any, xp: Any)
     )
 
 
-def advance(linearise: Linearise, orders: Orders, count: Array, progress: Progress) -> tuple[Progress, Array]:
-    """Work on the first `count` orders for a while. Returns too whether all have ended."""
+def advance(
+    linearise: Linearise, orders: Orders, count: Array, progress: Progress, steps: int
+) -> tuple[Progress, Array]:
+    """Work on the first `count` orders, on a CPU for so many `steps`. Returns too whether all have ended."""
 
     def busy(progress: Progress) -> Array:
         return (progress.lanes.order < count).any()
@@ -148,7 +153,7 @@ def advance(linearise: Linearise, orders: Orders, count: Array, progress: Progre
 
     def until_done(progress: Progress) -> Progress:
         def more(state: tuple[Array, Progress]) -> Array:
-            return busy(state[1]) & (state[0] < _CPU_STEPS)
+            return busy(state[1]) & (state[0] < steps)
 
         return lax.while_loop(more, lambda state: (state[0] + 1, turn(state[1])), (jnp.int32(0), progress))[1]
 

@@ -1,6 +1,7 @@
 """What a run of fits knows."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, fields
 from enum import IntEnum
 from typing import Any, Self
 
@@ -84,6 +85,16 @@ class Memory:
             **{name: np.zeros(tasks, np.int32) for name in counts},
         )
 
+    def undoing(self, names: Iterable[str], rows: Any) -> Callable[[], None]:
+        """A function that gives some arrays the `rows` back that they have now."""
+        kept = {name: getattr(self, name)[rows].copy() for name in names}
+
+        def undo() -> None:
+            for name, values in kept.items():
+                getattr(self, name)[rows] = values
+
+        return undo
+
     def keep(self, tasks: np.ndarray, u: np.ndarray, cost: np.ndarray, lender: np.ndarray, end: Any = 0) -> None:
         """Note the points that are better than the best. One that is so only by rounding is as converged as that."""
         best, known = self.cost[tasks], self.end[tasks]
@@ -92,3 +103,8 @@ class Memory:
         self.end[tasks[arrived]] = end[arrived]
         own = tasks[better]
         self.u[own], self.cost[own], self.lender[own] = u[better], cost[better], lender[better]
+
+
+OF_RUN = ("wins", "spent", "counters", "verdict")
+OF_TASKS = tuple(field.name for field in fields(Memory) if field.name not in (*OF_RUN, "signature"))
+"""What a round of descents may change."""

@@ -6,8 +6,8 @@ import numpy as np
 
 from jemto.algorithms.portfolio.fits import effort
 from jemto.algorithms.portfolio.fits.candidates import Cube, evolution_cost
-from jemto.algorithms.portfolio.fits.descent import End, Orders
-from jemto.algorithms.portfolio.fits.memory import TRANSFERS, Memory, Source
+from jemto.algorithms.portfolio.fits.descent import End, GivenUp, Orders
+from jemto.algorithms.portfolio.fits.memory import OF_RUN, OF_TASKS, TRANSFERS, Memory, Source
 from jemto.algorithms.portfolio.fits.starts import LIBRARY, Solver, Start, Starter
 from jemto.problem import Problem
 from jemto.space import axes
@@ -77,18 +77,29 @@ class Search:
         """(K,) whether a descent has converged at each task's best point."""
         return self.memory.end >= End.CONVERGED
 
-    def round(self) -> None:
-        """Take the next step: the first evaluations, or else one descent for each of the tasks whose turn it is."""
+    def round(self) -> bool:
+        """Take the next step: the first evaluations, or else one descent for each of the tasks whose turn it is.
+
+        Returns False, with the memory as it was, if the solver has given up.
+        """
         memory, known = self.memory, self._order[: 2 * LIBRARY]
         lending = known[(memory.descents[known] > 0) & np.isfinite(memory.cost[known])]
         rng = np.random.default_rng([self.seed, memory.counters[0]])
         starter = Starter(self.problem, self.cube, self.solver, memory, self.terms.budget, lending, rng)
-        with np.errstate(all="ignore"):
-            if not memory.counters[0]:
-                self._begin(starter)
-            elif len(tasks := self._next_tasks()):
-                self._descend(tasks, starter)
+        undo = [memory.undoing(OF_RUN, slice(None))]
+        try:
+            with np.errstate(all="ignore"):
+                if not memory.counters[0]:
+                    self._begin(starter)
+                elif len(tasks := self._next_tasks()):
+                    undo.append(memory.undoing(OF_TASKS, tasks))
+                    self._descend(tasks, starter)
+        except GivenUp:
+            for restore in undo:
+                restore()
+            return False
         memory.counters[0] += 1
+        return True
 
     def _begin(self, starter: Starter) -> None:
         """Evaluate the points of x0, and a common point that shows which tasks' data are alike."""
