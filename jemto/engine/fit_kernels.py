@@ -138,7 +138,7 @@ def models(request: Request) -> list[Model] | None:
         if all((values == values[:1]).all() for values in own_axes):
             own_axes = [values[:1] for values in own_axes]
         data = _Data(captured[0], traced[1], own.params, Axes(*own_axes))
-        if not true_slopes.are_true(traced, data.axes, problem.kinds, data.params, dtype):
+        if not (part.group.smooth or true_slopes.are_true(traced, data.axes, problem.kinds, data.params, dtype)):
             return None
         found.append(Model(part, costs, traced[0], data))
     return found

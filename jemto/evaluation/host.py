@@ -20,9 +20,11 @@ from jemto.errors import JemtoError
 from jemto.evaluation import calls, deadlines, rewriting, tracing
 from jemto.evaluation.groups import Group, Measured
 from jemto.evaluation.rounds import Round
+from jemto.space import axes
 
 # After the run's deadline, a call is awaited for so many seconds, or so many times the longest one so far.
 _GRACE_SECONDS, _PATIENCE_IN_CALLS = 5.0, 2.0
+_FAR_SCALES = 10
 
 
 class Call(NamedTuple):
@@ -194,7 +196,10 @@ class Caller:
         if reply.error is not None:
             if reply.fatal:
                 raise JemtoError(f"task {call.task}: {reply.error}")
-            self.fail(round_, call, reply.error, self.describe(round_, call))
+            if isinstance(reply.error, OverflowError) and self._is_far_out(round_, call):
+                round_.waiting[call.task, call.rows] = False  # The worst cost, as NumPy's infinity would be.
+            else:
+                self.fail(round_, call, reply.error, self.describe(round_, call))
             return
         self._check(call, reply)
         if not np.ndim(call.rows):
@@ -203,6 +208,12 @@ class Caller:
             masked = None if reply.masked is None else reply.masked[place]
             self._store(round_, call.task, row, {role: own[place] for role, own in reply.values.items()}, masked)
         round_.waiting[call.task, call.rows] = False
+
+    def _is_far_out(self, round_: Round, call: Call) -> bool:
+        """Whether the search has tried a large value for a variable of any size."""
+        own = axes.take(self.problem.axes, call.task)
+        distance = np.abs(round_.x[call.task, call.rows] - own.origin)
+        return bool((axes.is_any_size(own.kind) & (distance > _FAR_SCALES * own.span)).any())
 
     def fail(self, round_: Round, call: Call, error: Exception, where: str) -> None:
         """Count a call as failed; or raise its exception, unless failures are skipped."""

@@ -1,7 +1,7 @@
 """Exact Jacobians of traced residuals, where JAX has them."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -82,12 +82,16 @@ def _guard(value: Array) -> Array:
 _guard.defjvp(lambda values, slopes: (values[0], jnp.where(jnp.isnan(slopes[0]), 0, slopes[0])))
 
 
+@lru_cache
+def _guard_equation(shape: tuple[int, ...], dtype: np.dtype, weak_type: bool) -> Any:
+    return jax.make_jaxpr(_guard)(jax.ShapeDtypeStruct(shape, dtype, weak_type=weak_type)).eqns[0]
+
+
 def _guarded(eqn: Any) -> list[Any]:
     if eqn.primitive.name in _TAME or len(eqn.outvars) != 1 or eqn.effects:
         return [eqn]
     aval = eqn.outvars[0].aval
     if not hasattr(aval, "weak_type") or not jnp.issubdtype(aval.dtype, jnp.inexact):
         return [eqn]
-    (guard,) = jax.make_jaxpr(_guard)(jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)).eqns
-    value = core.Var(aval)
-    return [eqn.replace(outvars=[value]), guard.replace(invars=[value], outvars=eqn.outvars)]
+    guard, value = _guard_equation(aval.shape, aval.dtype, aval.weak_type), core.Var(aval)
+    return [eqn.replace(outvars=[value]), guard.replace(invars=[value], outvars=eqn.outvars, ctx=eqn.ctx)]

@@ -28,6 +28,8 @@ def reach(own: Axes, xp: Any = np) -> Any:
 
 def beyond_the_cube(x: Any, own: Axes, dtype: np.dtype, xp: Any = np) -> tuple[Any, Any]:
     """Which values lie where the cube's floats are too coarse for them, and which near the end of an endless search."""
+    if xp is np and (own.kind <= Kind.LINEAR).all() and own.span.max() * np.finfo(dtype).eps <= _COARSE[dtype.name]:
+        return np.zeros(x.shape, bool), np.zeros(x.shape, bool)  # Most boxes are such, and may have a million tasks.
     with np.errstate(all="ignore"):
         allowed = xp.where(axes.is_discrete(own.kind), 0.5, _COARSE[dtype.name] * xp.maximum(xp.abs(x), 1))
         far = axes.is_endless(own.kind) & (xp.abs(x - own.origin) > _NEAR_EDGE * reach(own, xp) * own.span)

@@ -1,5 +1,7 @@
 """Tiny and huge values are found without a guess, or else the run says that it has missed them."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -96,3 +98,15 @@ def test_an_ordinary_answer_raises_no_doubt(name):
 @pytest.mark.parametrize("start", [1.7763568394002505e-15, -3e-17, 1e-300])
 def test_a_start_that_is_zero_but_for_rounding_does_not_warn(start):
     assert solve(Task(lambda x: x @ x, [-8, -8], 8), 20, x0=[1, start]).best_f[0] <= 1
+
+
+@pytest.mark.slow
+def test_a_host_fit_is_not_tried_at_huge_values_without_cause_and_may_overflow():
+    tried = []
+
+    def growth(x):
+        tried.append(x[0])
+        return np.array([math.exp(x[0] * t) - math.exp(0.3 * t) for t in (0, 1, 2, 50)]) / [1, 1, 1, 1e6]
+
+    result = minimize(Task(growth, [0], np.inf, residuals=True, host=True), budget=600, seeds=3)
+    assert result.best_x == pytest.approx(0.3) and 15 < max(tried) < 1e4 and not result.failures.any()

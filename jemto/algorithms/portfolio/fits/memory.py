@@ -9,7 +9,7 @@ import numpy as np
 
 from jemto.algorithms.portfolio.fits.descent import End
 
-_SAME = 1e-8  # Costs within this share of each other belong to one minimum.
+_SAME, _SAME_ROUNDINGS = 1e-8, 300  # Costs within this share of each other, or these, belong to one minimum.
 
 
 class Source(IntEnum):
@@ -98,8 +98,9 @@ class Memory:
     def keep(self, tasks: np.ndarray, u: np.ndarray, cost: np.ndarray, lender: np.ndarray, end: Any = 0) -> None:
         """Note the points that are better than the best. One that is so only by rounding is as converged as that."""
         best, known = self.cost[tasks], self.end[tasks]
-        end = np.where((cost >= (1 - _SAME) * best) | (known == End.EXACT), np.maximum(end, known), end)
-        arrived, better = cost <= (1 + _SAME) * best, cost < best
+        same = max(_SAME, _SAME_ROUNDINGS * float(np.finfo(best.dtype).eps))
+        end = np.where((cost >= (1 - same) * best) | (known == End.EXACT), np.maximum(end, known), end)
+        arrived, better = cost <= (1 + same) * best, cost < best
         self.end[tasks[arrived]] = end[arrived]
         own = tasks[better]
         self.u[own], self.cost[own], self.lender[own] = u[better], cost[better], lender[better]

@@ -38,6 +38,7 @@ _COARSER = 100.0  # Differences widen this much when no step from a start succee
 _LOG_CHANCE = 0.3  # That a descent in plain variables is followed by one in their logarithms.
 _STEPS_A_FORM = 16  # A long descent changes between the two this often.
 _LONGEST_LOG_STEP = 3.0
+_LEVEL = 1.001  # A cost within this factor of the best lies on its plateau.
 _CONVERGED = 1e4  # Units in the last place of the cost.
 _HOPELESS = 0.04  # A step is slow if it closes less than this of the gap to the best,
 _WORTHWHILE = 0.01  # plus this share of the cost, so that a second arrival at the best ends early;
@@ -182,6 +183,10 @@ class LeastSquares(descents.Descent):
         outcome = descents.Outcome(memory.chain.point, memory.chain.cost, converged | blocked, tired)
         seen = _with_promises(before, feedback, view.notes)
         chain, anew = descents.advance(chain_key, view, chain, seen, outcome, view.notes)
+        if view.state.tasks.guide is not None and view.state.tasks.guide.sizes is not None:
+            # A variable without effect is cause to try huge values only where nothing better is known.
+            behind = chain.seeking & ~before.chain.seeking & ~(outcome.cost <= _LEVEL * descents.best_cost(view.state))
+            memory = memory._replace(scale=where(behind, 1, memory.scale))
         switching = accepted & ~anew & ~chain.seeking & (chain.age % _STEPS_A_FORM == 0)
         memory = _begun(start_key, memory._replace(chain=chain), anew, switching, feedback.born)
         return Lesson(memory, feedback.set_record)
