@@ -13,6 +13,7 @@ from jemto.operators.fastmath import matmul
 from jemto.operators.population import where
 
 _PAIRS = 10
+_HOPE = 4.0  # On the first size of the inverse. BFGS mends one that is too large sooner than one that is too small.
 _MOST_FLATTENING = 100.0  # If a step finds less curvature than expected, all of it is lowered, by up to this factor.
 
 
@@ -45,7 +46,7 @@ class Dense(NamedTuple):
         product, square = ((own * change).sum(1, keepdims=True) for own in (step, expected))
         ratio = product / square
         valid &= jnp.isfinite(ratio + 1 / ratio + 1 / product)[:, 0]
-        scale = where(~valid, 1, where(self.unscaled, ratio, jnp.clip(ratio, 1, _MOST_FLATTENING)))
+        scale = where(~valid, 1, where(self.unscaled, _HOPE * ratio, jnp.clip(ratio, 1, _MOST_FLATTENING)))
         turn = where(~valid, 0, 0.5 * (1 + scale / ratio) * step - scale * expected) / where(~valid, 1, product)
         others = scale[..., None] * self.inverse + turn[..., None] * step[:, None] + step[..., None] * turn[:, None]
         others = jnp.where(np.eye(step.shape[1], dtype=bool), 0, others)

@@ -73,7 +73,7 @@ class LevenbergMarquardt:
         rounding = jnp.sqrt((squares * found.grain.T**2).sum(0))  # Of the residuals.
         exact = accepted & (jnp.sqrt(model.cost) <= _ROUNDINGS * rounding)
         short = (jnp.abs(trial - model.point) <= found.resolution(terms.tolerance).T).all(0)
-        short |= jnp.abs(promised) <= _ROUNDINGS * eps * model.cost
+        short |= ~accepted & (jnp.abs(state.promised) <= _ROUNDINGS * eps * model.cost)
         undamped = accepted & (least_curvature >= HIDING * damping)
         over = exact | (short & (undamped | ~accepted)) | (damping > MOST_DAMPING) | jnp.isnan(promised)
 

@@ -20,6 +20,7 @@ from jemto.engine.defaults import method_for
 from jemto.engine.devices import Layout
 from jemto.engine.driver import Driver, Seeds
 from jemto.engine.plans import Placement, plan_for
+from jemto.engine.programs import make_room
 from jemto.engine.progress import Bar, progress_bar
 from jemto.engine.seeds import one_seed, seed_list
 from jemto.engine.stopping import Limits
@@ -112,6 +113,7 @@ def minimize(
     every, verify = real("checkpoint_every", checkpoint_every, 0), flag("verify", verify)
     early_stop = None if early_stop is None else truth("early_stop", early_stop)
     progress = progress if callable(progress) else truth("progress", progress)
+    make_room()
     with jax.enable_x64(dtype == np.float64), tracing.full_precision(), ExitStack() as stack:
         request = Request(
             problem, method_for(problem, algorithm, budget, folder), budget, x0, target, dtype, early_stop

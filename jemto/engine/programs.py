@@ -1,5 +1,6 @@
 """A job's compiled kernels, and the cache that spares compiling them again."""
 
+import gc
 import itertools
 import threading
 from collections import OrderedDict
@@ -18,14 +19,32 @@ from jemto.engine import compiler, kernels
 from jemto.engine.cache import Traces
 from jemto.engine.devices import Layout, Order
 from jemto.engine.job import SEED, Job
-from jemto.system import blas, private_jax
+from jemto.system import blas, machine, private_jax
 
 _CACHE_SIZE = 256
 _cache: OrderedDict[Any, Future] = OrderedDict()
 _cache_lock = threading.Lock()
+_MOST_MAPPINGS = 0.7  # Of those that the system allows.
+compiled_since_look = threading.Event()
+"""Whether `make_room` has anything new to look at."""
 _contexts = itertools.count()
 # JAX traces this once in each context that can affect a trace, so its shape numbers the contexts.
 _context_number = jax.jit(lambda: jnp.zeros((0, next(_contexts))))
+
+
+def make_room() -> None:
+    """Forget all compiled programs if they use up the process's memory mappings, as XLA would then end it.
+
+    Each kernel takes a few, so a process that solves ever new problems gets there after some dozens.
+    """
+    if not compiled_since_look.is_set():
+        return
+    compiled_since_look.clear()
+    if machine.mappings_used() > _MOST_MAPPINGS:
+        with _cache_lock:
+            _cache.clear()
+        jax.clear_caches()
+        gc.collect()
 
 
 class Compiler:
@@ -41,6 +60,7 @@ class Compiler:
             with _cache_lock:
                 future = _cache.pop(key, None)
             if future is None or (future.done() and (future.cancelled() or future.exception())):
+                compiled_since_look.set()
                 future = self._pool.submit(self._as_caller, compiler.build, lower(), options)
         with _cache_lock:
             _cache[key] = future

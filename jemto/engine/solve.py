@@ -16,7 +16,7 @@ from jemto.core.request import Inputs, Request
 from jemto.core.solution import Solution
 from jemto.core.state import State
 from jemto.data.traced import is_traced
-from jemto.engine import kernels
+from jemto.engine import kernels, programs
 from jemto.engine.defaults import method_for
 from jemto.errors import JemtoError, flag, truth
 from jemto.evaluation import tracing
@@ -69,11 +69,14 @@ def solve(
         )
     key, dtype = _as_key(key), start.callers_float_type(dtype)
     early_stop = None if early_stop is None else truth("early_stop", early_stop)
+    under_jit = is_traced(jnp.zeros(()))
+    if not under_jit:
+        programs.make_room()
     only_single = any(part.group.precision == Precision.SINGLE for part in problem.parts)
     dtype = np.dtype(np.float32) if only_single else dtype
     with jax.enable_x64(False) if only_single else nullcontext(), tracing.full_precision():
         request = Request(problem, method_for(problem, algorithm, budget), budget, x0, target, dtype, early_stop)
-        if flag("verify", verify) and not is_traced(request.inputs, jnp.zeros(())):
+        if flag("verify", verify) and not (under_jit or is_traced(request.inputs)):
             PlainCheck(request.problem, request.inputs.problem, dtype).before()
         spaces = tuple(dict.fromkeys(part.group.space for part in problem.parts))
         with request.context():
@@ -112,6 +115,7 @@ def _without_derivative(leaf: Any) -> Any:
 
 @partial(jax.jit, static_argnames=("dtype", "spaces"))
 def _run(inputs: Inputs, key: Array, dtype: np.dtype, spaces: tuple[Space | None, ...]) -> Solution:
+    programs.compiled_since_look.set()  # This runs only when a new program is traced.
     state = begin(inputs.algorithm, key, *inputs[1:], dtype)
     state = lax.while_loop(lambda state: ~state.done, lambda state: inputs.algorithm.step(state, inputs.problem), state)
     return _solution(inputs, state, spaces)

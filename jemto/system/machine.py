@@ -9,6 +9,7 @@ from pathlib import Path
 import psutil
 
 _CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_MAPPINGS, _MOST_MAPPINGS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 
 
 def cores() -> int:
@@ -56,6 +57,14 @@ def _free_address_space() -> Iterator[int]:
         limit = process.rlimit(psutil.RLIMIT_AS)[0]
         if limit != psutil.RLIM_INFINITY:
             yield limit - process.memory_info().vms
+
+
+def mappings_used() -> float:
+    """The share of the memory mappings that Linux allows a process; 0 on other systems."""
+    try:
+        return _MAPPINGS.read_bytes().count(b"\n") / int(_MOST_MAPPINGS.read_text())
+    except (OSError, ValueError):
+        return 0.0
 
 
 def readable(size: float) -> str:

@@ -5,7 +5,7 @@ import sys
 
 import numpy as np
 import pytest
-from helpers import assert_same_runs
+from helpers import assert_same_runs, bowls
 
 import jemto
 
@@ -29,6 +29,11 @@ for name, settings in [("sm-mfea-das", lists), ("matde", {}), ("amtde-pd", {}), 
     alone, sharded = run(name, settings), run(name, settings, devices="all")
     np.testing.assert_array_equal(sharded.history.evaluations, alone.history.evaluations)
     np.testing.assert_allclose(sharded.history.best_f, alone.history.best_f, rtol=1e-9, err_msg=name)
+
+for declared in ({"differentiable": True}, {"constraint": lambda x, centre: 0.25 - x[0]}):
+    alone, sharded = (jemto.minimize(bowls(7, **declared), "local", devices=count) for count in (1, 4))
+    assert sharded.converged.all()
+    np.testing.assert_allclose(sharded.best_x, alone.best_x, atol=1e-6)
 
 with pytest.raises(jemto.Interrupted):
     run("sm-mfea-das", lists, devices=4, checkpoint=sys.argv[1], progress=stop_halfway)

@@ -80,3 +80,13 @@ def test_every_form_of_control_flow_computes_the_same(platform):
         changed = jax.vmap(lambda on: control.when(on, lambda x: 2 * x, jnp.ones(2)))(jnp.array([True, False]))
         total = control.repeat(jnp.int32(3), 5, lambda turn, x: x + (turn < 3) * (turn + 1), jnp.int32(0))
     assert changed.tolist() == [[2, 2], [1, 1]] and total == 6
+
+
+@pytest.mark.slow
+def test_local_descends_alike_in_blocks(monkeypatch):
+    problem = bowls(start=[0, 0, 15], differentiable=True)
+    usual = minimize(problem, "local", seeds=3)
+    use_blocks(monkeypatch)
+    blocked = minimize(problem, "local", seeds=3)
+    assert blocked.converged.all()
+    np.testing.assert_allclose(blocked.best_x, usual.best_x, atol=1e-8)

@@ -5,6 +5,8 @@ import os
 import pickle
 import runpy
 import signal
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -182,3 +184,25 @@ def test_a_checkpoint_is_never_resumed_with_other_settings(tmp_path):
 def test_sigkill_at_random_moments_changes_nothing(kind, tmp_path, optimised_environment):
     trial = runpy.run_path(str(Path(__file__).parents[2] / "scripts/kill_test.py"))["trial"]
     assert trial(kind, 2, tmp_path, optimised_environment) == (2, True)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits them")
+def test_a_process_that_compiles_ever_more_frees_its_mappings(environment):
+    code = """
+import jax.numpy as jnp, jemto
+from jemto.engine import programs
+from jemto.system import machine
+
+def used_after(dim):
+    task = jemto.Task(jnp.sum, [0] * dim, 1)
+    (jemto.minimize if dim % 2 else jemto.solve)(task, "de", budget=100, verify=False)
+    return machine.mappings_used()
+
+first, programs._MOST_MAPPINGS = used_after(1), 1
+kept = [used_after(dim) for dim in range(2, 6)]
+programs._MOST_MAPPINGS = first
+freed = [used_after(dim) for dim in range(6, 10)]
+assert kept == sorted(kept) and max(freed) < kept[-1], (kept, freed)
+"""
+    subprocess.run([sys.executable, "-c", code], env=environment, check=True)

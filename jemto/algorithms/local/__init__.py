@@ -121,6 +121,8 @@ class Local(Algorithm):
         descent, trial, status = memory.plan.descent.update(memory.descent, found, memory.first, terms)
         points = leader(seen.points) if seen.points.u.shape[1] > 1 else seen.points
         improved = better(points, state.best)[:, 0]
+        if memory.plan.fits:  # Its last step may gain less than the cost's rounding, and yet many digits of x.
+            improved |= running & ~memory.first & (points.cost == state.best.cost)[:, 0] & memory.leads
         best, leads = choose(improved, points, state.best), memory.leads | improved
 
         # A descent begins only at a point with a slope to follow, and ends only on differences that can be trusted.

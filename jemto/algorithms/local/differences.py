@@ -85,5 +85,6 @@ def adapted(steps: Array, response: Response, size: Array, grain: Array, central
     factor = jnp.nan_to_num(response.strength ** (-0.5 if central else -1), nan=1, posinf=_BOLDEST)
     wanted = steps * jnp.where(response.blind, _BOLDEST_IF_BLIND, jnp.clip(factor, 1 / _BOLDEST, _BOLDEST))
     longest = jnp.where(response.blind, _WIDEST * span, jnp.maximum(eps**_USUAL * span, steps))
-    new = jnp.maximum(jnp.minimum(wanted, longest), _FEWEST_GRAINS * grain)
+    shortest = jnp.maximum(_FEWEST_GRAINS * grain, central * eps**0.5 * size)
+    new = jnp.maximum(jnp.minimum(wanted, longest), shortest)
     return new, (response.blind & (new > 2 * steps)) | ((response.strength > _TOO_STRONG) & (new < steps / 2))
