@@ -45,7 +45,7 @@ def measure(name: str) -> tuple[float, list[float]]:
 
 def main(*names: str) -> None:
     rows = []
-    for name in names or [name for name, method in ALGORITHMS.items() if not method.quadratic]:
+    for name in names or [name for name, method in ALGORITHMS.items() if name != "local" and not method.quadratic]:
         few, ratios = measure(name)
         rows.append([name, f"{few:,.0f}", f"{median(ratios):.2f}", f"{min(ratios):.2f} to {max(ratios):.2f}"])
         print(*rows[-1], file=sys.stderr)

@@ -32,4 +32,7 @@ def main(names: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or [name for name, method in ALGORITHMS.items() if not issubclass(method, Elites)])
+    main(
+        sys.argv[1:]
+        or [name for name, method in ALGORITHMS.items() if name != "local" and not issubclass(method, Elites)]
+    )

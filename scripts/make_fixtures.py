@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 import jemto
 from jemto.algorithms import ALGORITHMS
@@ -67,6 +68,13 @@ def fits() -> jemto.Problem:
     return jemto.Problem.family(lambda x, y: x[0] * jnp.cos(x[1] * times) - y, observed, [0, 0], [3, 9], residuals=True)
 
 
+def labelled() -> jemto.Result:
+    """With the keys of groups, and a target."""
+    table = pd.DataFrame({"day": pd.to_datetime(["2020-01-01", "2020-01-02"]).repeat(2), "y": [1.0, 2.0, 3.0, 4.0]})
+    problem = jemto.Problem.family(lambda x, rows: x[0] - rows["y"], table.groupby("day"), 0, 5, residuals=True)
+    return jemto.minimize(problem, "local", target=0.1)
+
+
 def main(folder: Path) -> None:
     folder.mkdir(parents=True)
     (folder / "study.toml").write_text(STUDY)
@@ -79,6 +87,9 @@ def main(folder: Path) -> None:
         jemto.minimize(problem, method, budget=60, checkpoint=folder / "checkpoint", progress=stop_halfway)
     with suppress(jemto.Interrupted):
         jemto.minimize(fits(), budget=400, checkpoint=folder / "fits", progress=stop_halfway)
+    with suppress(jemto.Interrupted):
+        jemto.minimize(fits(), "local", budget=30, checkpoint=folder / "local", progress=stop_halfway)
+    labelled().save(folder / "labelled.npz")
     (folder / "states.json").write_text(json.dumps(state_layouts(), indent=0))
     (folder / "revisions.json").write_text(json.dumps({name: kind.revision for name, kind in ALGORITHMS.items()}))
     named_run(folder / "named")

@@ -27,6 +27,16 @@ def test_the_readmes_example_finds_every_frequency(tmp_path, monkeypatch):
     assert names["result"].best_f.max() < 0.06
     missed = abs(names["result"].best_x[:, 1] - names["frequency"]) / names["errors"].stderr[:, 1]
     assert 0.9 < (missed < 2).mean() < 1 and (tmp_path / "fits.png").exists()
+    exec(code_blocks("README.md")[1], names)
+    refitted = names["refit"](names["series"] - names["noise"], names["result"].best_x)
+    np.testing.assert_allclose(refitted["frequency"], names["frequency"], rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_guides_film_is_tracked():
+    exec(code_blocks("docs/guides/inside-jax.md")[0], names := {})
+    np.testing.assert_allclose(names["tracks"], names["centres"], atol=1e-5)
+    assert names["converged"].all()
 
 
 def test_links_in_the_docs_lead_somewhere():

@@ -11,7 +11,15 @@ DOCS = Path(__file__).parents[1]
 MENU = {
     "Start": ["tutorial/README", "coming-from"],
     "Guides": ["library", "variables", "guides/*", "studies", "command", "scaling", "glossary"],
-    "Methods": ["methods/README", "methods/portfolio", "methods/*", "problems", "reproduction", "speed"],
+    "Methods": [
+        "methods/README",
+        "methods/portfolio",
+        "methods/local",
+        "methods/*",
+        "problems",
+        "reproduction",
+        "speed",
+    ],
     "Reference": ["reference/README", "reference/*", "formats", "contributing"],
 }
 

@@ -44,7 +44,7 @@ def test_run_a_users_file(jemto_command, tmp_path):
 
 def test_list_and_data(jemto_command, monkeypatch):
     content = json.loads(jemto_command("list", "--json")[1])
-    assert len(content["algorithms"]) == 48 and "matea" in content["studies"]
+    assert len(content["algorithms"]) == 49 and "matea" in content["studies"]
     assert "cec17-mtso/1…9" in jemto_command("list")[1] and "das_rate" in jemto_command("list", "mfea")[1]
     monkeypatch.setenv("JEMTO_DATA", "empty")
     assert json.loads(jemto_command("data", "--json")[1])["suites"]["cec17-mtso"] == {"files": 9, "lacking": 9}

@@ -134,12 +134,25 @@ def test_a_users_run_of_format_2_continues_under_the_same_call(name, tmp_path):
 
 
 @pytest.mark.slow
-def test_fits_of_format_3_continue(tmp_path):
-    folder, shares = shutil.copytree(HERE / "fixtures/v3/fits", tmp_path / "fits"), []
+@pytest.mark.filterwarnings("ignore:this result holds stored work")
+@pytest.mark.parametrize("release", ["v3", "v4"])
+def test_fits_continue(release, tmp_path):
+    folder, shares = shutil.copytree(HERE / "fixtures" / release / "fits", tmp_path / "fits"), []
     problem = runpy.run_path(str(HERE.parent / "scripts/make_fixtures.py"))["fits"]()
     result = jemto.minimize(problem, budget=400, checkpoint=folder, progress=shares.append)
     assert shares[0] > 0.5 and (result.evaluations == 400).all()
     np.testing.assert_allclose(result.best_x[:, 1], [4, 5, 7], atol=0.01)
+
+
+@pytest.mark.slow
+def test_a_local_run_of_format_4_continues_and_a_result_keeps_its_keys(tmp_path):
+    folder, shares = shutil.copytree(HERE / "fixtures/v4/local", tmp_path / "local"), []
+    problem = runpy.run_path(str(HERE.parent / "scripts/make_fixtures.py"))["fits"]()
+    result = jemto.minimize(problem, "local", budget=30, checkpoint=folder, progress=shares.append)
+    assert shares[0] > 0.5
+    np.testing.assert_allclose(result.best_f, jemto.minimize(problem, "local", budget=30).best_f, rtol=1e-6)
+    stored = jemto.Result.load(HERE / "fixtures/v4/labelled.npz")
+    assert stored.to_frame().day.dt.day.tolist() == [1, 2] and stored.target.tolist() == [0.1, 0.1]
 
 
 FORMAT_3 = runpy.run_path(str(HERE / "fixtures/0eb76e0/own/problems.py"))
