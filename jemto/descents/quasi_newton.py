@@ -20,12 +20,10 @@ _SHORTEST, _LONGEST = 0.01, 0.5  # Factors on a step that has failed.
 _GROWTH = 10.0  # A step is at most so many times as long as the longest so far.
 _UNCURVED, _UNEXPLORED = 4.0, 1e3  # Factors on steps: along which the slope has not eased, and has hardly changed.
 _ROUNDINGS = 4  # Of the cost, within which two are alike.
-_NEAR = 1e-3  # A bound.
-_ABOUT = 4.0  # The factor within which a step is like a probe, or a slope its change.
-_CALM_STEPS, _FRUITLESS = (
-    3,
-    40,
-)  # In a row, after which it has converged; and without progress, after which it is stuck.
+_NEAR = 1e-3  # A variable is near its bound within this distance.
+_ABOUT = 4.0  # The factor within which a step is like a probe, or a slope like its change.
+_CALM_STEPS = 3  # Short ones in a row, after which it has converged.
+_FRUITLESS = 40  # Steps without progress, after which it is stuck.
 _KINK = 0.25  # Over a short step, a smooth slope changes by less than this share of the most that it has.
 
 
@@ -65,6 +63,31 @@ class State(NamedTuple):
     evidence: _Evidence
 
 
+class _Trial(NamedTuple):
+    """A (K, D) `step` that has been tried, and the `change` of the gradient over it. Other fields are (K,).
+
+    Attributes:
+        measured: whether it has led from an earlier point to a finite cost.
+        probing: whether it was about as short as a probe. If that fails, a shorter one would tell no more.
+        progress: whether it has begun the descent, or was longer and has gained more than rounding.
+        shorter: the factor on it if it has failed.
+    """
+
+    step: Array
+    change: Array
+    first: Array
+    measured: Array
+    accepted: Array
+    probing: Array
+    progress: Array
+    shorter: Array
+
+    @property
+    def backtracking(self) -> Array:
+        """(K,) whether it is to be tried again, shorter."""
+        return ~self.accepted & ~self.probing
+
+
 @dataclass(frozen=True)
 class QuasiNewton:
     """A `Descent` for smooth costs: BFGS, or L-BFGS if its memory is `limited`."""
@@ -77,79 +100,83 @@ class QuasiNewton:
         return State(genes, zero, genes, genes, zero, curvature, _Evidence(genes, zero, count, count > 0, count))
 
     def update(self, state: State, found: Found, first: Array, terms: Terms) -> tuple[State, Array, Array]:
-        box, eps = terms.box, jnp.finfo(found.cost.dtype).eps
-        step, measured = found.point - state.point, ~first & jnp.isfinite(found.cost)
-        change = where(~measured, 0, found.gradient - state.gradient)
-        slope, rise = (state.gradient * step).sum(1), found.cost - state.cost
-        noise = _ROUNDINGS * eps * jnp.abs(state.cost)
-        accepted = first | (rise <= _SUFFICIENT * jnp.minimum(slope, 0) + noise)
-        # A failed step as short as a probe cannot be bettered by a shorter one, but it shows the curvature.
-        probe = found.probe
-        probing = ~first & (jnp.abs(step) <= _ABOUT * probe).all(1)
-        backtracking = ~accepted & ~probing
-        progress = first | (accepted & ~probing & (rise < -noise))
-
-        state = _learned(state, found, step, change, first, accepted, measured & ~backtracking, box)
+        box, trial = terms.box, _tried(state, found, first)
+        state = _learned(state, found, trial, box)
         way = _direction(state, box)
-        move = box.clip(state.point + way) - state.point
-        short = (jnp.abs(move) <= where(accepted, found.resolution(terms.tolerance), probe)).all(1)
-        short |= jnp.abs((state.gradient * move).sum(1)) <= _ROUNDINGS * eps * jnp.abs(state.cost)
-        short &= ~backtracking
+        short = _is_short(state, box.clip(state.point + way) - state.point, found, trial, terms)
 
-        seen = _weighed(state.evidence, change, first, progress, probing, measured, backtracking)
-        moving = ~box.pins(state.point, state.gradient)
+        # A variable whose slope has hardly changed may have had steps that are far too short.
+        seen, moving = _weighed(state.evidence, trial), ~box.pins(state.point, state.gradient)
         unexplored = short[:, None] & moving & (jnp.abs(state.gradient) > _ABOUT * seen.changed)
-        doubted = unexplored.any(1)
-        seen = seen._replace(calm=jnp.where(short, jnp.where(doubted, 1, seen.calm + 1), 0))
-        curvature = state.curvature.flattened(jnp.where(unexplored & probing[:, None], _UNEXPLORED, 1))
+        seen = seen._replace(calm=jnp.where(short, jnp.where(unexplored.any(1), 1, seen.calm + 1), 0))
+        curvature = state.curvature.flattened(jnp.where(unexplored & trial.probing[:, None], _UNEXPLORED, 1))
 
-        stretch = jnp.where(short, jnp.maximum(1 / (jnp.abs(way) / probe).max(1), 1), 1)
-        shorter = jnp.clip(jnp.nan_to_num(-slope / (2 * (rise - slope))), _SHORTEST, _LONGEST)
-        shorter = jnp.where(measured & (slope < 0), shorter, _SHORTEST**0.5)
-        way = where(backtracking, shorter[:, None] * state.way, stretch[:, None] * way)
-
-        level, settled = ~backtracking & ~(moving & (state.gradient != 0)).any(1), seen.calm >= _CALM_STEPS
-        stalled = (seen.steps > _FRUITLESS) | ~jnp.isfinite(way).all(1)
+        to_probe = jnp.where(short, jnp.maximum(1 / (jnp.abs(way) / found.probe).max(1), 1), 1)
+        way = where(trial.backtracking, trial.shorter[:, None] * state.way, to_probe[:, None] * way)
         state = state._replace(way=way, curvature=curvature, evidence=seen)
-        # Where the curvature vanishes at the minimum, the steps stay long while the slopes fall to nothing.
-        vanished = stalled & (jnp.abs(state.gradient * moving).max(1) <= eps * seen.sharpest)
-        converged = level | ((settled | vanished) & ~seen.kinked)
-        return state, box.clip(state.point + way), status(level | settled | stalled, converged)
+        return state, box.clip(state.point + way), _status(state, moving, trial)
 
 
-def _learned(
-    state: State, found: Found, step: Array, change: Array, first: Array, accepted: Array, telling: Array, box: Box
-) -> State:
-    """After a `step`, which may be the `first`, `accepted`, and `telling` of the curvature."""
-    change = jnp.where(box.pins(state.point, state.gradient), 0, change)
-    curved = (step * change).sum(1) > 0
-    curvature = state.curvature.taught(step, change, telling & curved)
-    curvature = curvature.flattened(jnp.where(telling & ~curved, _UNCURVED, 1)[:, None].astype(step.dtype))
+def _rounding(state: State) -> Array:
+    return _ROUNDINGS * jnp.finfo(state.cost.dtype).eps * jnp.abs(state.cost)
+
+
+def _tried(state: State, found: Found, first: Array) -> _Trial:
+    step, measured = found.point - state.point, ~first & jnp.isfinite(found.cost)
+    slope, rise = (state.gradient * step).sum(1), found.cost - state.cost
+    accepted = first | (rise <= _SUFFICIENT * jnp.minimum(slope, 0) + _rounding(state))
+    probing = ~first & (jnp.abs(step) <= _ABOUT * found.probe).all(1)
+    progress = first | (accepted & ~probing & (rise < -_rounding(state)))
+    # The least of the parabola through both costs that has the slope.
+    shorter = jnp.clip(jnp.nan_to_num(-slope / (2 * (rise - slope))), _SHORTEST, _LONGEST)
+    shorter = jnp.where(measured & (slope < 0), shorter, _SHORTEST**0.5)
+    change = where(~measured, 0, found.gradient - state.gradient)
+    return _Trial(step, change, first, measured, accepted, probing, progress, shorter)
+
+
+def _learned(state: State, found: Found, trial: _Trial, box: Box) -> State:
+    """At the better of the two points. A long step that has failed says nothing of the curvature there."""
+    change, telling = jnp.where(box.pins(state.point, state.gradient), 0, trial.change), trial.measured
+    telling, curved = telling & ~trial.backtracking, (trial.step * change).sum(1) > 0
+    curvature = state.curvature.taught(trial.step, change, telling & curved)
+    curvature = curvature.flattened(jnp.where(telling & ~curved, _UNCURVED, 1)[:, None].astype(change.dtype))
     steepest = jnp.where(box.pins(found.point, found.gradient), 0, jnp.abs(found.gradient)).max(1)
-    length = jnp.where(accepted, jnp.abs(step).max(1), 0)
+    length = jnp.where(trial.accepted, jnp.abs(trial.step).max(1), 0)
     return state._replace(
-        point=where(accepted, found.point, state.point),
-        cost=jnp.where(accepted, found.cost, state.cost),
-        gradient=where(accepted, found.gradient, state.gradient),
-        longest=jnp.where(first, _FIRST_LENGTH, jnp.maximum(state.longest, length)),
-        curvature=curvature.restarted(first, _FIRST_LENGTH / jnp.where(steepest > 0, steepest, 1)),
+        point=where(trial.accepted, found.point, state.point),
+        cost=jnp.where(trial.accepted, found.cost, state.cost),
+        gradient=where(trial.accepted, found.gradient, state.gradient),
+        longest=jnp.where(trial.first, _FIRST_LENGTH, jnp.maximum(state.longest, length)),
+        curvature=curvature.restarted(trial.first, _FIRST_LENGTH / jnp.where(steepest > 0, steepest, 1)),
     )
 
 
-def _weighed(
-    seen: _Evidence, change: Array, first: Array, progress: Array, probing: Array, measured: Array, failed: Array
-) -> _Evidence:
-    """After a step with this (K, D) `change` of the gradient. A long one that has `failed` says nothing of here."""
-    change = jnp.abs(change)
-    sharpest = jnp.where(first, 0, jnp.maximum(seen.sharpest, change.max(1)))
-    jumped = probing & (~measured | (change.max(1) > _KINK * sharpest))
+def _is_short(state: State, move: Array, found: Found, trial: _Trial, terms: Terms) -> Array:
+    """(K,) whether the next (K, D) `move` is too short to count, or promises too little."""
+    short = (jnp.abs(move) <= where(trial.accepted, found.resolution(terms.tolerance), found.probe)).all(1)
+    return ~trial.backtracking & (short | (jnp.abs((state.gradient * move).sum(1)) <= _rounding(state)))
+
+
+def _weighed(seen: _Evidence, trial: _Trial) -> _Evidence:
+    change = jnp.abs(trial.change)
+    sharpest = jnp.where(trial.first, 0, jnp.maximum(seen.sharpest, change.max(1)))
+    jumped = trial.probing & (~trial.measured | (change.max(1) > _KINK * sharpest))
     return _Evidence(
-        changed=jnp.maximum(where(progress, 0, seen.changed), where(failed, 0, change)),
+        changed=jnp.maximum(where(trial.progress, 0, seen.changed), where(trial.backtracking, 0, change)),
         sharpest=sharpest,
-        calm=jnp.where(first, 0, seen.calm),
-        kinked=~progress & (seen.kinked | jumped),
-        steps=jnp.where(progress, 0, seen.steps + 1),
+        calm=jnp.where(trial.first, 0, seen.calm),
+        kinked=~trial.progress & (seen.kinked | jumped),
+        steps=jnp.where(trial.progress, 0, seen.steps + 1),
     )
+
+
+def _status(state: State, moving: Array, trial: _Trial) -> Array:
+    seen, steepest = state.evidence, jnp.abs(state.gradient * moving).max(1)
+    level, settled = ~trial.backtracking & (steepest == 0), seen.calm >= _CALM_STEPS
+    stalled = (seen.steps > _FRUITLESS) | ~jnp.isfinite(state.way).all(1)
+    # Where the curvature vanishes at the minimum, the steps stay long while the slopes fall to nothing.
+    vanished = stalled & (steepest <= jnp.finfo(steepest.dtype).eps * seen.sharpest)
+    return status(level | settled | stalled, level | ((settled | vanished) & ~seen.kinked))
 
 
 def _direction(state: State, box: Box) -> Array:

@@ -1,6 +1,5 @@
 """A wave: runs that advance together, chunk by chunk, from their start to their results."""
 
-import math
 import time
 from collections.abc import Callable
 from typing import Any
@@ -124,12 +123,13 @@ class Wave:
         runs = len(self.seeds)
         return {name: np.concatenate([np.asarray(own[name]) for own in readings])[:runs] for name in names}
 
-    def advance(self, seconds: float = math.inf, pause: Callable[[], bool] = lambda: False, _: Any = None) -> bool:
+    def advance(self, seconds: float, pause: Callable[[], bool], stopping: Callable[[], bool]) -> bool:
         """Run one chunk. Its length never affects the result. Returns whether a generation has ended.
 
         Args:
             seconds: the most that it should take.
             pause: asked between calls on the host.
+            stopping: whether the run is to end. A chunk is short enough not to ask.
         """
         began = time.perf_counter()
         try:

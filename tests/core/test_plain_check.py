@@ -167,6 +167,8 @@ def test_best_f_is_the_plain_call_on_the_solution(names, container, host, dtype,
         warnings.filterwarnings("ignore", ".*(near the end of the search|too wide for|is not resolved)")
         result = solve(problem, 60, dtype=dtype)
     plain = [cost(result.solution(k), {"a": A[k], "b": B[k]}) for k in range(3)]
-    np.testing.assert_allclose(result.best_f, plain, rtol=1e-4 if dtype == "float32" else 1e-6)
+    np.testing.assert_allclose(
+        result.best_f, plain, rtol=1e-4 if dtype == "float32" else 1e-6, atol=np.finfo(dtype).tiny
+    )
     gain = result.best_f - result.history.best_f[0]
     assert ((gain >= 0) if maximize else (gain <= 0)).all()

@@ -10,6 +10,7 @@ from helpers import bowl, solve
 from hypothesis import given
 from hypothesis import strategies as st
 
+import jemto
 from jemto import Problem, Real, Task, minimize, uncertainty
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -110,3 +111,8 @@ def test_a_host_fit_is_not_tried_at_huge_values_without_cause_and_may_overflow()
 
     result = minimize(Task(growth, [0], np.inf, residuals=True, host=True), budget=600, seeds=3)
     assert result.best_x == pytest.approx(0.3) and 15 < max(tried) < 1e4 and not result.failures.any()
+
+
+def test_a_short_run_on_the_wrong_side_of_zero_has_missed_no_size():
+    task = Task(lambda x: (x[0] - 9) ** 2, space=jemto.around(np.array([-0.5]), scale=0.01))
+    assert minimize(task, jemto.get_algorithm("de", population=4), budget=4).best_x[0, 0] < 0

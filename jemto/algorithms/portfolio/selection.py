@@ -39,11 +39,9 @@ _CROWD_DIMS = (5, 20)  # where the variables count as at least and at most this 
 _CROWD_GENERATIONS = 100
 # A move is left out where it would take far longer than all else, or would get next to no turns.
 _SMALL_DIM = 32  # The most variables for a Gaussian process, and for a full curvature where L-BFGS would do too;
-_LARGE_DIM = 200  # for a quadratic model or a field, and for a Jacobian where there is a gradient.
-# With more variables, a descent by differences or under constraints needs a budget for so many steps, and their
-# square must fit in a generation.
-_FEWEST_STEPS, _SQUARE_DIM = 3, 4000
-_CONSTRAINED_DIM = 400  # Up to this SQP is cheap enough to take part in any case.
+_LARGE_DIM = 200  # for a quadratic model or a field, and for a Jacobian where there is a gradient;
+_CONSTRAINED_DIM = 400  # for SQP;
+_SQUARE_DIM, _FEWEST_STEPS = 4000, 3  # and for differences, which beyond the large need a budget for so many steps.
 _MODELLED_BUDGET = 350  # Up to this a model learns more from values than SQP does from differences, at any dimension.
 _SURROGATE_BUDGET = 4000
 _MODEL_ROWS, _DIM_PER_MODEL_ROW, _SURROGATE_ROWS = 2, 10, 4
@@ -202,8 +200,7 @@ def _descents(settings: Any, problem: Problem, budget: int, crowded: bool) -> li
     by_jacobian = not large or (affordable and not gradients)
     wanted = {
         LeastSquares(fallible=problem.on_host and not large): by_jacobian,
-        replace(sqp, most_rows=rows, differences=differences): sloped
-        and (problem.dim <= _CONSTRAINED_DIM or affordable),
+        replace(sqp, most_rows=rows, differences=differences): sloped and problem.dim <= _CONSTRAINED_DIM,
         QuasiNewton(differences=problem.on_host and differenced, residuals_too=not by_jacobian): sloped and not small,
     }
     possible = [move for move, fits in wanted.items() if fits] + models

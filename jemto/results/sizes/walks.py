@@ -40,7 +40,7 @@ def better_values(solutions: Solutions) -> np.ndarray:
     )
     value, cost = _walked(solutions, lines)
     clear = np.flatnonzero(
-        solutions.clearly_beaten(lines.task, np.where(_is_wrong(solutions, lines, value), cost, np.inf))
+        solutions.clearly_beaten(lines.task, np.where(_is_wrong(solutions, lines, value, cost), cost, np.inf))
     )
     clear = clear[np.argsort(cost[clear])]
     best = clear[np.unique(lines.task[clear], return_index=True)[1]]
@@ -81,12 +81,17 @@ def _walked(solutions: Solutions, lines: _Lines) -> tuple[np.ndarray, np.ndarray
     return best, least
 
 
-def _is_wrong(solutions: Solutions, lines: _Lines, value: np.ndarray) -> np.ndarray:
+def _is_wrong(solutions: Solutions, lines: _Lines, value: np.ndarray, cost: np.ndarray) -> np.ndarray:
     """(m,) whether better values would show a missed size. A run that has only spent its budget may be rough."""
-    at = lines.task, lines.gene
+    at, converged, before = (lines.task, lines.gene), solutions.run.converged[lines.task], solutions.cost[lines.task]
     size = np.abs(value) / solutions.scale[at]
     far_off = np.abs(value - solutions.x[at]) > _FAR_OFF * np.abs(value)
-    return (size < _UNUSUAL) | (size > 1 / _UNUSUAL) | (far_off & solutions.run.converged[lines.task])
+    # A walk also ends at a tiny value if the minimum is at zero, or on its other side.
+    tiny = np.flatnonzero((size < _UNUSUAL) & ~converged & (cost < before))
+    zero = np.clip(0, solutions.axes.lower[at], solutions.axes.upper[at])
+    needs_size = np.zeros(len(value), bool)
+    needs_size[tiny] = ~(solutions.along(lines.task[tiny], lines.gene[tiny], zero[tiny]) <= (cost + before)[tiny] / 2)
+    return needs_size | (size > 1 / _UNUSUAL) | (converged & (far_off | (size < _UNUSUAL)))
 
 
 def _lines(chosen: np.ndarray, value: np.ndarray | float, power: int) -> _Lines:
