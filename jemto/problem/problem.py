@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from jemto.data.labels import Known
 from jemto.data.traced import is_traced, module_for
 from jemto.errors import JemtoError
-from jemto.evaluation import host, widths
+from jemto.evaluation import host, rewriting, widths
 from jemto.evaluation.groups import Group, Measured
 from jemto.operators.control import settled
 from jemto.operators.ordering import ranks
@@ -488,7 +488,9 @@ class Problem:
         if self.declares("residuals"):
             lengths = np.repeat([group.length for group in self._groups], [len(own) for own in self._members])
             width = widths.common_width(lengths, shape[1])
-            residuals = None if found.residuals is None else widths.narrowed(found.residuals, width, jnp)
+            residuals = found.residuals
+            if residuals is not None and residuals.shape[2] > width:
+                residuals = rewriting.rewritten(partial(widths.narrowed, width=width, xp=jnp))(residuals)
             found = found._replace(residuals=widened(residuals, width))
         if gradient and self.declares("jacobian"):
             whole = jnp.zeros((shape[0], 1, self.slots, self.dim), found.values.dtype)
