@@ -118,7 +118,6 @@ class Algorithm(Settings):
             verify: hold traced functions against their plain calls, as `minimize` does. Under jit it cannot.
         """
         dtype, problem = start.callers_float_type(dtype), as_problem(problem)
-        early_stop = None if early_stop is None else truth("early_stop", early_stop)
         sized, *arguments = prepare(self, problem, budget, x0, target, early_stop)
         if flag("verify", verify) and not is_traced(key, problem, self, x0, budget, target, jnp.zeros(())):
             PlainCheck(problem, problem.frozen(dtype), dtype).before()
@@ -176,8 +175,7 @@ class Algorithm(Settings):
         size, rows = first.shape[1], u.shape[1]
         u = where(state.started, u.astype(first.dtype), jnp.pad(first, [(0, 0), (0, rows - size), (0, 0)]))
         count = jnp.where(state.started, rows if count is None else count, self._first_rows(state))
-        running = ~state.finished & (state.started | (state.tasks.start <= state.clock))
-        count = jnp.where(running, jnp.minimum(count, state.tasks.budget - state.evaluations), 0)
+        count = jnp.where(state._running, jnp.minimum(count, state.tasks.budget - state.evaluations), 0)
         active = jnp.arange(rows) < count[:, None]
         if state.trial is not None:
             u, active, added = noise.add_rows(state, u, count, self._draws(notes), self._candidates(seen))
@@ -288,7 +286,7 @@ def prepare(
     """
     algorithm.check(problem)
     x0, unlimited = read_x0(problem, x0, algorithm.population), start.is_unlimited(problem, budget)
-    early_stop = algorithm._is_local or (unlimited if early_stop is None else early_stop)
+    early_stop = (unlimited if early_stop is None else truth("early_stop", early_stop)) or algorithm._is_local
     expected = MAX_COUNT
     if unlimited and early_stop:
         budget, expected = _cap(algorithm, problem), max(_EXPECTED_PER_DIM * problem.dim, algorithm.population)
@@ -368,3 +366,14 @@ def costs_of(state: State, batch: Batch, measured: Measured) -> Population:
         violation = jnp.maximum(jnp.asarray(violation, batch.u.dtype), 0)
         valid &= jnp.isfinite(violation)
     return discard(Population(batch.u, where(state.tasks.sign[:, None] < 0, -values, values), violation), valid)
+
+
+def slopes_of(state: State, measured: Measured, count: int) -> Array:
+    """(K, count, D) JAX's derivatives in the cube, of the cost and then the constraints; 0 where it has given none."""
+    tasks, _, dim = state.best.u.shape
+    slopes = jnp.zeros((tasks, count, dim), state.best.u.dtype)
+    if measured.gradient is not None:
+        slopes = slopes.at[:, 0].set(measured.gradient[:, 0] * state.tasks.sign[:, None])
+    if measured.jacobian is not None and count > 1:
+        slopes = slopes.at[:, 1:].set(measured.jacobian[:, 0])
+    return slopes

@@ -58,7 +58,7 @@ def is_unlimited(problem: Problem, budget: Any) -> bool:
 def budgets(problem: Problem, budget: Any, population: int) -> Any:
     """(K,) budgets: a task's own, or else the run's."""
     budget = problem.default_budget if budget is None else budget
-    if budget is None and is_unlimited(problem, budget) and not is_traced(problem.budget):
+    if is_unlimited(problem, budget) and not is_traced(problem.budget):
         raise JemtoError("give a budget: the number of evaluations for each task")
     shared = 0 if budget is None else checks.counts("budget", budget, problem.num_tasks, 1, problem._known)
     if is_traced(problem.budget, problem.start, shared):

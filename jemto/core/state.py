@@ -176,6 +176,11 @@ class State(NamedTuple):
         return spent | (reached if self.best.violation is None else reached & (self.best.violation[:, 0] == 0))
 
     @property
+    def _running(self) -> Array:
+        """(K,) which tasks have joined, and have yet to finish."""
+        return ~self.finished & (self.started | (self.tasks.start <= self.clock))
+
+    @property
     def converged(self) -> Array:
         """(K,) which tasks have stopped as converged, with a finite value."""
         found = jnp.isfinite(self.best.cost).reshape(len(self.evaluations), -1).all(1)

@@ -111,7 +111,6 @@ def minimize(
     folder = None if checkpoint is None else as_path("checkpoint", checkpoint)
     problem, dtype = _posed(as_problem(problem), dtype, folder)
     every, verify = real("checkpoint_every", checkpoint_every, 0), flag("verify", verify)
-    early_stop = None if early_stop is None else truth("early_stop", early_stop)
     progress = progress if callable(progress) else truth("progress", progress)
     make_room()
     with jax.enable_x64(dtype == np.float64), tracing.full_precision(), ExitStack() as stack:

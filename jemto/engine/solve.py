@@ -18,7 +18,7 @@ from jemto.core.state import State
 from jemto.data.traced import is_traced
 from jemto.engine import kernels, programs
 from jemto.engine.defaults import method_for
-from jemto.errors import JemtoError, flag, truth
+from jemto.errors import JemtoError, flag
 from jemto.evaluation import tracing
 from jemto.evaluation.groups import Precision
 from jemto.operators.population import where
@@ -68,7 +68,6 @@ def solve(
             "or use jemto.minimize"
         )
     key, dtype = _as_key(key), start.callers_float_type(dtype)
-    early_stop = None if early_stop is None else truth("early_stop", early_stop)
     under_jit = is_traced(jnp.zeros(()))
     if not under_jit:
         programs.make_room()

@@ -49,9 +49,8 @@ class Memory:
 def allowance(state: State) -> Array:
     """(K,) the evaluations that each task's descent may still spend. Those that follow keep an equal share."""
     memory, tasks = state.memory, state.tasks
-    running = ~state.finished & (state.started | (tasks.start <= state.clock))
     kept = (memory.starts - 1 - memory.start) * jax.lax.div(tasks.budget, memory.starts)
-    return jnp.where(running, tasks.budget - kept - state.evaluations, 0)
+    return jnp.where(state._running, tasks.budget - kept - state.evaluations, 0)
 
 
 def full_charge(memory: Memory) -> Array:

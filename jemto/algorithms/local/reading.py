@@ -9,7 +9,7 @@ from jemto.algorithms.local import differences
 from jemto.algorithms.local.chart import Chart
 from jemto.algorithms.local.memory import allowance, full_charge, next_steps
 from jemto.algorithms.local.plan import Plan
-from jemto.core.base import costs_of
+from jemto.core.base import costs_of, slopes_of
 from jemto.core.state import Batch, State
 from jemto.descents.base import Found, with_finite_slopes
 from jemto.errors import JemtoError
@@ -45,7 +45,7 @@ def from_batch(state: State, batch: Batch, measured: Measured) -> Seen:
     else:
         excess = jnp.zeros((*batch.active.shape, 0), u.dtype) if measured.excess is None else measured.excess
         values = jnp.concatenate([points.cost[..., None], jnp.asarray(excess, u.dtype)], 2)
-        slopes = _exact_slopes(state, measured, values.shape[2]) / chart.slope(u)[:, None]
+        slopes = slopes_of(state, measured, values.shape[2]) / chart.slope(u)[:, None]
         if plan.differences:
             differenced, response = differences.of_values(values, moves, free, size)
             slopes = where(memory.exact, slopes, differenced)
@@ -69,14 +69,6 @@ def _check_told(plan: Plan, measured: Measured) -> None:
             "local needs these tasks' residuals, gradients or single constraints: tell it problem.measure(batch). "
             "A fit on the host cannot give those under jit"
         )
-
-
-def _exact_slopes(state: State, measured: Measured, count: int) -> Array:
-    """(K, count, D) in the cube, of the cost and the constraints; 0 where JAX has given none."""
-    slopes = jnp.zeros((len(state.best.u), count, state.best.u.shape[2]), state.best.u.dtype)
-    if measured.gradient is not None:
-        slopes = slopes.at[:, 0].set(measured.gradient[:, 0] * state.tasks.sign[:, None])
-    return slopes if measured.jacobian is None else slopes.at[:, 1:].set(measured.jacobian[:, 0])
 
 
 def _of_cost(chart: Chart, u: Array, values: Array, slopes: Array) -> Found:

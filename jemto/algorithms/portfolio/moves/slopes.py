@@ -7,6 +7,7 @@ from jax import Array
 
 from jemto.algorithms.portfolio.move import Block, Feedback
 from jemto.algorithms.portfolio.moves.chart import Chart, shifted
+from jemto.core.base import slopes_of
 from jemto.core.state import State
 from jemto.descents.base import with_finite_slopes
 from jemto.evaluation.groups import Group
@@ -47,12 +48,7 @@ class Source(NamedTuple):
 
         And (K,) whether a descent may step to their point. Unless there are `differences`, all tasks' are JAX's.
         """
-        (tasks, _, dim), slots, told = feedback.offspring.u.shape, excess.shape[2], feedback.measured
-        slopes = jnp.zeros((tasks, 1 + slots, dim), excess.dtype)
-        if told.gradient is not None:
-            slopes = slopes.at[:, 0].set(told.gradient[:, 0] * state.tasks.sign[:, None])
-        if told.jacobian is not None and slots:
-            slopes = slopes.at[:, 1:].set(told.jacobian[:, 0])
+        slopes, dim = slopes_of(state, feedback.measured, 1 + excess.shape[2]), feedback.offspring.u.shape[2]
         if differences:
             u, values = feedback.offspring.u, jnp.concatenate([feedback.costs.cost[..., None], excess], 2)
             # A generation may be too short for the genes of tasks that need no differences.
