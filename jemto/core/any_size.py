@@ -29,6 +29,12 @@ def described(problem: Problem, started: Array, dtype: jnp.dtype) -> Sizes | Non
     return Sizes(kind == Kind.ONE_SIGNED, jnp.where(axes.is_any_size(kind) & ~started, highest, jnp.nan).astype(dtype))
 
 
+def decades(guide: Guide, u: Array) -> Array:
+    """(K, D) by how many the variables of any size lie above their scales at u."""
+    assert guide.sizes is not None
+    return jnp.where(guide.sizes.one_signed, axes.decade_at(u), (u - guide.home) / guide.scale / math.log(10))
+
+
 def drawn(key: Array, guide: Guide, points: Array, best: Array | None = None, blind: Array | bool = False) -> Array:
     """(K, P, D) `points`, most of whose genes of unknown size get a decade by lot.
 
@@ -42,10 +48,7 @@ def drawn(key: Array, guide: Guide, points: Array, best: Array | None = None, bl
     one_signed, home, scale = guide.sizes.one_signed[:, None], guide.home[:, None], guide.scale[:, None]
     highest = guide.sizes.highest
     if best is not None:
-        reached = jnp.where(
-            guide.sizes.one_signed, axes.decade_at(best), (best - guide.home) / guide.scale / math.log(10)
-        )
-        reached = jnp.where(jnp.isnan(highest), 0, reached).max(1, keepdims=True)
+        reached = jnp.where(jnp.isnan(highest), 0, decades(guide, best)).max(1, keepdims=True)
         highest = jnp.clip(reached + axes.highest_decade(False), highest, axes.DECADES)
     highest = jnp.where(blind & ~jnp.isnan(highest), axes.DECADES, highest)[:, None]
 

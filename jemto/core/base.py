@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jemto.core import convergence, epsilon_level, noise, start, starting_points
+from jemto.core.earlier import Earlier
 from jemto.core.plain_check import PlainCheck
 from jemto.core.settings import Settings, setting
 from jemto.core.state import Batch, Informed, Outcome, Proposal, State
@@ -126,6 +127,15 @@ class Algorithm(Settings):
     def _sized(self, problem: Problem, budget: int | None, least: int) -> Self:
         """This method as it wants to be for a budget, with at least `least` rows; for None, with those it has."""
         return self
+
+    def _phases(self, problem: Problem, starts: int, early_stop: bool, dtype: Any) -> tuple["Algorithm", ...]:
+        """The methods that take a whole run in turn, on a frozen problem. One may hand over to the next."""
+        return (self,)
+
+    def _begun(self, key: Array, state: State, problem: Problem) -> State:
+        """The first state, from one that has its first points and no memory."""
+        dtype = state.population.u.dtype
+        return state._replace(memory=_strongly_typed(self._as(dtype).setup(key, state, problem), dtype))
 
     def _revised_for(self, problem: Problem) -> int:
         """How often it has changed on this problem, though not on most; see `revision`."""
@@ -298,31 +308,39 @@ def prepare(
 
 @partial(jax.jit, static_argnames="dtype")
 def begin(
-    algorithm: Algorithm, key: Array, problem: Problem, budget: Any, x0: Any, target: Any, early_stop: Any, dtype: Any
+    algorithm: Algorithm,
+    key: Array,
+    problem: Problem,
+    budget: Any,
+    x0: Any,
+    target: Any,
+    early_stop: Any,
+    dtype: Any,
+    earlier: Earlier | None = None,
 ) -> State:
-    """The first state, from what `prepare` returns."""
+    """The first state, from what `prepare` returns. After an `earlier` part of the run, it counts anew from 0."""
     chain, point_key, setup_key = random.split(random.from_jax(key), 3)
     shape = (problem.num_tasks, algorithm.population)
     layout = algorithm._near_share, algorithm._starts_in_middle(problem)
     u, guide = starting_points.first_points(point_key, problem, x0, algorithm.population, dtype, *layout)
+    if earlier is not None:
+        chain = random.advance(chain, earlier.evaluations.max())
+        u = earlier.first_points(
+            random.advance(point_key, earlier.evaluations.max()), problem, u, algorithm._near_share
+        )
     cost = jnp.full(shape + (problem.objectives,) * (problem.objectives > 1), jnp.inf, dtype)
     population = Population(u, cost, jnp.full(shape, jnp.inf, dtype) if problem.constrained else None)
     best = take(population, jnp.zeros((shape[0], problem.objectives), jnp.int32))
     tasks = start.describe(problem, budget, target, dtype)._replace(guide=guide)
+    tasks = tasks if earlier is None else earlier.remaining(tasks)
     state = State(chain, jnp.int32(0), tasks, jnp.zeros(shape[0], jnp.int32), population, best, None)
     state = state._replace(trial=noise.start(problem, best))
     if problem.objectives > 1 and (size := algorithm.settings.get("front_size")):
         state = state._replace(front=take(population, jnp.zeros((shape[0], size), jnp.int32)))
     if problem.declares("equalities") and algorithm.relaxes_equalities:
         state = state._replace(slack=epsilon_level.unset(problem, dtype))
-    state = with_first_memory(algorithm, setup_key, state, problem)
-    return state if early_stop is None else convergence.watched(state)
-
-
-def with_first_memory(algorithm: Algorithm, key: Array, state: State, problem: Problem) -> State:
-    """The state with the memory that the method starts from."""
-    dtype = state.population.u.dtype
-    return state._replace(memory=_strongly_typed(algorithm._as(dtype).setup(key, state, problem), dtype))
+    state = algorithm._begun(setup_key, state, problem)
+    return state if early_stop is None or state.ending is not None else convergence.watched(state)
 
 
 def _strongly_typed(memory: Any, dtype: Any) -> Any:

@@ -33,7 +33,8 @@ class Request:
 
     Attributes:
         problem, algorithm: as the user gave them.
-        inputs: for compiled programs; the problem is frozen, and the method sized for the budget.
+        phases: for compiled programs; the problem is frozen, and each phase's method sized for the budget.
+        inputs: those of the last phase, which is the only one of most methods.
         early_stop: whether tasks stop once they have converged; by default, if there is no budget.
     """
 
@@ -55,6 +56,8 @@ class Request:
             problem = self.problem = problem.centred(starts[:, 0], far=algorithm._is_local)
         _check_range(problem, dtype)
         self.inputs = jax.tree.map(_canonical, Inputs(sized, problem.frozen(dtype), *arrays))
+        methods = self.inputs.algorithm._phases(self.inputs.problem, starts.shape[1], self.early_stop, dtype)
+        self.phases = [self.inputs._replace(algorithm=method) for method in methods]
 
     def with_problem(self, problem: Problem) -> "Request":
         """The same request for another problem."""

@@ -101,6 +101,17 @@ def anywhere(key: Array, state: State) -> Array:
     if guide is None:
         return point
     far = random.uniform(random.split(key)[0], (len(like), 1))
-    away = guide.scale * jnp.arcsinh(_FARTHEST_RESTART**far * (point - 0.5)) * 4
-    away = jnp.where(jnp.isfinite(state.best.cost), away, far * (point - 0.5))
-    return jnp.where(guide.scale > 0, jnp.clip(guide.home + away, 0, 1), point)
+    return around_home(guide, point[:, None], far, ~jnp.isfinite(state.best.cost))[:, 0]
+
+
+def around_home(guide: Guide, points: Array, far: Array, lost: Array) -> Array:
+    """Uniform (K, P, D) `points`, whose genes without bounds are moved to some scales from home.
+
+    Args:
+        far: (K, P) uniform numbers that say how many.
+        lost: (K, 1) the tasks that look at any distance.
+    """
+    scale, far = guide.scale[:, None], far[..., None]
+    away = scale * jnp.arcsinh(_FARTHEST_RESTART**far * (points - 0.5)) * 4
+    away = jnp.where(lost[..., None], far * (points - 0.5), away)
+    return jnp.where(scale > 0, jnp.clip(guide.home[:, None] + away, 0, 1), points)

@@ -101,6 +101,18 @@ class Convergence(NamedTuple):
     stopped: Array
 
 
+class Ending(NamedTuple):
+    """What a method tells of its run that goes by descents.
+
+    Attributes:
+        converged: (K,) whether a descent has converged at each task's best point.
+        hands_over: whether it has stopped, and left its unfinished tasks to the next phase; None if it never does.
+    """
+
+    converged: Array
+    hands_over: Array | None
+
+
 class State(NamedTuple):
     """A run between two generations.
 
@@ -131,6 +143,7 @@ class State(NamedTuple):
     trial: Trial | None = None
     convergence: Convergence | None = None
     front: Population | None = None
+    ending: Ending | None = None
 
     @property
     def members(self) -> Population:
@@ -184,6 +197,8 @@ class State(NamedTuple):
     def converged(self) -> Array:
         """(K,) which tasks have stopped as converged, with a finite value."""
         found = jnp.isfinite(self.best.cost).reshape(len(self.evaluations), -1).all(1)
+        if self.ending is not None:
+            return found & self.ending.converged
         return found & (False if self.convergence is None else self.convergence.stopped)
 
     @property

@@ -14,8 +14,9 @@ class Status(IntEnum):
     """Where a descent stands after a step."""
 
     GOING = 0
-    CONVERGED = 1
-    STUCK = 2  # It gets no further, and cannot show that its point is a minimum.
+    STUCK = 1  # It gets no further, and cannot show that its point is a minimum.
+    CONVERGED = 2
+    EXACT = 3  # Its residuals are zero, so no point is better.
 
 
 def status(over: Array, converged: Array) -> Array:
@@ -53,6 +54,7 @@ class Found(NamedTuple):
         cost: (K,), infinite for a point that is not to be accepted.
         excess, jacobian: (K, C) the constraints' values, and (K, C, D) their derivatives.
         curvature: (K, D, D) a fit's 2 J'J; None for other tasks.
+        back: a fit's J' times the residuals at the last accepted point less those here, if they have been kept.
     """
 
     point: Array
@@ -63,6 +65,7 @@ class Found(NamedTuple):
     excess: Array
     jacobian: Array
     curvature: Array | None = None
+    back: Array | None = None
 
     @property
     def probe(self) -> Array:
@@ -72,6 +75,20 @@ class Found(NamedTuple):
     def resolution(self, tolerance: Array | float) -> Array:
         """(K, D) the changes of the variables that no longer count."""
         return jnp.maximum(tolerance * self.size, self.grain)
+
+
+class Manner(NamedTuple):
+    """How one of many descents of a fit goes.
+
+    Attributes:
+        damping: (K,) of its first step.
+        zero: (K, D) where a variable is 0, if its logarithm is to be followed; else NaN.
+        gain: (K,) it has also converged once a step promises less than this share of the cost.
+    """
+
+    damping: Array
+    zero: Array
+    gain: Array
 
 
 class Terms(NamedTuple):
@@ -85,6 +102,7 @@ class Terms(NamedTuple):
     box: Box
     tolerance: Array | float
     slack: Array
+    manner: Manner | None = None
 
 
 class Descent(Protocol):

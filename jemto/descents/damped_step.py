@@ -14,7 +14,6 @@ _LONGEST_LOG_STEP = 3.0
 HIDING = 10  # Damping hides no gain once the model's least curvature is this many times as large.
 _MOST_BEND = 0.75  # A larger correction, relative to the step, is not believed.
 _UNROLLED, _ELIMINATED = 8, 64  # Variables, beyond which a system is solved in a loop, and by a factorisation.
-_SHORT_SUM = 64  # Residuals, up to which plain loops are quicker than a matrix product.
 
 
 class Model(NamedTuple):
@@ -43,30 +42,23 @@ def diagonal(matrices: Array) -> Array:
     return jnp.stack([matrices[i, i] for i in range(len(matrices))])
 
 
-def model_at(rows: Array, point: Array, zero: Array, before: Array, residuals: Array, first: Array) -> Model:
-    """From (T, D + 1, R) derivatives and residuals, in logarithms of the distances from `zero` where that is given.
+def in_logarithms(model: Model, zero: Array, before: Array, back: Array, first: Array) -> Model:
+    """A model in the logarithms of the distances from `zero`, where that is given, and with its bend.
 
-    What the Jacobian misses of the `residuals` at the point `before` shows their curvature along the step.
+    What the Jacobian misses of the residuals at the point `before` shows their curvature along the step from there.
     """
-    if rows.shape[2] <= _SHORT_SUM and len(point) <= _UNROLLED:
-        products = (rows[:, :, None] * rows[:, None]).sum(-1)
-    else:
-        products = jnp.matmul(rows, rows.mT, precision=lax.Precision.HIGHEST)
-    products = settled(products).transpose(1, 2, 0)
-    back = settled((rows[:, :-1] * (residuals - rows[:, -1])[:, None]).sum(-1)).T
     logs = ~jnp.isnan(zero)
-    stretch = jnp.where(logs, point - zero, 1)
-    last = jnp.where(first, 0, jnp.where(logs, jnp.log(stretch / (before - zero)), point - before))
-    normal, last = settled((products[:-1, :-1] * stretch * stretch[:, None], last))
-    cost = jnp.where(jnp.isfinite(products[-1, -1]), products[-1, -1], jnp.inf)
-    bend = jnp.where(first, 0, 2 * (back * stretch + (normal * last).sum(1)))
-    return Model(point, normal, products[-1, :-1] * stretch, diagonal(normal), cost, last, bend)
+    stretch = jnp.where(logs, model.point - zero, 1)
+    last = jnp.where(first, 0, jnp.where(logs, jnp.log(stretch / (before - zero)), model.point - before))
+    normal, last = settled((model.normal * stretch * stretch[:, None], last))
+    bend = jnp.where(first | jnp.isnan(back), 0, 2 * (back * stretch + (normal * last).sum(1)))
+    return Model(model.point, normal, model.gradient * stretch, diagonal(normal), model.cost, last, bend)
 
 
 def planned(model: Model, damping: Array, zero: Any, top: Any, bottom: Any = 0) -> tuple[Array, Array, Array]:
     """The (D, T) point that the model leads to, and (T,) the fall in cost that it promises and its least curvature.
 
-    Each gene stays between its `bottom` and its `top`. `zero` is as for `model_at`, or None without logarithms.
+    Each gene stays between its `bottom` and its `top`. `zero` is as for `in_logarithms`, or None without logarithms.
     """
     point, zero = model.point, np.full((1, 1), np.nan, model.point.dtype) if zero is None else zero
     logs = ~jnp.isnan(zero)

@@ -14,6 +14,7 @@ from jemto.descents.base import Box, Found, Terms, status
 from jemto.descents.curvature import Dense, Limited
 from jemto.operators.population import where
 
+DENSE_DIM = 64  # The most variables for BFGS, where L-BFGS would do too.
 _FIRST_LENGTH = 0.03  # Of the first step, in the variable with the steepest slope.
 _SUFFICIENT = 1e-4  # Of the promised gain.
 _SHORTEST, _LONGEST = 0.01, 0.5  # Factors on a step that has failed.

@@ -14,6 +14,7 @@ from jemto.descents.base import Found, Terms, status
 from jemto.operators import penalty
 from jemto.operators.population import where
 
+MOST_VARIABLES = 400  # For the default. Beyond, a step takes far longer than all else.
 _FIRST_LENGTH = 0.2  # Of a step down the gradient.
 _FIRST_RADIUS, _GROWTH = 1.0, 4.0  # A step changes no variable by more than the radius, which follows the last one.
 _SUFFICIENT = 1e-4  # Of the promised gain.

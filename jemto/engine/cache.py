@@ -26,7 +26,7 @@ from jemto.system.versions import VERSIONS
 
 _FORMAT = b"jemto-trace 1\n"
 _MOST_ENTRIES = 2000
-_CODE_FIELDS = {"functions", "space", "objects", "originals", "stamp", "program", "gradient_program"}  # Of a group.
+_CODE_FIELDS = {"functions", "space", "objects", "originals", "stamp", "program", "gradient_program", "slopes_program"}
 # JAX does not promise that its other versions can read this, but an entry serves only the one that wrote it.
 _UNCHECKED = [jax.export.DisabledSafetyCheck.custom_call("LayoutConstraint")]
 _folder: Path | None = None
@@ -124,7 +124,8 @@ def _lowered_functions(problem: Problem, rows: int, dtype: Any) -> str:
 
     u = jax.ShapeDtypeStruct((problem.num_tasks, rows, problem.dim), dtype)
     key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
-    return jax.jit(measure, keep_unused=True).lower(problem, u, key).as_text()
+    slopes = [part.group.slopes_program.digest(None) for part in problem.parts if part.group.slopes_program]
+    return jax.jit(measure, keep_unused=True).lower(problem, u, key).as_text() + str(slopes)
 
 
 def _statics(value: Any) -> Any:

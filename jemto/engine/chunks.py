@@ -73,11 +73,12 @@ class LoopWave(_TracedWave):
         # The clock's pace alone would mislead after a jump, as when a task finishes and the next starts late.
         span = min(self._unwatched, seconds) * min(self._pace, self.rows / self._generation_seconds)
         near = [clock for clock in self._window(self.job.stride) if clock - self._clock < span]
+        fitting = min(_CHUNK_SECONDS, seconds) / self._generation_seconds
         if len(near) > 1:
-            self._run(near, MAX_COUNT)
+            self._run(near, int(min(fitting + self._unwatched / self._generation_seconds + 1, MAX_COUNT)))
             return True
         reach = min(self._clock + max(self._pace * seconds, 1) if seconds > 0 else self._clock + 1, until)
-        fitting = int(min(min(_CHUNK_SECONDS, seconds) / self._generation_seconds, _GROWTH * self._longest))
+        fitting = int(min(fitting, _GROWTH * self._longest))
         goal, steps = self.programs.layout.agree(int(reach) if self._clock else until, max(fitting, 1))
         self._run([goal], steps)
         return True

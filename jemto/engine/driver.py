@@ -3,16 +3,18 @@
 import time
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 
 from jemto.core.isolation import comes_from_callback
 from jemto.engine.devices import Layout
-from jemto.engine.fit_wave import FitWave
+from jemto.engine.plans import Plans
 from jemto.engine.progress import Bar
 from jemto.engine.stopping import Limits, deferred_stop
 from jemto.engine.wave import Wave
 from jemto.errors import JemtoError
 from jemto.evaluation.calls import annotate
+from jemto.results.joining import as_earlier, joined
 from jemto.results.result import Result
 from jemto.storage.checkpoint import Checkpoint
 
@@ -21,20 +23,36 @@ _PROGRESS_SECONDS = 1.0  # A long generation on the host reports this often.
 
 @dataclass
 class Seeds:
-    """The seeds that are `wanted`, and the results of some. With `stacked`, the result has a seed axis."""
+    """The seeds that are `wanted`, and the results of some. With `stacked`, the result has a seed axis.
+
+    Attributes:
+        earlier: the results that others go on from. One that is not complete has been handed over by a first phase.
+    """
 
     wanted: list[int]
     stacked: bool
     results: dict[int, Result] = field(default_factory=dict)
+    earlier: dict[int, Result] = field(default_factory=dict)
 
     @property
     def left(self) -> list[int]:
         """Those without a result."""
         return [seed for seed in self.wanted if seed not in self.results]
 
+    def phase_of(self, seed: int) -> int:
+        """That in which a seed's run begins or goes on."""
+        return int(seed in self.earlier and not self.earlier[seed].complete)
+
+    def joined(self, result: Result, milestones: list[int]) -> list[Result]:
+        """The runs of a wave, each with its earlier part."""
+        runs = {int(run.seeds): run for run in result.runs()}
+        return [
+            joined(self.earlier[seed], run, milestones) if seed in self.earlier else run for seed, run in runs.items()
+        ]
+
     def result(self, *more: Result) -> Result:
         """Of the seeds that have one, here or in `more`."""
-        known = self.results | {int(run.seeds): run for result in more for run in result.runs()}
+        known = self.earlier | self.results | {int(run.seeds): run for result in more for run in result.runs()}
         runs = [known[seed] for seed in self.wanted if seed in known]
         return Result.stack(runs) if self.stacked else runs[0]
 
@@ -44,64 +62,93 @@ class Driver:
     """Fills `seeds` with results.
 
     Attributes:
-        capacity: the most seeds in a wave.
+        meanwhile: is called while programs compile.
         every: seconds between saves.
+        unwatched: seconds in which nobody asks how a run is going.
         show: is told the share done.
         counted: the tasks of a run, if a bar is to count those that have converged; else 0.
-        review: has the last word on a finished wave's result.
+        review: has the last word on a finished run's result.
     """
 
-    new_wave: Callable[[list[int]], Wave | FitWave]
+    plans: Plans
     layout: Layout
+    pool: ThreadPoolExecutor
+    meanwhile: Callable[[], None]
     seeds: Seeds
-    capacity: int
     store: Checkpoint | None
     every: float
+    unwatched: float
     limits: Limits
     show: Callable[[float], None]
-    compile_seconds: float
     counted: int
     review: Callable[[Result], Result]
+    _compile_seconds: float = 0
 
     def run(self) -> int:
         """Returns the signal that stopped it, or 0. An exception leaves with the best so far as its `result`."""
-        self._saved_at = time.monotonic()
+        self._saved_at, wave = time.monotonic(), self._next_wave()
         with deferred_stop() as self._signals:
-            while self.seeds.left:
-                wave = self._next_wave()
-                try:
-                    self._advance(wave)
-                    result = wave.result(self.compile_seconds)
-                    if wave.done:
-                        result = self.review(result)
-                    if self.store and wave.done:
-                        self.store.keep(result)
-                except BaseException as error:
-                    self._rescue(wave, error)
-                    raise
-                if not wave.done:
-                    result = replace(
-                        result, stopped_by="an interruption" if self._signals else wave.halted or self.limits.reason
-                    )
-                self.seeds.results.update(zip(wave.seeds, result.runs(), strict=True))
-                self.compile_seconds = 0
-                if wave.halted:
-                    warnings.warn(wave.halted, stacklevel=3)
-                if not wave.done:
-                    break
+            while wave is not None:
+                wave = self._finish(wave)
         return self.layout.agree(max(self._signals, default=0))[0]
 
-    def _next_wave(self) -> Wave | FitWave:
-        saved = self.store.steps.newest(set(self.seeds.left)) if self.store else None
-        seeds = (saved.seeds if saved else self.seeds.left)[: self.capacity]
-        wave = self.new_wave(seeds)
-        if saved is None:
-            wave.start()
+    def _finish(self, wave: Wave) -> Wave | None:
+        """Take a wave to its end or to a stop, and keep its results. Returns the next, if there is to be one."""
+        try:
+            self._advance(wave)
+            runs = self._runs(wave)
+            if not wave.done:
+                self._stop(runs, wave.halted)
+                return None
+            for seed, run, hands_over in zip(wave.seeds, runs, wave.hands_over, strict=True):
+                self._keep(seed, replace(run, complete=False) if hands_over else self.review(run))
+        except BaseException as error:
+            self._rescue(wave, error)
+            raise
+        self._compile_seconds = 0
+        if wave.hands_over.any() and self.layout.agree(bool(self._signals) or self.limits.reached)[0]:
+            self._stop([self.seeds.earlier[seed] for seed in wave.seeds if seed not in self.seeds.results], None)
+            return None
+        try:
+            return self._next_wave() if self.seeds.left else None
+        except BaseException as error:
+            self._rescue(None, error)
+            raise
+
+    def _runs(self, wave: Wave) -> list[Result]:
+        return self.seeds.joined(wave.result(self._compile_seconds), wave.job.milestones)
+
+    def _keep(self, seed: int, run: Result) -> None:
+        if self.store:
+            self.store.keep(run)
+        (self.seeds.results if run.complete else self.seeds.earlier)[seed] = run
+
+    def _stop(self, runs: list[Result], halted: str | None) -> None:
+        reason = "an interruption" if self._signals else halted or self.limits.reason
+        self.seeds.results |= {int(run.seeds): replace(run, stopped_by=reason) for run in runs}
+        if halted:
+            warnings.warn(halted, stacklevel=4)
+
+    def _next_wave(self) -> Wave:
+        """Of a stored step; or else of seeds that begin alike, and first of those that have an earlier part."""
+        left, earlier = self.seeds.left, self.seeds.earlier
+        saved = self.store.steps.newest(set(left)) if self.store else None
+        leading = next((seed for seed in left if seed in earlier), left[0])
+        phase = saved.phase if saved else self.seeds.phase_of(leading)
+        alike = [seed for seed in left if (seed in earlier, self.seeds.phase_of(seed)) == (leading in earlier, phase)]
+        began, plan = time.perf_counter(), self.plans[phase]
+        plan.compile(self.pool, self.meanwhile)
+        self._compile_seconds += time.perf_counter() - began
+        wave = plan.wave((saved.seeds if saved else alike)[: plan.capacity], self.unwatched)
+        if saved is not None:
+            wave.resume(saved.only(wave.seeds))
+        elif leading in earlier:
+            wave.go_on([as_earlier(earlier[seed], plan.job.request, plan.job.rows[0]) for seed in wave.seeds])
         else:
-            wave.resume(saved.only(seeds))
+            wave.start()
         return wave
 
-    def _advance(self, wave: Wave | FitWave) -> None:
+    def _advance(self, wave: Wave) -> None:
         """To the wave's end, or to a stop. One that arrives with the last chunk waits for the next wave's first."""
         wanted, finished = len(self.seeds.wanted), len(self.seeds.results)
 
@@ -116,13 +163,13 @@ class Driver:
 
         while not wave.done:
             began = time.monotonic()
-            moved = wave.advance(self.limits.seconds_left, pause, stopping)
+            moved = wave.advance(self.limits.seconds_left, pause)
             self.show(min((finished + wave.progress * len(wave.seeds)) / wanted, 1))
             if self.counted and isinstance(self.show, Bar):
                 earlier = sum(int(result.converged.sum()) for result in self.seeds.results.values())
                 self.show.note(f"{earlier + wave.converged:,} of {wanted * self.counted:,} converged")
             if moved:
-                self.limits.consult(lambda: self.seeds.result(wave.result(self.compile_seconds)))
+                self.limits.consult(lambda: self.seeds.result(*self._runs(wave)))
             if wave.done:
                 return
             stop, save = self.layout.agree(stopping(), due())
@@ -131,7 +178,7 @@ class Driver:
             if stop:
                 return
 
-    def _save(self, wave: Wave | FitWave) -> None:
+    def _save(self, wave: Wave) -> None:
         try:
             if self.store:
                 self.store.save(wave.saved(), wave.lanes)
@@ -141,21 +188,21 @@ class Driver:
             warnings.warn(f"{error}. The run goes on", stacklevel=2)
         self._saved_at = time.monotonic()
 
-    def _rescue(self, wave: Wave | FitWave, error: BaseException) -> None:
+    def _rescue(self, wave: Wave | None, error: BaseException) -> None:
         if comes_from_callback(error):
             annotate(
                 error, 'with on_error="skip" on one device, the points at which the function raises get the worst cost'
             )
         # Other processes would never join a save.
-        usable = wave.intact and not self.layout.spans_processes
-        if not (usable or self.seeds.results):
+        usable = wave if wave and wave.intact and not self.layout.spans_processes else None
+        if not (usable or self.seeds.results or self.seeds.earlier):
             return
         name = "jemto_result" if hasattr(error, "result") and not isinstance(error.result, Result) else "result"
         try:
-            if usable and self.store and not wave.done:
-                self.store.save(wave.saved(), wave.lanes)
+            if usable and self.store and not usable.done:
+                self.store.save(usable.saved(), usable.lanes)
                 annotate(error, f"the run is saved in {self.store.folder}, and the same call continues it")
         except JemtoError as second:
             annotate(error, str(second))
-        vars(error)[name] = self.seeds.result(*([wave.result(self.compile_seconds)] if usable else []))
+        vars(error)[name] = self.seeds.result(*(self._runs(usable) if usable else []))
         annotate(error, f"the best so far is in this exception's `{name}`")

@@ -52,21 +52,21 @@ class Job:
         self._take(Request(problem, method_for(problem, algorithm, budget), budget, x0, target, dtype))
 
     @classmethod
-    def of(cls, request: Request) -> "Job":
-        """For a request that has been made already."""
+    def of(cls, request: Request, phase: int = 0) -> "Job":
+        """For a phase of a request that has been made already."""
         job = object.__new__(cls)
-        job._take(request)
+        job._take(request, phase)
         return job
 
-    def _take(self, request: Request) -> None:
+    def _take(self, request: Request, phase: int = 0) -> None:
         """Work everything out for this request."""
-        self.request, self.inputs = request, request.inputs
+        self.request, self.phase, self.inputs = request, phase, request.phases[phase]
         self.problem, self.algorithm, self.dtype = request.problem, request.algorithm, request.dtype
         with request.context():
             self.run = jax.eval_shape(partial(kernels.start, self.dtype), self.inputs, SEED)[0]
             readings = jax.eval_shape(partial(kernels.observe), self.inputs, self.run)
         self._readings_bytes = memory.size_of(readings)
-        self.readings = {name: shape for name, shape in readings.items() if name not in ("clock", "converged")}
+        self.readings = {name: shape for name, shape in readings.items() if "." in name}
         room = max(_CHUNK_BYTES, memory.size_of(self.run.population) // _POPULATION_PER_CHUNK)
         self.stride = min(max(room // self._readings_bytes, 1), _LONGEST_STRIDE)
         self.plan_history()
@@ -120,7 +120,7 @@ class Job:
     @property
     def work(self) -> float:
         """About how many operations on single numbers a run takes."""
-        return float(self.inputs.budget.sum(dtype=float) * self._point_work)
+        return float(self.inputs.budget.sum(dtype=float) * self._point_work) * (self.run.ending is None)
 
     @property
     def traits(self) -> compiler.Traits:
@@ -128,7 +128,7 @@ class Job:
         tasks, rows, dim = self.run.population.u.shape
         brief_work = _BRIEF_WORK if self.problem.objectives == 1 else _BRIEF_FRONT_WORK
         return compiler.Traits(
-            brief=self.algorithm._slow_to_compile and self.work <= brief_work,
+            brief=self.inputs.algorithm._slow_to_compile and self.work <= brief_work,
             fine_grained=tasks * rows * self._point_work <= _FINE_WORK,
             short_sums=bool(dim + self._objective_work <= _SHORT_SUM[self.dtype.name]),
         )

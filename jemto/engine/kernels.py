@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jemto.core.base import begin
+from jemto.core.earlier import Earlier
 from jemto.core.request import Inputs
 from jemto.core.state import State
 from jemto.operators.pareto import fronts
@@ -19,6 +20,11 @@ Readings = dict[str, Array]
 def start(dtype: Any, inputs: Inputs, seed: Array) -> tuple[State, Readings]:
     """The state that `init` gives for jax.random.key(seed)."""
     return begin(inputs.algorithm, jax.random.key(seed), *inputs[1:], dtype), {}
+
+
+def go_on(dtype: Any, inputs: Inputs, given: tuple[Array, Earlier]) -> tuple[State, Readings]:
+    """The same, after an earlier part of that seed's run."""
+    return begin(inputs.algorithm, jax.random.key(given[0]), *inputs[1:], dtype, given[1]), {}
 
 
 def advance(shared: tuple[Inputs, Array], state: State) -> tuple[State, Readings]:
@@ -44,8 +50,12 @@ def observe(inputs: Inputs, state: State) -> Readings:
     readings = {"clock": state.clock, "history.evaluations": state.evaluations, "history.best_f": state.best_f}
     if state.best.violation is not None:
         readings["history.violation"] = state.best.violation[:, 0]
-    if state.convergence is not None:
+    if state.convergence is not None or state.ending is not None:
         readings["converged"] = state.converged
+    if state.ending is not None:
+        readings["progress"] = state.progress.mean()  # Its tasks take turns, so the clock says little.
+    if state.ending is not None and state.ending.hands_over is not None:
+        readings["hands_over"] = state.ending.hands_over
     if inputs.problem.objectives > 1:
         values = _objectives(state)
         dropped = max(inputs.algorithm.population - values.shape[1], 0) * (state.front is None)

@@ -1,7 +1,6 @@
 """From a problem and a method to a result."""
 
 import os
-import time
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
@@ -19,7 +18,7 @@ from jemto.core.start import float_type, float_type_for
 from jemto.engine.defaults import method_for
 from jemto.engine.devices import Layout
 from jemto.engine.driver import Driver, Seeds
-from jemto.engine.plans import Placement, plan_for
+from jemto.engine.plans import Placement, Plans
 from jemto.engine.programs import make_room
 from jemto.engine.progress import Bar, progress_bar
 from jemto.engine.seeds import one_seed, seed_list
@@ -125,31 +124,28 @@ def minimize(
         check = PlainCheck(request.problem, request.inputs.problem, dtype) if verify and runs.left else None
         resolver = Resolver(request, caller)
         if runs.left:
-            plan = plan_for(request, len(runs.wanted), placement, caller, store)
+            plans = Plans(request, len(runs.wanted), placement, caller, store)
+            threads = max(plans[0].lanes, machine.cores())
             show = (
                 progress if callable(progress) else stack.enter_context(progress_bar(request.algorithm.name, progress))
             )
-            began = time.perf_counter()
             caller.start()
             if store:
                 store.begin()
-            pool = stack.enter_context(ThreadPoolExecutor(max(plan.threads, machine.cores())))
             watched = callback is not None or not isinstance(show, Bar)
-            new_wave = plan.compile(pool, check.before if check else lambda: None, 0 if watched else every)
-            counted = problem.num_tasks if request.early_stop and progress else 0
-            compiling = time.perf_counter() - began
             driver = Driver(
-                new_wave,
-                plan.layout,
-                runs,
-                plan.capacity,
-                store,
-                every,
-                limits,
-                show,
-                compiling,
-                counted,
-                resolver.reviewed,
+                plans=plans,
+                layout=placement.layout,
+                pool=stack.enter_context(ThreadPoolExecutor(threads)),
+                meanwhile=check.before if check else lambda: None,
+                seeds=runs,
+                store=store,
+                every=every,
+                unwatched=0 if watched else every,
+                limits=limits,
+                show=show,
+                counted=problem.num_tasks if request.early_stop and progress else 0,
+                review=resolver.reviewed,
             )
             if signal := driver.run():
                 raise Interrupted(runs.result(), signal)
@@ -178,7 +174,7 @@ def _open(
         leader, read_only = False, error
     store = Checkpoint(folder, request, leader, layout.agree)
     store.accept(verify, caller)
-    runs.results |= store.finished(runs.wanted)
+    runs.results, runs.earlier = store.finished(runs.wanted), store.earlier(runs.wanted)
     if read_only and runs.left:
         raise read_only
     return store

@@ -1,17 +1,17 @@
-"""The two ways to carry out a request: in generations, or for the default's fits in whole descents."""
+"""What is settled before a phase of a run is compiled: where it runs, how many seeds at once, and in which waves."""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 from jemto.core.request import Request
-from jemto.engine import fit_kernels, fit_wave
 from jemto.engine.chunks import BlockWave, LoopWave, unwatched_seconds
-from jemto.engine.devices import Layout, select, warn_of_float64
+from jemto.engine.devices import Layout, select
 from jemto.engine.host_wave import HostWave
 from jemto.engine.job import Job
 from jemto.engine.programs import Programs
+from jemto.engine.wave import Wave
 from jemto.errors import lookup, whole
 from jemto.evaluation.host import Caller
 from jemto.storage.checkpoint import Checkpoint
@@ -31,55 +31,71 @@ class Placement(NamedTuple):
         return cls(Layout(select(devices), "seeds", 1, tasks), lookup("shard", shard, ("auto", "seeds", "tasks")), size)
 
 
-class Plan(NamedTuple):
-    """What is known before anything is compiled.
+@dataclass
+class Plan:
+    """For one phase.
 
     Attributes:
-        capacity: the most seeds in a wave.
-        threads: that it can keep busy.
-        compile: takes a pool, a function to call meanwhile, and the most seconds in which nobody asks how a run
-            is going. It returns a function from seeds to their wave.
+        lanes: how many run side by side, each in a thread.
+        programs: None until they have been compiled.
     """
 
+    job: Job
     layout: Layout
-    capacity: int
-    threads: int
-    compile: Callable[[ThreadPoolExecutor, Callable[[], None], float], Callable[[list[int]], Any]]
+    lanes: int
+    caller: Caller
+    store: Checkpoint | None
+    programs: Programs | None = None
+
+    @property
+    def capacity(self) -> int:
+        """The most seeds in a wave."""
+        return self.lanes * self.layout.width
+
+    def compile(self, pool: ThreadPoolExecutor, meanwhile: Callable[[], None]) -> None:
+        """Unless that has been done."""
+        self.programs = self.programs or Programs(self.job, self.layout, pool, meanwhile)
+
+    def wave(self, seeds: list[int], unwatched: float) -> Wave:
+        """For some seeds. Nobody asks how it is going for so many `unwatched` seconds."""
+        assert self.programs is not None
+        if self.job.stepwise:
+            return HostWave(self.programs, seeds, self.caller, self.store.note if self.store else lambda _: None)
+        if self.layout.in_blocks:
+            return BlockWave(self.programs, seeds)
+        return LoopWave(self.programs, seeds, min(unwatched_seconds(self.job), unwatched))
 
 
-def plan_for(request: Request, seeds: int, placement: Placement, caller: Caller, store: Checkpoint | None) -> Plan:
-    """For so many seeds."""
-    layout = placement.layout
-    if in_descents := not layout.spans_processes and fit_wave.suits(request, store):
-        fit_wave.check_memory(request, seeds, layout.devices[0])
-    if not in_descents or (models := fit_kernels.models(request)) is None:
-        return _in_generations(request, seeds, placement, caller, store)
-    warn_of_float64(layout.devices[0], request.dtype)
+class Plans:
+    """A request's, each made when its phase is first needed. All record their histories alike."""
 
-    def compile(pool: ThreadPoolExecutor, meanwhile: Callable[[], None], _: float) -> Any:
-        return partial(fit_wave.FitWave, request, fit_kernels.Kernels(request, models, layout.devices, pool, meanwhile))
+    def __init__(
+        self, request: Request, seeds: int, placement: Placement, caller: Caller, store: Checkpoint | None
+    ) -> None:
+        self._request, self._seeds, self._placement, self._caller, self._store = (
+            request,
+            seeds,
+            placement,
+            caller,
+            store,
+        )
+        self._made: dict[int, Plan] = {}
 
-    return Plan(layout, 1, len(layout.devices), compile)
+    def __getitem__(self, phase: int) -> Plan:
+        phase %= len(self._request.phases)
+        if phase not in self._made:
+            self._made[phase] = self._plan(Job.of(self._request, phase))
+        return self._made[phase]
 
-
-def _in_generations(
-    request: Request, seeds: int, placement: Placement, caller: Caller, store: Checkpoint | None
-) -> Plan:
-    job, devices = Job.of(request), placement.layout.devices
-    job.isolating = caller.skip and job.calls_back and len(devices) == 1
-    layout, lanes = job.lay_out(seeds, devices, placement.shard, placement.batch_size)
-    if store:
-        _adopt_history(job, store)
-
-    def compile(pool: ThreadPoolExecutor, meanwhile: Callable[[], None], unwatched: float) -> Any:
-        programs = Programs(job, layout, pool, meanwhile)
-        if job.stepwise:
-            return partial(HostWave, programs, caller=caller, watch=store.note if store else lambda _: None)
-        if layout.in_blocks:
-            return partial(BlockWave, programs)
-        return partial(LoopWave, programs, unwatched=min(unwatched_seconds(job), unwatched))
-
-    return Plan(layout, lanes * layout.width, lanes, compile)
+    def _plan(self, job: Job) -> Plan:
+        devices = self._placement.layout.devices
+        job.isolating = self._caller.skip and job.calls_back and len(devices) == 1
+        layout, lanes = job.lay_out(self._seeds, devices, self._placement.shard, self._placement.batch_size)
+        if other := next(iter(self._made.values()), None):
+            job.plan_history(len(other.job.milestones), other.job.learned_at)
+        elif self._store:
+            _adopt_history(job, self._store)
+        return Plan(job, layout, lanes, self._caller, self._store)
 
 
 def _adopt_history(job: Job, store: Checkpoint) -> None:

@@ -97,7 +97,7 @@ class Programs(Compiler):
         self._options = compiler.options(layout.devices[0].platform, job.traits)
         # Each is compiled while the next is traced, so the longest comes early and the short ones fill the gaps.
         compiling = {name: self._compile(order) for name, order in self._orders()}
-        if layout.devices[0].platform == "cpu":
+        if self._traces.kept and layout.devices[0].platform == "cpu":
             load_lapack()
         meanwhile()
         self._compiled = {name: future.result() for name, future in compiling.items()}
@@ -126,6 +126,10 @@ class Programs(Compiler):
             order = Order(kernels.finish, (), self.job.inputs, self.shapes[name[1]], None)
             self._compiled[name] = self._compile(order).result()
         return self._compiled[name]
+
+    def going_on(self, given: Any) -> Callable[..., Any]:
+        """The kernel that begins runs after an earlier part, for one run's shapes of what it is `given`."""
+        return self._compile(Order(kernels.go_on, (self.job.dtype,), self.job.inputs, given, self.job.run)).result()
 
     def running(self) -> AbstractContextManager[Any]:
         """For jemto's own computing."""

@@ -1,6 +1,7 @@
 """A whole run as one pure function."""
 
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,6 +12,7 @@ from jax import Array, lax
 
 from jemto.core import start
 from jemto.core.base import Algorithm, begin
+from jemto.core.earlier import Earlier
 from jemto.core.plain_check import PlainCheck
 from jemto.core.request import Inputs, Request
 from jemto.core.solution import Solution
@@ -21,7 +23,7 @@ from jemto.engine.defaults import method_for
 from jemto.errors import JemtoError, flag
 from jemto.evaluation import tracing
 from jemto.evaluation.groups import Precision
-from jemto.operators.population import where
+from jemto.operators.population import Population, better, where
 from jemto.problem import Problem, Task
 from jemto.problem.problem import as_problem
 from jemto.space import axes, resolution
@@ -79,7 +81,11 @@ def solve(
             PlainCheck(request.problem, request.inputs.problem, dtype).before()
         spaces = tuple(dict.fromkeys(part.group.space for part in problem.parts))
         with request.context():
-            return _run(jax.tree.map(_without_derivative, request.inputs), key, dtype, spaces)
+            first, *later = jax.tree.map(_without_derivative, request.phases)
+            solution, hands_over = _run(first, key, dtype, spaces)
+            if hands_over is None or not (is_traced(hands_over) or hands_over):
+                return solution
+            return _handed_over(later[0], key, dtype, solution, hands_over)
 
 
 def _as_key(key: Any) -> Array:
@@ -113,11 +119,35 @@ def _without_derivative(leaf: Any) -> Any:
 
 
 @partial(jax.jit, static_argnames=("dtype", "spaces"))
-def _run(inputs: Inputs, key: Array, dtype: np.dtype, spaces: tuple[Space | None, ...]) -> Solution:
+def _run(
+    inputs: Inputs, key: Array, dtype: np.dtype, spaces: tuple[Space | None, ...], earlier: Earlier | None = None
+) -> tuple[Solution, Array | None]:
+    """One phase. Returns too whether it hands over to the next, if it ever can."""
     programs.compiled_since_look.set()  # This runs only when a new program is traced.
-    state = begin(inputs.algorithm, key, *inputs[1:], dtype)
+    state = begin(inputs.algorithm, key, *inputs[1:], dtype, earlier)
     state = lax.while_loop(lambda state: ~state.done, lambda state: inputs.algorithm.step(state, inputs.problem), state)
-    return _solution(inputs, state, spaces)
+    return _solution(inputs, state, spaces), state.ending and state.ending.hands_over
+
+
+@partial(jax.jit, static_argnames="dtype")
+def _handed_over(inputs: Inputs, key: Array, dtype: np.dtype, first: Solution, hands_over: Array) -> Solution:
+    """Each task's better answer, once the next phase has gone on from the `first`."""
+    sign = jnp.where(inputs.problem.maximize, -1, 1)
+
+    def as_point(solution: Solution) -> Population:
+        cost = jnp.where(jnp.isnan(solution.best_f), jnp.inf, sign * solution.best_f)
+        return Population(solution.best_x, cost, solution.violation)
+
+    def both() -> Solution:
+        reached = first.feasible & (as_point(first).cost <= sign * inputs.target)
+        stopped = ~hands_over | reached | (first.converged & (inputs.early_stop is not None))
+        later = _run(inputs, key, dtype, first._spaces, Earlier(first.best_x[:, None], first.evaluations, stopped))[0]
+        unbegun = later.evaluations == 0
+        chosen = jax.tree.map(partial(where, unbegun | better(as_point(first), as_point(later))), first, later)
+        converged = jnp.where(unbegun, first.converged, later.converged)
+        return replace(chosen, evaluations=first.evaluations + later.evaluations, converged=converged)
+
+    return lax.cond(hands_over, both, lambda: first)
 
 
 def _solution(inputs: Inputs, state: State, spaces: tuple[Space | None, ...]) -> Solution:

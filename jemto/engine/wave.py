@@ -1,5 +1,6 @@
 """A wave: runs that advance together, chunk by chunk, from their start to their results."""
 
+import math
 import time
 from collections.abc import Callable
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jemto.core.base import with_first_memory
+from jemto.core.earlier import Earlier
 from jemto.engine.job import SEED
 from jemto.engine.programs import Programs
 from jemto.results.result import Result
@@ -44,6 +45,13 @@ class Wave:
         seeds = [layout.put(own, layout.stored(SEED).sharding) for own in padded.reshape(-1, layout.width)]
         self.lanes = [self.programs["start"](self.programs.inputs, own)[0] for own in seeds]
 
+    def go_on(self, earlier: list[Earlier]) -> None:
+        """Begin after an earlier part of each run."""
+        given = jax.tree.map(lambda *runs: np.stack(runs), *zip(map(np.uint32, self.seeds), earlier, strict=True))
+        like = jax.tree.map(lambda runs: jax.ShapeDtypeStruct(runs.shape[1:], runs.dtype), given)
+        kernel = self.programs.going_on(like)
+        self.lanes = [kernel(self.programs.inputs, lane)[0] for lane in self.programs.layout.lanes(given, like)]
+
     def resume(self, saved: Saved) -> None:
         """Go on from a checkpoint, which may come from other devices or an earlier revision of the method."""
         job = self.job
@@ -73,7 +81,8 @@ class Wave:
 
     def _remember(self, states: Any) -> Any:
         def one(inputs: Any, state: Any) -> Any:
-            return with_first_memory(inputs.algorithm, state.key, state._replace(memory=None), inputs.problem)
+            begun = inputs.algorithm._begun(state.key, state._replace(memory=None), inputs.problem)
+            return state._replace(memory=begun.memory)
 
         with self.job.request.context():
             return jax.device_get(jax.jit(jax.vmap(one, (None, 0)))(self.job.inputs, states))
@@ -82,7 +91,7 @@ class Wave:
         """What a checkpoint needs beside the lanes."""
         records = {name: np.stack(values) for name, values in self.records.items() if values}
         counts = self.milestone, self.rows, self.seconds, self.revisions, len(self.job.milestones)
-        return Saved(self.seeds, *counts, records=records, host={}, states={})
+        return Saved(self.seeds, *counts, self.job.phase, records=records, host={}, states={})
 
     @property
     def done(self) -> bool:
@@ -102,7 +111,14 @@ class Wave:
     @property
     def progress(self) -> float:
         """The share of the way that the slowest run has come."""
+        if self._readings and "progress" in self._readings[0]:
+            return float(self._read(self._readings, "progress")["progress"].min())
         return min(self._clock / self.job.milestones[-1], 1)
+
+    @property
+    def hands_over(self) -> np.ndarray:
+        """For each run that is done, whether its next phase is to go on."""
+        return self._read(self._readings, "hands_over").get("hands_over", np.zeros(len(self.seeds), bool))
 
     @property
     def converged(self) -> int:
@@ -123,13 +139,12 @@ class Wave:
         runs = len(self.seeds)
         return {name: np.concatenate([np.asarray(own[name]) for own in readings])[:runs] for name in names}
 
-    def advance(self, seconds: float, pause: Callable[[], bool], stopping: Callable[[], bool]) -> bool:
+    def advance(self, seconds: float = math.inf, pause: Callable[[], bool] = lambda: False) -> bool:
         """Run one chunk. Its length never affects the result. Returns whether a generation has ended.
 
         Args:
             seconds: the most that it should take.
             pause: asked between calls on the host.
-            stopping: whether the run is to end. A chunk is short enough not to ask.
         """
         began = time.perf_counter()
         try:

@@ -13,7 +13,7 @@ from jax import Array
 
 from jemto.data.originals import Objects
 from jemto.data.series import Gapped, Observed
-from jemto.evaluation import conversions, pieces, rewriting, tracing
+from jemto.evaluation import conversions, jacobians, pieces, rewriting, tracing
 from jemto.evaluation.calls import Functions
 from jemto.evaluation.jaxprs import Needs
 from jemto.evaluation.losses import Loss
@@ -77,6 +77,7 @@ class Group:
         objects: a host task's parameters, if they are not plain arrays.
         originals: by their place in the group, parameters as the user gave them, where arrays would behave
             otherwise: every host task's, and a few traced tasks'.
+        slopes_program: what `linearised` gives, for a frozen fit that is not `smooth`.
         stamp: tells apart problems that were built while the same function read other data.
     """
 
@@ -105,6 +106,7 @@ class Group:
     needs: Needs = Needs()
     program: tracing.Program | None = None
     gradient_program: tracing.Program | None = None
+    slopes_program: tracing.Program | None = None
 
     @property
     def built_in(self) -> bool:
@@ -169,7 +171,24 @@ class Group:
         program, captured = tracing.trace(lambda *point: self.returns(*point), *shapes)
         second, more = tracing.trace(self.derivatives, *shapes) if self.differentiable else (None, None)
         frozen = replace(self, functions=None, space=None, stamp=None, loss=None, originals={}, needs=program.needs)
-        return replace(frozen, program=program, gradient_program=second), (captured, more)
+        doubtful = self.residuals and not (self.smooth or self.noisy or self.constrained or program.calls_back)
+        third, for_slopes = (doubtful and self.linearised(params, dtype)) or (None, None)
+        frozen = replace(frozen, program=program, gradient_program=second, slopes_program=third)
+        return frozen, (captured, more, for_slopes)
+
+    def linearised(self, params: Any, dtype: Any) -> tuple[tracing.Program, Any] | None:
+        """A fit's residuals as `jacobians.linearised` gives them."""
+
+        def residuals(x: Array, params: Any) -> Array:
+            return self.real("objective", self.values("objective", x, params, None), x.dtype, jnp).ravel()
+
+        return jacobians.linearised(residuals, *self.shapes(params, dtype)[:2])
+
+    def along(self, captured: Any, x: Array, params: Any, direction: Array) -> tuple[Array, Array]:
+        """A fit's (R,) residuals at a flat point, and JAX's derivatives of them along a direction."""
+        if self.slopes_program is not None:
+            return self.slopes_program(captured[2], x, params, direction)
+        return jacobians.along(lambda x: self.compiled(captured)(x, params, None)["objective"].ravel(), x, direction)
 
     def objective(self, x: Array, params: Any, key: Array | None) -> Array:
         """The single objective's value at a flat point."""
@@ -199,12 +218,15 @@ class Group:
         """`returns`, by way of the program if there is one."""
         return self.returns if self.program is None else partial(self.program, captured[0])
 
+    def differentiated(self, captured: Any) -> Callable[[Array, Any, Array | None], Any]:
+        """`derivatives`, in the same way."""
+        return self.derivatives if self.gradient_program is None else partial(self.gradient_program, captured[1])
+
     def gradient(self, x: Array, params: Any, captured: Any, keys: Array | None) -> Any:
         """(G, 1, ...) the `derivatives` at the first of each task's (G, P, dim) points."""
-        program = self.gradient_program
-        one = self.derivatives if program is None else partial(program, captured[1])
+        one = self.differentiated(captured)
         first = x[:, :1], None if keys is None else keys[:, :1]
-        needs = self.needs if program is None else program.needs
+        needs = self.needs if self.gradient_program is None else self.gradient_program.needs
         return over_points(lambda params, row: one(row[0], params, row[1]), cast(params, x.dtype), first, needs)
 
     def evaluate(

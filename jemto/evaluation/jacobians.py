@@ -11,7 +11,6 @@ from jax import Array
 from jax.extend import core
 
 from jemto.evaluation import jaxprs, tracing
-from jemto.evaluation.groups import Group
 from jemto.evaluation.rewriting import rewritten, transformed
 
 # Operations that never give a finite value a derivative of NaN, and so need no guard. Leaving one out costs only time.
@@ -29,23 +28,19 @@ def along(function: Callable[[Array], Array], x: Array, direction: Array) -> tup
     return jax.jvp(partial(transformed, partial(jaxprs.changed, change=_guarded), function), (x,), (direction,))
 
 
-def linearised(group: Group, params: Any, dtype: Any) -> tuple[tracing.Program, Any] | None:
+def linearised(residuals: Callable[[Array, Any], Array], x: Any, params: Any) -> tuple[tracing.Program, Any] | None:
     """A program from x, params and a direction to the (R,) residuals and their derivatives along it.
 
     With its captured data; None if JAX cannot differentiate forwards.
     """
 
-    def residuals(params: Any, x: Array) -> Array:
-        return group.real("objective", group.values("objective", x, params, None), x.dtype, jnp).ravel()
-
     def finite(x: Array, params: Any, direction: Array) -> tuple[Array, Array]:
-        values, slopes = along(partial(residuals, params), x, direction)
+        values, slopes = along(lambda x: residuals(x, params), x, direction)
         return values, jnp.where(jnp.isfinite(slopes), slopes, 0)
 
-    x, own, _ = group.shapes(params, dtype)
     try:
-        program, captured = tracing.trace(finite, x, own, x)
-        jax.eval_shape(jax.vmap(partial(program, captured)), *one_row((x, own, x)))
+        program, captured = tracing.trace(finite, x, params, x)
+        jax.eval_shape(jax.vmap(partial(program, captured)), *one_row((x, params, x)))
     except Exception:  # Each kind of operation without a derivative raises its own.
         return None
     if any("custom_lin" in eqn.primitive.name for eqn in jaxprs.equations(program.jaxpr)):

@@ -5,6 +5,7 @@ So the derivatives are added up along a few short paths in each gene. Where they
 looked at more closely, again and again. A smooth function then comes right, however sharp it is, and a jump does not.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,9 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jemto.evaluation import tracing
-from jemto.evaluation.groups import cast
-from jemto.evaluation.rewriting import at_each
+from jemto.evaluation.groups import Group, cast
+from jemto.evaluation.rewriting import rewritten
 from jemto.space import axes
 from jemto.space.axes import Axes
 
@@ -28,7 +28,7 @@ _POLE = 2  # A change that grows so much on a closer look comes from a pole.
 
 
 class _Steps(NamedTuple):
-    """For each step of some paths, the lengths of vectors of residuals.
+    """For each step of a path, the lengths of vectors of residuals.
 
     Attributes:
         change, missed: how they change, and what the derivatives miss of that.
@@ -42,57 +42,53 @@ class _Steps(NamedTuple):
     wraps: Any
 
 
-def are_true(slopes: tuple[tracing.Program, Any], own: Axes, kinds: Any, params: Any, dtype: Any) -> bool:
-    """Whether the derivatives add up to the residuals' change.
+class _Look(NamedTuple):
+    """At a path: how many there have been, its gene's values, and whether the derivatives have been `false` in all."""
 
-    Args:
-        slopes: what `jacobians.linearised` has returned.
-        own: the tasks' (G, D) axes, or (1, D) for all.
-    """
-    places = np.linspace(0, max(len(leaf) for leaf in jax.tree.leaves((params, own))) - 1, _PATHS).astype(int)
-    own, params = axes.take(own, places % len(own.lower)), jax.tree.map(lambda values: values[places], params)
-    x, genes = _paths(own, kinds), np.arange(own.lower.shape[1])
-    start, along = x[:, 0, 0], x[:, genes, :, genes].swapaxes(0, 1)
-
-    false, first_change = True, None
-    for _ in range(1 + _CLOSER_LOOKS[np.dtype(dtype).name]):
-        steps = _Steps(*map(np.asarray, _along(*slopes, start.astype(dtype), along.astype(dtype), params)))
-        change, worst = steps.change.sum(2), steps.missed.argmax(2)[..., None]
-        first_change = change if first_change is None else first_change
-        false &= (steps.missed.sum(2) > _UNEXPLAINED * change) & (change <= _POLE * first_change)
-        false &= change > _NOTICEABLE * np.finfo(dtype).eps * steps.size.max(2)
-        if (false.sum(0) < _FALSE_PATHS).all():
-            return True
-        before, after = (np.take_along_axis(along, worst + side, 2)[..., 0] for side in (0, 1))
-        along = np.linspace(before, after, _STEPS + 1, axis=2)
-    one_wrap = np.take_along_axis(steps.wraps, worst, 2)[..., 0] & (steps.wraps.sum(2) == 1)
-    return bool(((false & ~one_wrap).sum(0) < _FALSE_PATHS).all())
+    count: Array
+    values: Array
+    first_change: Array
+    false: Array
+    wraps_once: Array
 
 
-def _paths(own: Axes, kinds: Any) -> np.ndarray:
-    """(n, D, steps + 1, D) points: for each of n tasks, a path along each gene from one start."""
-    dim = own.lower.shape[1]
-    along = np.linspace(0, _PATH_LENGTH, _STEPS + 1)[:, None] * np.eye(dim)[:, None]
-    lots = np.random.default_rng(0).random((_PATHS, 1, 1, dim)) * (1 - _PATH_LENGTH) + along
-    u = np.stack([axes.probe_points(own, kinds, path.reshape(-1, dim))[k] for k, path in enumerate(lots)])
-    return axes.decode(u, axes.take(own, np.s_[:, None]), kinds, np).reshape(lots.shape)
+def are_true(group: Group, captured: Any, params: Any, own: Axes, kinds: Any) -> Array:
+    """Whether the derivatives of a group of fits, with these (G, D) axes, add up to their residuals' change."""
+    places, dtype = np.linspace(0, len(own.lower) - 1, _PATHS).astype(int), own.lower.dtype
+    own, params = axes.take(own, places[:, None]), cast(jax.tree.map(lambda values: values[places], params), dtype)
+    lots = np.random.default_rng(0).random((_PATHS, 1, group.dim)) * (1 - _PATH_LENGTH)
+    lots = (lots + np.linspace(0, _PATH_LENGTH, _STEPS + 1)[:, None]).astype(dtype)
+    paths = axes.decode(axes.near_guess(own, kinds, lots, jnp), own, kinds)
+
+    def is_false(index: Array) -> Array:
+        task, gene = jnp.divmod(index, group.dim)
+        chosen, data = jnp.arange(group.dim) == gene, jax.tree.map(lambda values: values[task], params)
+        every = jax.vmap(lambda x: group.along(captured, x, data, chosen.astype(dtype)))
+        every = rewritten(every) if group.needs.rewriting else every
+        return _is_false(lambda values: every(jnp.where(chosen, values[:, None], paths[task, 0])), paths[task, :, gene])
+
+    false = jax.lax.map(is_false, jnp.arange(_PATHS * group.dim, dtype=jnp.int32))
+    return (false.reshape(_PATHS, -1).sum(0) < _FALSE_PATHS).all()
 
 
-# It runs a few times, so it is compiled without optimising.
-@partial(jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0})
-def _along(program: tracing.Program, captured: Any, start: Array, along: Array, params: Any) -> _Steps:
-    """(n, D, steps) from the (n, D) `start`s, with each gene in turn at its (n, D, steps + 1) values."""
-    tasks, dim = start.shape
-    params = cast(params, start.dtype)
+def _is_false(at: Callable[[Array], tuple[Array, Array]], values: Array) -> Array:
+    """Along one path, where `at` gives the residuals and their derivatives for some `values` of its gene."""
 
-    def path(index: Array) -> _Steps:
-        task, gene = jnp.divmod(index, dim)
-        chosen, own = jnp.arange(dim) == gene, jax.tree.map(lambda values: values[task], params)
-        points = jnp.where(chosen, along[task, gene, :, None], start[task])
-        values, slopes = at_each(program, captured, (0, None, None))(points, own, chosen.astype(start.dtype))
-        change = jnp.diff(values, axis=0)
-        explained = jnp.diff(along[task, gene])[:, None] * (slopes[1:] + slopes[:-1]) / 2
-        length = partial(jnp.linalg.norm, axis=1)
-        return _Steps(length(change), length(change - explained), length(values[1:]), (change * explained).sum(1) < 0)
+    def closer(look: _Look) -> _Look:
+        steps = _steps(look.values, *at(look.values))
+        change, worst = steps.change.sum(), steps.missed.argmax()
+        first_change = jnp.where(look.count == 0, change, look.first_change)
+        false = (steps.missed.sum() > _UNEXPLAINED * change) & (change <= _POLE * first_change)
+        false &= change > _NOTICEABLE * jnp.finfo(values.dtype).eps * steps.size.max()
+        within = jnp.linspace(look.values[worst], look.values[worst + 1], _STEPS + 1, dtype=values.dtype)
+        return _Look(look.count + 1, within, first_change, false, steps.wraps[worst] & (steps.wraps.sum() == 1))
 
-    return jax.tree.map(lambda own: own.reshape(tasks, dim, -1), jax.lax.map(path, jnp.arange(tasks * dim)))
+    first, most = _Look(jnp.int32(0), values, values[0], jnp.bool_(True), jnp.bool_(False)), _CLOSER_LOOKS
+    last = jax.lax.while_loop(lambda look: look.false & (look.count <= most[values.dtype.name]), closer, first)
+    return last.false & ~last.wraps_once
+
+
+def _steps(values: Array, residuals: Array, slopes: Array) -> _Steps:
+    change, length = jnp.diff(residuals, axis=0), partial(jnp.linalg.norm, axis=1)
+    explained = jnp.diff(values)[:, None] * (slopes[1:] + slopes[:-1]) / 2
+    return _Steps(length(change), length(change - explained), length(residuals[1:]), (change * explained).sum(1) < 0)

@@ -60,7 +60,7 @@ def _differences(x: np.ndarray, own: Axes, residuals: np.ndarray, evaluate: Any,
 def _traced(part: Part, places: np.ndarray, x: np.ndarray, own: Axes, dtype: np.dtype) -> Iterator[Slopes]:
     group, eps = part.group, float(np.finfo(dtype).eps)
     frozen, captured = group.frozen(part.params, dtype)
-    exact = jacobians.linearised(group, part.params, dtype)
+    exact = group.linearised(part.params, dtype)
     observed = observations.of_traced(group, part.params, own).reshape(len(x), -1)
     size = int(np.clip(_NUMBERS // ((group.dim + 1) * group.length), 1, len(places)))
     in_a_call = int(np.clip(_NUMBERS_A_CALL // group.length, 1, size * group.dim))

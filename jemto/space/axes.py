@@ -334,9 +334,15 @@ def scale_length(u: Any, axes: Axes, kinds: Collection[int], xp: Any = jnp) -> A
 
 def probe_points(axes: Axes, kinds: Collection[int], lots: np.ndarray) -> np.ndarray:
     """(K, P, D) points of the cube from (P, D) uniform `lots`: anywhere within bounds, and else near the guess."""
-    middle = np.broadcast_to(home(axes, kinds, np), axes.lower.shape)[:, None]
-    side = np.where(is_any_size(axes.kind), _NEAR_GUESS * STRETCH / 2 / LONG_STRETCH, _NEAR_GUESS)[:, None]
-    return np.where(is_endless(axes.kind)[:, None], np.clip(middle + side * (lots - 0.5), 0, 1), lots)
+    return near_guess(take(axes, np.s_[:, None]), kinds, lots, np)
+
+
+def near_guess(axes: Axes, kinds: Collection[int], lots: Any, xp: Any) -> Any:
+    """The same, for `lots` against which the axes broadcast."""
+    if axes.kind is None:
+        return lots
+    side = xp.where(is_any_size(axes.kind), _NEAR_GUESS * STRETCH / 2 / LONG_STRETCH, _NEAR_GUESS)
+    return xp.where(is_endless(axes.kind), xp.clip(home(axes, kinds, xp) + side * (lots - 0.5), 0, 1), lots)
 
 
 def probe_values(axes: Axes, count: int) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 run.npz             what is being run, and some of the problem's values; run-copy.npz stands in if it is damaged
 seed-S.npz          a finished seed's result
+earlier-S.npz       the result that a seed goes on from: of a first phase, or under a smaller budget
 step-N/             runs under way; see `steps`
 """
 
@@ -265,9 +266,14 @@ class Checkpoint:
                 results[seed].save(self.folder / f"seed-{seed}.npz")
         return results
 
-    def keep(self, result: Result) -> None:
-        """Store finished runs, and drop the steps that led to them."""
+    def earlier(self, seeds: list[int]) -> dict[int, Result]:
+        """Those that some of the `seeds` go on from."""
+        paths = {seed: self.folder / f"earlier-{seed}.npz" for seed in seeds}
+        return {seed: Result.load(path) for seed, path in paths.items() if path.exists()}
+
+    def keep(self, run: Result) -> None:
+        """Store a run that has finished or has handed over, and drop the steps that led to it."""
         self._describe()
-        for run in result.runs() if self._leader else []:
-            run.save(self.folder / f"seed-{run.seeds}.npz")
+        if self._leader:
+            run.save(self.folder / f"{'seed' if run.complete else 'earlier'}-{run.seeds}.npz")
         self.steps.prune()

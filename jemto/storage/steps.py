@@ -25,7 +25,7 @@ from jemto.system.files import check_room
 Arrays = dict[str, np.ndarray]
 _COPIES = 2  # Steps kept of each run, in case the newest is damaged later.
 _BOOKKEEPING_BYTES = 2**17  # What Orbax writes beside the arrays.
-_HEADER = ("seeds", "milestone", "rows", "seconds", "revisions", "milestones")
+_HEADER = ("seeds", "milestone", "rows", "seconds", "revisions", "milestones", "phase")
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,7 @@ class Saved:
     Attributes:
         milestone: index of the one being approached, out of `milestones`; format 1 lacks that count.
         rows: of the population.
+        phase: its place among those of the request; -1 for the last.
         records: the history so far by name, each (records, runs, ...).
         host: for tasks on the host, the count of failures and the calls of an unfinished batch.
         states: the state's leaves by name, each (runs, ...). Axes of tasks may be padded.
@@ -46,6 +47,7 @@ class Saved:
     seconds: float
     revisions: list[int]
     milestones: int | None
+    phase: int
     records: Arrays
     host: Arrays
     states: Arrays
@@ -151,7 +153,8 @@ class Steps:
 
 
 def _saved(header: dict[str, Any], arrays: Arrays, states: Arrays) -> Saved:
-    header = {"revisions": [1], "milestones": None} | header
+    # Up to format 3 a run went by generations, unless it was of fits, which had no rows.
+    header = {"revisions": [1], "milestones": None, "phase": -1 if header["rows"] else 0} | header
     host = {name.removeprefix("host."): values for name, values in arrays.items() if name.startswith("host.")}
     records = {name: values for name, values in arrays.items() if not name.startswith("host.")}
     return Saved(**{name: header[name] for name in _HEADER}, records=records, host=host, states=states)

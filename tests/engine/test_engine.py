@@ -76,7 +76,7 @@ def test_the_vmapped_layout_of_accelerators_agrees(calm, x64):
         batch = chunks.LoopWave(Programs(job, Layout((jax.devices()[0],), "seeds", 4, 3), pool), [0, 1, 2])
         batch.start()
         while not batch.done:
-            batch.advance(1.0, lambda: False, lambda: False)
+            batch.advance()
         result = batch.result(0)
     np.testing.assert_array_equal(result.history.evaluations, calm.history.evaluations)
     np.testing.assert_allclose(result.history.best_f[:, :10], calm.history.best_f[:, :10], rtol=1e-6)

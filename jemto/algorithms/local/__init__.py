@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from jemto.algorithms.local import differences
-from jemto.algorithms.local.chart import Chart
 from jemto.algorithms.local.memory import Memory, allowance, full_charge, next_steps
 from jemto.algorithms.local.plan import plan_for
 from jemto.algorithms.local.reading import Seen, from_batch, from_jacobians
@@ -17,6 +16,7 @@ from jemto.core.base import Algorithm, as_measured
 from jemto.core.settings import setting
 from jemto.core.state import Batch, State
 from jemto.descents.base import Found, Status, Terms
+from jemto.descents.chart import Chart
 from jemto.errors import JemtoError
 from jemto.operators.control import alike
 from jemto.operators.indexing import pick
@@ -69,7 +69,7 @@ class Local(Algorithm):
         count, no = jnp.zeros_like(state.evaluations), jnp.zeros(len(point), bool)
         return Memory(
             plan=plan,
-            chart=Chart.for_problem(problem, point.dtype),
+            chart=Chart(axes.take(problem.axes_as(point.dtype), jnp.s_[:, 0]), problem.kinds),
             exact=jnp.asarray(problem.by_task(lambda group: group.exact and not plan.fits)),
             charge=jnp.asarray(problem.by_task(lambda group: group.charge)),
             slack=problem._slack,
@@ -134,7 +134,7 @@ class Local(Algorithm):
         over = ~repeating & ~nudging & (stranded | (status != Status.GOING))
 
         affordable = seen.charge >= full_charge(memory)
-        converged = over & affordable & (status == Status.CONVERGED) & ~stranded & ~seen.unsure
+        converged = over & affordable & (status >= Status.CONVERGED) & ~stranded & ~seen.unsure
         ended = running & (over | (seen.charge >= allowance(state)))
         onward, first = ended & (memory.start + 1 < memory.starts), ~running | ended | repeating | nudging
         start = memory.start + onward

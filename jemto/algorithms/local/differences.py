@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jemto.algorithms.local.chart import Chart
+from jemto.descents.chart import Chart
 from jemto.operators.fastmath import matmul
 
 _USUAL = 1 / 3  # A power of the precision: a step is at most this share of a variable's size or of 1, without cause.

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jemto.algorithms.local import differences
-from jemto.algorithms.local.chart import Chart
 from jemto.algorithms.local.plan import Plan
 from jemto.core.state import State
+from jemto.descents.chart import Chart
 
 
 @jax.tree_util.register_dataclass

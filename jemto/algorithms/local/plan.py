@@ -4,12 +4,10 @@ from typing import NamedTuple
 
 from jemto.descents.base import Descent
 from jemto.descents.levenberg_marquardt import LevenbergMarquardt
-from jemto.descents.quasi_newton import QuasiNewton
+from jemto.descents.quasi_newton import DENSE_DIM, QuasiNewton
 from jemto.descents.sqp import SQP
 from jemto.evaluation.groups import JACOBIAN_DIM
 from jemto.problem import Problem
-
-_DENSE_DIM = 64  # The most variables for BFGS, where L-BFGS would do too.
 
 
 class Plan(NamedTuple):
@@ -42,5 +40,5 @@ def plan_for(problem: Problem) -> Plan:
     if all(group.residuals for group in groups) and not (all(exact) and problem.dim > JACOBIAN_DIM):
         smooth = all(group.smooth for group in groups)
         return Plan(LevenbergMarquardt(), fits=True, gradients=False, differences=True, jacobians=smooth)
-    descent = QuasiNewton(limited=problem.dim > _DENSE_DIM)
+    descent = QuasiNewton(limited=problem.dim > DENSE_DIM)
     return Plan(descent, fits=False, gradients=any(exact), differences=not all(exact))

@@ -6,15 +6,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jemto.algorithms.local import differences
-from jemto.algorithms.local.chart import Chart
 from jemto.algorithms.local.memory import allowance, full_charge, next_steps
 from jemto.algorithms.local.plan import Plan
 from jemto.core.base import costs_of, slopes_of
 from jemto.core.state import Batch, State
-from jemto.descents.base import Found, with_finite_slopes
+from jemto.descents.base import Found
 from jemto.errors import JemtoError
 from jemto.operators.population import Population, where
-from jemto.problem import Measured, Problem, jacobians
+from jemto.problem import Measured, Problem
+from jemto.problem.lanes import Lanes
+from jemto.space import axes
 
 
 class Seen(NamedTuple):
@@ -41,7 +42,7 @@ def from_batch(state: State, batch: Batch, measured: Measured) -> Seen:
     if plan.fits:
         residuals = where(~jnp.isfinite(points.cost), jnp.nan, jnp.asarray(measured.residuals, u.dtype))
         products, response = differences.of_residuals(residuals, moves[0], free, grain)
-        found = _of_fit(chart, u, points.cost[:, 0], products)
+        found = chart.found_of_fit(u, points.cost[:, 0], products)
     else:
         excess = jnp.zeros((*batch.active.shape, 0), u.dtype) if measured.excess is None else measured.excess
         values = jnp.concatenate([points.cost[..., None], jnp.asarray(excess, u.dtype)], 2)
@@ -49,7 +50,7 @@ def from_batch(state: State, batch: Batch, measured: Measured) -> Seen:
         if plan.differences:
             differenced, response = differences.of_values(values, moves, free, size)
             slopes = where(memory.exact, slopes, differenced)
-        found = _of_cost(chart, u, values[:, 0], slopes)
+        found = chart.found(u, values[:, 0], slopes)
 
     charge = batch.active.sum(1)
     charge = jnp.where(memory.exact & (charge > 0), jnp.minimum(full_charge(memory), allowance(state)), charge)
@@ -71,29 +72,12 @@ def _check_told(plan: Plan, measured: Measured) -> None:
         )
 
 
-def _of_cost(chart: Chart, u: Array, values: Array, slopes: Array) -> Found:
-    """From the (K, 1 + C) cost and constraints, and their derivatives in the chart."""
-    point, box = chart.point(u), chart.box
-    slopes, inside = jnp.where(box.free[:, None], slopes, 0), (point > box.lower) & (point < box.upper)
-    known = (jnp.isfinite(slopes) | ~inside[:, None]).all((1, 2))
-    slopes, safe = with_finite_slopes(slopes, point <= box.lower, point >= box.upper)
-    cost = jnp.where(known & safe, values[:, 0], jnp.inf)
-    return Found(point, *chart.sizes(u), cost, slopes[:, 0], values[:, 1:], slopes[:, 1:])
-
-
-def _of_fit(chart: Chart, u: Array, cost: Array, products: Array) -> Found:
-    """From the (K, D + 1, D + 1) products of the derivatives in the chart and the residuals."""
-    cost, none = jnp.where(jnp.isfinite(products).all((1, 2)), cost, jnp.inf), products[:, :0, :-1]
-    return Found(
-        chart.point(u), *chart.sizes(u), cost, 2 * products[:, -1, :-1], none[..., 0], none, 2 * products[:, :-1, :-1]
-    )
-
-
 def from_jacobians(state: State, problem: Problem) -> Seen:
     """With JAX's Jacobians, which count as their differences would."""
     memory, u = state.memory, state.memory.next
     charge = jnp.minimum(full_charge(memory), allowance(state))
-    products = jacobians.products(problem, u, jnp.where(memory.chart.box.free, 1 / memory.chart.slope(u), 0))
+    x = axes.decode(u, memory.chart.of, problem.kinds)
+    products = Lanes(problem).linearised(x, memory.chart.stretch(u)).products
     cost = jnp.where((charge > 0) & jnp.isfinite(products[:, -1, -1]), products[:, -1, -1], jnp.inf)
-    found = _of_fit(memory.chart, u, cost, products)
+    found = memory.chart.found_of_fit(u, cost, products)
     return Seen(Population(u[:, None], cost[:, None]), charge, found, memory.steps, jnp.zeros_like(memory.first))

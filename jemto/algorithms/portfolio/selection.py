@@ -25,6 +25,7 @@ from jemto.algorithms.portfolio.moves.sqp import SQP
 from jemto.algorithms.portfolio.moves.steady import Steady
 from jemto.algorithms.portfolio.moves.surrogate import Surrogate
 from jemto.algorithms.portfolio.moves.trust_region import TrustRegion
+from jemto.descents.sqp import MOST_VARIABLES
 from jemto.errors import MAX_COUNT
 from jemto.problem import Problem
 from jemto.space import axes
@@ -40,7 +41,6 @@ _CROWD_GENERATIONS = 100
 # A move is left out where it would take far longer than all else, or would get next to no turns.
 _SMALL_DIM = 32  # The most variables for a Gaussian process, and for a full curvature where L-BFGS would do too;
 _LARGE_DIM = 200  # for a quadratic model or a field, and for a Jacobian where there is a gradient;
-_CONSTRAINED_DIM = 400  # for SQP;
 _SQUARE_DIM, _FEWEST_STEPS = 4000, 3  # and for differences, which beyond the large need a budget for so many steps.
 _MODELLED_BUDGET = 350  # Up to this a model learns more from values than SQP does from differences, at any dimension.
 _SURROGATE_BUDGET = 4000
@@ -200,7 +200,7 @@ def _descents(settings: Any, problem: Problem, budget: int, crowded: bool) -> li
     by_jacobian = not large or (affordable and not gradients)
     wanted = {
         LeastSquares(fallible=problem.on_host and not large): by_jacobian,
-        replace(sqp, most_rows=rows, differences=differences): sloped and problem.dim <= _CONSTRAINED_DIM,
+        replace(sqp, most_rows=rows, differences=differences): sloped and problem.dim <= MOST_VARIABLES,
         QuasiNewton(differences=problem.on_host and differenced, residuals_too=not by_jacobian): sloped and not small,
     }
     possible = [move for move, fits in wanted.items() if fits] + models
@@ -212,9 +212,9 @@ def _surrogates(settings: Any, problem: Problem, budget: int, crowded: bool) -> 
     return [Surrogate(batch=_batch(settings, problem, _SURROGATE_ROWS))] if fits else []
 
 
-def released_history(tasks: int, dtype: Any, transfer: bool, xp: Any = jnp) -> dict[str, Any]:
+def released_history(tasks: int, dtype: Any, transfer: bool) -> dict[str, Any]:
     """The names that a history always has, with what they say when their move is absent."""
-    zero = xp.zeros(tasks, dtype)
+    zero = jnp.zeros(tasks, dtype)
     shares = {f"share_{name}": zero for name in ("gaussian", "scout", "coordinate", "de", "sbx", "borrow")}
-    sources = {"source": xp.arange(tasks, dtype=np.int32)[:, None], "credit": zero[:, None]} if transfer else {}
+    sources = {"source": jnp.arange(tasks, dtype=np.int32)[:, None], "credit": zero[:, None]} if transfer else {}
     return shares | sources | {"restarts": zero.astype(np.int32), "step": zero}

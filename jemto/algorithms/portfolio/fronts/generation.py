@@ -12,7 +12,6 @@ from jemto.algorithms.parts import per_task
 from jemto.algorithms.portfolio import selection
 from jemto.algorithms.portfolio.fronts import aims, breeding, repair
 from jemto.algorithms.portfolio.shared import Jump
-from jemto.core.base import with_first_memory
 from jemto.core.state import Batch, Outcome, Proposal, State
 from jemto.operators import archive, directions, pareto, random
 from jemto.operators.control import alike, settled, when
@@ -69,7 +68,7 @@ def start(portfolio: Any, key: Array, state: State, problem: Problem) -> Memory:
     guide = tasks.guide and tasks.guide._replace(radius=jnp.full(rows.shape, jnp.nan, u.dtype))
     own = tasks._replace(sign=jnp.ones(len(u), u.dtype), guide=guide, objectives=None)
     search = State(search_key, jnp.int32(0), own, 0 * state.evaluations, first, head(first, 1), None)
-    search = with_first_memory(portfolio, search_key, search, problem)
+    search = portfolio._begun(search_key, search, problem)
     if search.memory.put_off is not None:
         search = search._replace(memory=replace(search.memory, put_off=0 * search.memory.put_off))
     table = portfolio.partner_table(table_key, problem) if portfolio.transfer else partners.own_task(len(u))

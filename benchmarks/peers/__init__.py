@@ -1,0 +1,1 @@
+"""Other solvers, each with its best ordinary settings."""

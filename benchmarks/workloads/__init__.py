@@ -1,0 +1,1 @@
+"""The problems. None is timed or judged here."""
