@@ -63,6 +63,10 @@ class Request:
         """The same request for another problem."""
         return Request(problem, self.algorithm, *self._arguments)
 
+    def with_budget(self, budget: Any) -> "Request":
+        """The same request for another budget."""
+        return Request(self.problem, self.algorithm, budget, *self._arguments[1:-1], self.early_stop)
+
     def with_settings(self, settings: dict[str, Any]) -> "Request":
         """The same request, with some of the method's settings changed."""
         return Request(self.problem, self.algorithm.replace(**settings), *self._arguments)

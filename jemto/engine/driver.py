@@ -6,6 +6,8 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from jemto.core.isolation import comes_from_callback
 from jemto.engine.devices import Layout
 from jemto.engine.plans import Plans
@@ -19,6 +21,7 @@ from jemto.results.result import Result
 from jemto.storage.checkpoint import Checkpoint
 
 _PROGRESS_SECONDS = 1.0  # A long generation on the host reports this often.
+_HANDED_OVER = "the end of its first phase"
 
 
 @dataclass
@@ -26,7 +29,7 @@ class Seeds:
     """The seeds that are `wanted`, and the results of some. With `stacked`, the result has a seed axis.
 
     Attributes:
-        earlier: the results that others go on from. One that is not complete has been handed over by a first phase.
+        earlier: the results that others go on from: of a first phase, or under a smaller budget.
     """
 
     wanted: list[int]
@@ -39,9 +42,21 @@ class Seeds:
         """Those without a result."""
         return [seed for seed in self.wanted if seed not in self.results]
 
+    def take(self, run: Result, budget: np.ndarray) -> None:
+        """As a seed's result if it is complete under this `budget`, and else as what it goes on from."""
+        if run.complete and (run.budget >= budget).all():
+            self.results[int(run.seeds)] = run
+        else:
+            self.earlier[int(run.seeds)] = replace(run, complete=False, budget=budget)
+
     def phase_of(self, seed: int) -> int:
         """That in which a seed's run begins or goes on."""
-        return int(seed in self.earlier and not self.earlier[seed].complete)
+        return int(seed in self.earlier and self.earlier[seed].stopped_by == _HANDED_OVER)
+
+    def spent(self, seeds: list[int]) -> float:
+        """The mean share of their budgets that some seeds' earlier parts have taken."""
+        runs = [self.earlier[seed] for seed in seeds if seed in self.earlier]
+        return sum(float(np.mean(run.evaluations / run.budget)) for run in runs) / len(seeds)
 
     def joined(self, result: Result, milestones: list[int]) -> list[Result]:
         """The runs of a wave, each with its earlier part."""
@@ -100,14 +115,15 @@ class Driver:
             if not wave.done:
                 self._stop(runs, wave.halted)
                 return None
-            for seed, run, hands_over in zip(wave.seeds, runs, wave.hands_over, strict=True):
-                self._keep(seed, replace(run, complete=False) if hands_over else self.review(run))
+            for run, hands_over in zip(runs, wave.hands_over, strict=True):
+                self._keep(replace(run, complete=False, stopped_by=_HANDED_OVER) if hands_over else self.review(run))
         except BaseException as error:
             self._rescue(wave, error)
             raise
         self._compile_seconds = 0
-        if wave.hands_over.any() and self.layout.agree(bool(self._signals) or self.limits.reached)[0]:
-            self._stop([self.seeds.earlier[seed] for seed in wave.seeds if seed not in self.seeds.results], None)
+        going_on = [self.seeds.earlier[seed] for seed in wave.seeds if seed not in self.seeds.results]
+        if going_on and self.layout.agree(bool(self._signals) or self.limits.reached)[0]:
+            self._stop(going_on, None)
             return None
         try:
             return self._next_wave() if self.seeds.left else None
@@ -118,10 +134,10 @@ class Driver:
     def _runs(self, wave: Wave) -> list[Result]:
         return self.seeds.joined(wave.result(self._compile_seconds), wave.job.milestones)
 
-    def _keep(self, seed: int, run: Result) -> None:
+    def _keep(self, run: Result) -> None:
         if self.store:
             self.store.keep(run)
-        (self.seeds.results if run.complete else self.seeds.earlier)[seed] = run
+        self.seeds.take(run, self.plans.request.inputs.budget)
 
     def _stop(self, runs: list[Result], halted: str | None) -> None:
         reason = "an interruption" if self._signals else halted or self.limits.reason
@@ -132,11 +148,11 @@ class Driver:
     def _next_wave(self) -> Wave:
         """Of a stored step; or else of seeds that begin alike, and first of those that have an earlier part."""
         left, earlier = self.seeds.left, self.seeds.earlier
-        saved = self.store.steps.newest(set(left)) if self.store else None
+        saved = self.store.under_way(left) if self.store else None
         leading = next((seed for seed in left if seed in earlier), left[0])
         phase = saved.phase if saved else self.seeds.phase_of(leading)
         alike = [seed for seed in left if (seed in earlier, self.seeds.phase_of(seed)) == (leading in earlier, phase)]
-        began, plan = time.perf_counter(), self.plans[phase]
+        began, plan = time.perf_counter(), self.plans.of(phase, saved.budget if saved else None)
         plan.compile(self.pool, self.meanwhile)
         self._compile_seconds += time.perf_counter() - began
         wave = plan.wave((saved.seeds if saved else alike)[: plan.capacity], self.unwatched)
@@ -150,7 +166,7 @@ class Driver:
 
     def _advance(self, wave: Wave) -> None:
         """To the wave's end, or to a stop. One that arrives with the last chunk waits for the next wave's first."""
-        wanted, finished = len(self.seeds.wanted), len(self.seeds.results)
+        wanted, finished, spent = len(self.seeds.wanted), len(self.seeds.results), self.seeds.spent(wave.seeds)
 
         def stopping() -> bool:
             return bool(self._signals or wave.halted) or (self.limits.reached and wave.has_answer)
@@ -164,7 +180,7 @@ class Driver:
         while not wave.done:
             began = time.monotonic()
             moved = wave.advance(self.limits.seconds_left, pause)
-            self.show(min((finished + wave.progress * len(wave.seeds)) / wanted, 1))
+            self.show(min((finished + max(wave.progress, spent) * len(wave.seeds)) / wanted, 1))
             if self.counted and isinstance(self.show, Bar):
                 earlier = sum(int(result.converged.sum()) for result in self.seeds.results.values())
                 self.show.note(f"{earlier + wave.converged:,} of {wanted * self.counted:,} converged")

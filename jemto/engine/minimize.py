@@ -78,7 +78,7 @@ def minimize(
         devices: how many devices to spread over, "all", or a list of them.
         shard: split "seeds" or "tasks" over them. "auto" takes seeds if there are enough and a run fits.
         batch_size: the most runs that a device holds at once; by default, what fits in its memory.
-        checkpoint: a folder to save to and, if it holds this same run, to resume from.
+        checkpoint: a folder to save to and, if it holds this same run, to resume from. The budget may be larger.
         checkpoint_every: seconds between saves.
         progress: show a bar on standard error or in a notebook, or call this with the share done.
         verify: hold traced functions against their plain calls at a few points. Before stored work is reused,
@@ -125,7 +125,7 @@ def minimize(
         resolver = Resolver(request, caller)
         if runs.left:
             plans = Plans(request, len(runs.wanted), placement, caller, store)
-            threads = max(plans[0].lanes, machine.cores())
+            threads = max(plans.of(0).lanes, machine.cores())
             show = (
                 progress if callable(progress) else stack.enter_context(progress_bar(request.algorithm.name, progress))
             )
@@ -174,7 +174,8 @@ def _open(
         leader, read_only = False, error
     store = Checkpoint(folder, request, leader, layout.agree)
     store.accept(verify, caller)
-    runs.results, runs.earlier = store.finished(runs.wanted), store.earlier(runs.wanted)
+    for run in store.results(runs.wanted).values():
+        runs.take(run, request.inputs.budget)
     if read_only and runs.left:
         raise read_only
     return store

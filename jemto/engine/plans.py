@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
+
+import numpy as np
 
 from jemto.core.request import Request
 from jemto.engine.chunks import BlockWave, LoopWave, unwatched_seconds
@@ -66,36 +68,34 @@ class Plan:
         return LoopWave(self.programs, seeds, min(unwatched_seconds(self.job), unwatched))
 
 
+@dataclass
 class Plans:
-    """A request's, each made when its phase is first needed. All record their histories alike."""
+    """Those for so many `seeds` of a request, each made when it is first needed. All record their histories alike."""
 
-    def __init__(
-        self, request: Request, seeds: int, placement: Placement, caller: Caller, store: Checkpoint | None
-    ) -> None:
-        self._request, self._seeds, self._placement, self._caller, self._store = (
-            request,
-            seeds,
-            placement,
-            caller,
-            store,
-        )
-        self._made: dict[int, Plan] = {}
+    request: Request
+    seeds: int
+    placement: Placement
+    caller: Caller
+    store: Checkpoint | None
+    _made: dict[Any, Plan] = field(default_factory=dict)
 
-    def __getitem__(self, phase: int) -> Plan:
-        phase %= len(self._request.phases)
-        if phase not in self._made:
-            self._made[phase] = self._plan(Job.of(self._request, phase))
-        return self._made[phase]
+    def of(self, phase: int, budget: np.ndarray | None = None) -> Plan:
+        """For a phase. A stored step may have begun under a smaller `budget`, which it then ends with."""
+        key = phase % len(self.request.phases), None if budget is None else budget.tobytes()
+        if key not in self._made:
+            request = self.request if budget is None else self.request.with_budget(budget)
+            self._made[key] = self._plan(Job.of(request, key[0]))
+        return self._made[key]
 
     def _plan(self, job: Job) -> Plan:
-        devices = self._placement.layout.devices
-        job.isolating = self._caller.skip and job.calls_back and len(devices) == 1
-        layout, lanes = job.lay_out(self._seeds, devices, self._placement.shard, self._placement.batch_size)
+        devices = self.placement.layout.devices
+        job.isolating = self.caller.skip and job.calls_back and len(devices) == 1
+        layout, lanes = job.lay_out(self.seeds, devices, self.placement.shard, self.placement.batch_size)
         if other := next(iter(self._made.values()), None):
             job.plan_history(len(other.job.milestones), other.job.learned_at)
-        elif self._store:
-            _adopt_history(job, self._store)
-        return Plan(job, layout, lanes, self._caller, self._store)
+        elif self.store:
+            _adopt_history(job, self.store)
+        return Plan(job, layout, lanes, self.caller, self.store)
 
 
 def _adopt_history(job: Job, store: Checkpoint) -> None:

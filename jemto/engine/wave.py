@@ -91,7 +91,7 @@ class Wave:
         """What a checkpoint needs beside the lanes."""
         records = {name: np.stack(values) for name, values in self.records.items() if values}
         counts = self.milestone, self.rows, self.seconds, self.revisions, len(self.job.milestones)
-        return Saved(self.seeds, *counts, self.job.phase, records=records, host={}, states={})
+        return Saved(self.seeds, *counts, self.job.phase, self.job.inputs.budget, records, host={}, states={})
 
     @property
     def done(self) -> bool:

@@ -64,7 +64,8 @@ def _history(earlier: Result, later: Result, milestones: list[int], final: dict[
     old, new = earlier.history, later.history
     clock = np.median(old.evaluations, 1)
     place = np.minimum(np.searchsorted(clock, milestones), len(clock) - 1)
-    before = (new.evaluations == 0) & (np.arange(len(place)) < len(place) - 1)[:, None]
+    before = (new.evaluations == 0) | (np.array(milestones)[:, None] <= earlier.evaluations)
+    before[-1] = False
     noisy = later.standard_error is not None and later.standard_error != 0
     keeps = np.where(
         noisy, np.isnan(new.best_f).any((*range(2, new.best_f.ndim),)), _keeps(earlier, new.best_f, new.violation)

@@ -1,8 +1,7 @@
 """A checkpoint folder, and whether its work belongs to a request.
 
 run.npz             what is being run, and some of the problem's values; run-copy.npz stands in if it is damaged
-seed-S.npz          a finished seed's result
-earlier-S.npz       the result that a seed goes on from: of a first phase, or under a smaller budget
+seed-S.npz          results; see `runs`
 step-N/             runs under way; see `steps`
 """
 
@@ -11,6 +10,7 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +27,7 @@ from jemto.results.result import Result
 from jemto.space import axes
 from jemto.storage import identity, migrations, source
 from jemto.storage.behaviour import Evidence, Examiner
+from jemto.storage.runs import Runs
 from jemto.storage.steps import Saved, Steps
 from jemto.system import archive
 
@@ -34,9 +35,14 @@ _FILES = ("run.npz", "run-copy.npz")
 _WITNESSES = 8  # Runs whose best points are evaluated again, if that is cheap.
 
 
+def holds_work(folder: Path) -> bool:
+    """Whether a folder has a result, or a run under way."""
+    return Runs(folder).exist or any(folder.glob("step-*/wave.npz"))
+
+
 def _begun(folder: Path) -> dict[str, Any] | None:
     """The description of the run whose work a folder holds, as it is stored."""
-    for name in _FILES if any(folder.glob("seed-*.npz")) or any(folder.glob("step-*/wave.npz")) else ():
+    for name in _FILES if holds_work(folder) else ():
         with suppress(JemtoError, KeyError):  # `Checkpoint` reports what is damaged.
             return archive.read(folder / name, "checkpoint")[0]["job"]
     return None
@@ -79,7 +85,8 @@ class Checkpoint:
         self, folder: Path, request: Request, leader: bool = True, agree: Callable[..., list[int]] = lambda *v: list(v)
     ) -> None:
         self.folder, self.request, self._leader, self._agree = folder.absolute(), request, leader, agree
-        self.steps = Steps(self.folder, leader, agree)
+        self.runs = Runs(self.folder, leader)
+        self.steps = Steps(self.folder, self.runs.mark, leader, agree)
         self._evidence: Evidence | None = None
         self._unwritten = False
 
@@ -91,7 +98,7 @@ class Checkpoint:
     def _stored(self) -> dict[str, Any] | None:
         """The description of the run whose work is here; None if there is no work."""
         copies = [self.folder / name for name in _FILES if (self.folder / name).exists()]
-        if not copies and [*self.folder.glob("step-*"), *self.folder.glob("seed-*")]:
+        if not copies and any(any(self.folder.glob(f"{kind}-*")) for kind in ("step", "seed", "earlier")):
             raise JemtoError(f"{self.folder} holds other files and is no checkpoint; use a new folder")
         for file in copies:
             try:
@@ -102,16 +109,11 @@ class Checkpoint:
                 warnings.warn(str(error), stacklevel=2)
                 self._unwritten = True
                 continue
-            if self.seeds or self.steps.exist:
+            if holds_work(self.folder):
                 self._evidence = Evidence(**arrays) if arrays else None
                 return migrations.description(header, self.request.algorithm.name)
             break
         return None
-
-    @property
-    def seeds(self) -> list[int]:
-        """Those that have a result."""
-        return sorted(int(path.stem[5:]) for path in self.folder.glob("seed-*.npz") if path.stem[5:].isdigit())
 
     @property
     def empty(self) -> bool:
@@ -181,7 +183,7 @@ class Checkpoint:
             for run in range(min(left, len(saved.seeds))):
                 yield self._best_of(saved, run)
                 left -= 1
-        for _, result in zip(range(left), self._results(), strict=False):
+        for _, result in zip(range(left), self.runs, strict=False):
             yield Evidence.of_best(problem, result.best_x, result.best_f, result.violation)
 
     def _best_of(self, saved: Saved, run: int) -> Evidence:
@@ -196,18 +198,23 @@ class Checkpoint:
             x = np.asarray(problem.decode(best["best-u"]))
         return Evidence.of_best(problem, x, values, None if violation is None else violation[:, 0])
 
-    def _results(self) -> Iterator[Result]:
-        for seed in self.seeds:
-            try:
-                yield Result.load(self.folder / f"seed-{seed}.npz")
-            except archive.DamagedFile:
-                continue
+    def _covers_stored_budgets(self) -> bool:
+        """Whether no task has had a larger one than it has now."""
+        budget = self.request.inputs.budget
+        steps = (migrations.least_budget(saved)[: len(budget)] for saved in self.steps.each())
+        stored = chain((run.budget for run in self.runs), steps)
+        return all(own.shape == budget.shape and (own <= budget).all() for own in stored)
 
     def accept(self, verify: bool, caller: Caller | None) -> Request:
         """Give the request the stored settings, and return it. Raises if the work is not this request's."""
+        stored = self._stored
+        if stored and stored["budget"] != self._now["budget"] and self._covers_stored_budgets():
+            stored |= {"budget": self._now["budget"], "grown": True}
+            self._unwritten = True
         if objection := self.objection(verify, caller):
-            raise JemtoError(f"{self.folder} holds a run with {objection}; use a new checkpoint folder")
-        if settings := self._stored and identity.retuned(self._stored, self._now):
+            larger = ", or a budget that is no smaller for any task" * (objection == "another budget")
+            raise JemtoError(f"{self.folder} holds a run with {objection}; use a new checkpoint folder{larger}")
+        if settings := stored and identity.retuned(stored, self._now):
             listed = ", ".join(f"{name}={value}" for name, value in settings.items())
             warnings.warn(
                 f"{self.folder} keeps the settings that it began with, under earlier defaults: {listed}", stacklevel=3
@@ -218,18 +225,18 @@ class Checkpoint:
 
     def revisions(self) -> set[int]:
         """Those of the method that have made the stored results."""
-        return {revision for result in self._results() for revision in result.revisions}
+        return {revision for result in self.runs for revision in result.revisions}
 
     def first_result(self) -> Result | None:
-        """Any finished run."""
-        return next(self._results(), None)
+        """Any run that has ended."""
+        return next(iter(self.runs), None)
 
     def begin(self) -> None:
         """Get ready to add work. A folder of format 1 becomes one of today's."""
         for leftover in self.folder.glob(".*.part") if self._leader else []:
             leftover.unlink()
         if self._stored is not None:
-            kept = {name: self._stored[name] for name in ("settings", "chosen")}
+            kept = {name: self._stored[name] for name in ("settings", "chosen", "grown") if name in self._stored}
             self._now |= self._stored if "problem" in self._stored else kept
         if self._evidence is None:
             self._evidence, self._unwritten = Evidence.probed(self.request), True
@@ -250,30 +257,30 @@ class Checkpoint:
         self._describe()
         self.steps.add(saved, lanes)
 
-    def finished(self, seeds: list[int]) -> dict[int, Result]:
-        """The stored results among `seeds`, under the names that the problem has now."""
+    def results(self, seeds: list[int]) -> dict[int, Result]:
+        """The latest of those `seeds` that have any, under the names that the problem has now."""
         results: dict[int, Result] = {}
-        problem, stored = self.request.problem, set(self.seeds)
-        for seed in (seed for seed in seeds if seed in stored):
-            try:
-                result = Result.load(self.folder / f"seed-{seed}.npz")
-            except archive.DamagedFile as error:
-                warnings.warn(f"{error}; that seed runs again", stacklevel=2)
-                continue
-            results[seed] = replace(result, **description(self.request))
-            same_optimum = np.array_equal(result.optimum, problem.optimum, equal_nan=True)
-            if self._leader and not (same_optimum and result.names == problem.names):
-                results[seed].save(self.folder / f"seed-{seed}.npz")
+        problem = self.request.problem
+        if migrations.is_of_fits(self.steps.header()):
+            for saved in self.steps.each():
+                self.runs.keep(migrations.fits_so_far(saved, self.request))
+            self._agree(0)
+        for result in filter(None, map(self.runs.latest, seeds if self.runs.exist else ())):
+            results[int(result.seeds)] = renamed = replace(result, **description(self.request))
+            if not (np.array_equal(result.optimum, problem.optimum, equal_nan=True) and result.names == problem.names):
+                self.runs.keep(renamed)
         return results
 
-    def earlier(self, seeds: list[int]) -> dict[int, Result]:
-        """Those that some of the `seeds` go on from."""
-        paths = {seed: self.folder / f"earlier-{seed}.npz" for seed in seeds}
-        return {seed: Result.load(path) for seed, path in paths.items() if path.exists()}
+    def under_way(self, seeds: list[int]) -> Saved | None:
+        """The newest step of some of these, with a `budget` only if that is smaller than the request's."""
+        saved, budget = self.steps.newest(set(seeds)), self.request.inputs.budget
+        if saved is None or saved.budget is None:
+            return saved
+        own = saved.budget[: len(budget)]
+        return replace(saved, budget=own if self._now.get("grown") and (own < budget).any() else None)
 
     def keep(self, run: Result) -> None:
-        """Store a run that has finished or has handed over, and drop the steps that led to it."""
+        """Store a run that has ended, and drop the steps that led to it."""
         self._describe()
-        if self._leader:
-            run.save(self.folder / f"{'seed' if run.complete else 'earlier'}-{run.seeds}.npz")
+        self.runs.keep(run)
         self.steps.prune()

@@ -70,7 +70,7 @@ def certificate(request: Request) -> str | None:
     for part, captured in zip(frozen.parts, frozen._captured, strict=True):
         if part.group.program is None or part.group.program.calls_back:
             return None
-        hashes.append(part.group.program.digest((captured, part.params, part.members)))
+        hashes.append(part.group.program.digest((captured[:2], part.params, part.members)))
     return source.digest(hashes)
 
 

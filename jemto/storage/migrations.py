@@ -13,8 +13,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jemto.core.request import Request
 from jemto.core.state import State
 from jemto.descents import sqp
+from jemto.results.assembly import result_of
+from jemto.results.result import Result
+from jemto.space import axes
 from jemto.storage.steps import Arrays, Saved, name_of, named_leaves
 
 # By method, and by the last revision to use them: the beginnings of leaves' names, and what they became.
@@ -31,6 +35,7 @@ RENAMED: dict[str, dict[int, dict[str, str]]] = {
         7: {f"memory-of-sqp-{name}": f"memory-of-sqp-descent-{name}" for name in sqp.State._fields},
     }
 }
+_CONVERGED_FIT = 2  # The least "fits-end" of one.
 _NOT_SETTINGS = ("problem", "algorithm", "budget", "x0", "target", "dtype")
 
 
@@ -124,3 +129,32 @@ def records(saved: Saved, like: dict[str, Any], learned: int) -> Arrays:
         else:
             found[name] = old[np.linspace(0, len(old) - 1, count).round().astype(int)]
     return found
+
+
+def is_of_fits(header: dict[str, Any] | None) -> bool:
+    """Whether a step is of the engine that fits had in format 3, which had no population."""
+    return header is not None and header["rows"] == 0
+
+
+def least_budget(saved: Saved) -> np.ndarray:
+    """(K,) that of a step, or what it has spent if it does not tell."""
+    return saved.states["fits-evaluations"].max(0) if saved.budget is None else saved.budget
+
+
+def fits_so_far(saved: Saved, request: Request) -> Result:
+    """Such a step's run, as a result to go on from."""
+    assert saved.milestones is not None
+    problem, fits = request.problem, {name.removeprefix("fits-"): own[0] for name, own in saved.states.items()}
+    found = np.isfinite(fits["cost"])
+    x = axes.decode(fits["u"], problem.axes, problem.kinds, np).astype(request.dtype)
+    arrays = {
+        "best_x": np.where(found[:, None] & (problem.axes.kind != axes.Kind.UNREAD), x, np.nan),
+        "converged": found & fits["finished"] & (fits["end"] >= _CONVERGED_FIT),
+    }
+    now = {"history.evaluations": fits["evaluations"], "history.best_f": np.where(found, fits["cost"], np.nan)}
+    for name, values in now.items():
+        known = np.concatenate([saved.records[name][:, 0], values[None]])
+        arrays[name] = known[np.linspace(0, len(known) - 1, saved.milestones).round().astype(int)]
+    facts = {"seconds": saved.seconds, "compile_seconds": 0.0, "revisions": saved.revisions, "complete": False}
+    runs = {name: values[None] for name, values in arrays.items()}
+    return result_of(request, saved.seeds, runs, [saved.milestones - 1], **facts)

@@ -36,6 +36,7 @@ class Saved:
         milestone: index of the one being approached, out of `milestones`; format 1 lacks that count.
         rows: of the population.
         phase: its place among those of the request; -1 for the last.
+        budget: (K,) under which they began, perhaps padded; None for fits of format 3, which do not tell it.
         records: the history so far by name, each (records, runs, ...).
         host: for tasks on the host, the count of failures and the calls of an unfinished batch.
         states: the state's leaves by name, each (runs, ...). Axes of tasks may be padded.
@@ -48,6 +49,7 @@ class Saved:
     revisions: list[int]
     milestones: int | None
     phase: int
+    budget: np.ndarray | None
     records: Arrays
     host: Arrays
     states: Arrays
@@ -75,10 +77,14 @@ def name_of(path: Any) -> str:
 
 
 class Steps:
-    """The steps in a folder. Every process of a job makes the same calls; only the `leader` removes anything."""
+    """The steps in a folder. Every process of a job makes the same calls; only the `leader` removes anything.
 
-    def __init__(self, folder: Path, leader: bool = True, agree: Callable[..., list[int]] = lambda *v: list(v)) -> None:
-        self.folder, self._leader, self._agree = folder, leader, agree
+    Args:
+        mark: gives that of a seed's latest result. A step serves a seed only if it follows that one.
+    """
+
+    def __init__(self, folder: Path, mark: Callable[[int], int], leader: bool, agree: Callable[..., list[int]]) -> None:
+        self.folder, self._mark, self._leader, self._agree = folder, mark, leader, agree
         self._damaged: set[Path] = set()
 
     def _paths(self) -> list[Path]:
@@ -123,41 +129,53 @@ class Steps:
             raise JemtoError(f"cannot write the checkpoint {step}: {cause}; earlier checkpoints are intact") from error
         if self._leader:
             arrays = saved.records | {f"host.{name}": values for name, values in saved.host.items()}
-            archive.write(step / "wave.npz", "checkpoint", {name: getattr(saved, name) for name in _HEADER}, arrays)
+            header = {name: getattr(saved, name) for name in _HEADER} | {"after": list(map(self._mark, saved.seeds))}
+            archive.write(step / "wave.npz", "checkpoint", header, arrays | {"budget": saved.budget})
         self.prune()
 
     def prune(self) -> None:
         """Remove the steps that no unfinished run needs."""
         copies: Counter[int] = Counter()
         for step in self._paths() if self._leader else []:
-            seeds = (self._header(step) or {}).get("seeds", [])
-            unfinished = [seed for seed in seeds if not (self.folder / f"seed-{seed}.npz").exists()]
+            unfinished = self._served(self._header(step) or {"seeds": []})
             if all(copies[seed] >= _COPIES for seed in unfinished):
                 shutil.rmtree(step, ignore_errors=True)
             copies.update(unfinished)
         self._agree(0)
 
+    def _served(self, header: dict[str, Any]) -> list[int]:
+        marks = header.get("after", [0] * len(header["seeds"]))
+        return [seed for seed, mark in zip(header["seeds"], marks, strict=True) if mark == self._mark(seed)]
+
     def newest(self, wanted: Collection[int] | None = None) -> Saved | None:
         """The `wanted` runs, or any, of the newest readable step that holds some."""
+        return next(self.each(wanted), None)
+
+    def each(self, wanted: Collection[int] | None = None) -> Iterator[Saved]:
+        """The same, and then the runs that older steps hold."""
+        found: set[int] = set()
         for step in self._paths():
             if step in self._damaged or not (step / "wave.npz").exists():
                 continue
             try:
                 header, arrays = archive.read(step / "wave.npz", "checkpoint")
-                if seeds := [seed for seed in header["seeds"] if wanted is None or seed in wanted]:
-                    return _saved(header, arrays, _read_states(step / "state")).only(seeds)
+                served = (seed for seed in self._served(header) if seed not in found)
+                if seeds := [seed for seed in served if wanted is None or seed in wanted]:
+                    yield _saved(header, arrays, _read_states(step / "state")).only(seeds)
+                    found.update(seeds)
             except archive.DamagedFile as error:
                 self._damaged.add(step)
                 warnings.warn(f"{error}; going back to the checkpoint before it", stacklevel=2)
-        return None
 
 
 def _saved(header: dict[str, Any], arrays: Arrays, states: Arrays) -> Saved:
-    # Up to format 3 a run went by generations, unless it was of fits, which had no rows.
-    header = {"revisions": [1], "milestones": None, "phase": -1 if header["rows"] else 0} | header
+    header = {"revisions": [1], "milestones": None, "phase": -1} | header
+    budget = arrays.pop("budget", None)
+    if budget is None and "tasks-budget" in states:
+        budget = states["tasks-budget"].max(0)
     host = {name.removeprefix("host."): values for name, values in arrays.items() if name.startswith("host.")}
     records = {name: values for name, values in arrays.items() if not name.startswith("host.")}
-    return Saved(**{name: header[name] for name in _HEADER}, records=records, host=host, states=states)
+    return Saved(**{name: header[name] for name in _HEADER}, budget=budget, records=records, host=host, states=states)
 
 
 @contextmanager

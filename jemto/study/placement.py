@@ -16,7 +16,7 @@ from jemto.core.start import float_type_for
 from jemto.evaluation import tracing
 from jemto.evaluation.host import Caller
 from jemto.storage import identity, source
-from jemto.storage.checkpoint import Checkpoint, as_begun
+from jemto.storage.checkpoint import Checkpoint, as_begun, holds_work
 from jemto.study import manifest
 from jemto.study.plan import Cell, folder_name
 from jemto.system.archive import DamagedFile
@@ -71,8 +71,7 @@ class Finder:
         return Place(next(name for name in names if name not in known or not self._has_work(name)))
 
     def _has_work(self, name: str) -> bool:
-        folder = manifest.cell_folder(self._out, name)
-        return any(folder.glob("seed-*.npz")) or any(folder.glob("step-*/wave.npz"))
+        return holds_work(manifest.cell_folder(self._out, name))
 
     def _candidates(self, cell: Cell) -> Iterator[str]:
         """Likeliest first. Another problem's label may hide the same problem, but only a check can tell."""
@@ -93,7 +92,7 @@ def _kind(name: str) -> str | None:
 
 def _can_grow(cell: Cell, store: Checkpoint) -> bool:
     """An older revision's cell is kept as it is, and finished if it was under way, but takes no further seeds."""
-    if set(cell.seeds) <= set(store.seeds) or store.steps.exist:
+    if set(cell.seeds) <= set(store.runs.seeds) or store.steps.exist:
         return True
     revisions = store.revisions()
     if not revisions or store.request.revision in revisions:
