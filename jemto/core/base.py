@@ -1,7 +1,7 @@
 """init, ask and tell: the bookkeeping that every method shares."""
 
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,15 @@ from jemto.problem.problem import as_problem
 
 # Without a budget, a task gets so many evaluations at most, and its method is sized for so many a variable.
 _CAP, _CAP_PER_DIM, _EXPECTED_PER_DIM = 50_000, 20_000, 2_000
+
+
+class Terms(NamedTuple):
+    """Of a run: its smallest `budget` unless that is traced, and the most points that `x0` gives a task."""
+
+    budget: int | None
+    starts: int
+    early_stop: bool
+    dtype: Any
 
 
 class Algorithm(Settings):
@@ -128,7 +137,7 @@ class Algorithm(Settings):
         """This method as it wants to be for a budget, with at least `least` rows; for None, with those it has."""
         return self
 
-    def _phases(self, problem: Problem, starts: int, early_stop: bool, dtype: Any) -> tuple["Algorithm", ...]:
+    def _phases(self, problem: Problem, terms: Terms) -> tuple["Algorithm", ...]:
         """The methods that take a whole run in turn, on a frozen problem. One may hand over to the next."""
         return (self,)
 

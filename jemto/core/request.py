@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jemto.core.base import Algorithm, begin, prepare
+from jemto.core.base import Algorithm, Terms, begin, prepare
 from jemto.data.traced import is_traced
 from jemto.errors import JemtoError
 from jemto.evaluation import tracing
@@ -56,7 +56,8 @@ class Request:
             problem = self.problem = problem.centred(starts[:, 0], far=algorithm._is_local)
         _check_range(problem, dtype)
         self.inputs = jax.tree.map(_canonical, Inputs(sized, problem.frozen(dtype), *arrays))
-        methods = self.inputs.algorithm._phases(self.inputs.problem, starts.shape[1], self.early_stop, dtype)
+        terms = Terms(None if is_traced(arrays[0]) else int(arrays[0].min()), starts.shape[1], self.early_stop, dtype)
+        methods = self.inputs.algorithm._phases(self.inputs.problem, terms)
         self.phases = [self.inputs._replace(algorithm=method) for method in methods]
 
     def with_problem(self, problem: Problem) -> "Request":

@@ -5,7 +5,7 @@ next. So the work follows the tasks that are unfinished, and none waits for the 
 """
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,7 +15,7 @@ from jemto.algorithms.multistart.effort import Standing
 from jemto.algorithms.multistart.memory import Counts, End
 from jemto.algorithms.multistart.plan import plan_for
 from jemto.algorithms.multistart.turn import turn
-from jemto.core.base import Algorithm
+from jemto.core.base import Algorithm, Terms
 from jemto.core.settings import setting
 from jemto.core.state import Ending, State
 from jemto.operators import random
@@ -37,10 +37,10 @@ class Multistart(Algorithm):
     population: int = setting(1, 1, 2**20)
 
     @classmethod
-    def planned(cls, problem: Problem, starts: int, transfer: bool, early_stop: bool, dtype: Any) -> Self | None:
+    def planned(cls, problem: Problem, terms: Terms, transfer: bool) -> Self | None:
         """For a frozen problem, unless no descent serves all of its tasks."""
-        plan = plan_for(problem, transfer, early_stop, dtype)
-        return plan and cls(population=max(starts, 1))._deriving(plan)
+        plan = plan_for(problem, terms.budget, transfer, terms.early_stop, terms.dtype)
+        return plan and cls(population=max(terms.starts, 1))._deriving(plan)
 
     def _starts_in_middle(self, problem: Problem) -> bool:
         return True

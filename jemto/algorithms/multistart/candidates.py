@@ -20,7 +20,7 @@ from jemto.space.axes import Axes
 
 ROWS = 8  # That a lane can evaluate in a turn.
 # By source, how many candidates it evaluates. Over all decades, few points come near enough to have a slope.
-_COUNTS, _OF_ANY_SIZE = np.int32([3, 3, 8, 16, 1, 8, 8, 3, 0, 0, 0]), 128
+_COUNTS, _OF_ANY_SIZE = np.int32([1, 3, 3, 8, 16, 1, 8, 8, 3, 0, 0, 0]), 128
 _DECADES = 4  # How far below the box's size an unknown scale is sought, and beyond which a size is unusual.
 _LONGEST_RUN, _SINGLE_CHANCE = 4, 0.4  # Genes that are drawn anew around the best point, and that it is just one.
 _HOP_DECADES, _GENE_DECADES = 2.5, 1.0  # Over which the steps of all genes range, and those of a few.

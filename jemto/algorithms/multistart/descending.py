@@ -3,6 +3,7 @@
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -111,7 +112,7 @@ def _pace(
     """Evaluate each descent's next point, and plan the one after."""
     attempt, left = going
     active, first = _is_descending(attempt), attempt.steps == 0
-    point, found, residuals = _evaluated(plan, lanes._replace(busy=active), chart, attempt, orders.sign)
+    point, found, kept = _evaluated(plan, lanes._replace(busy=active), chart, attempt, orders.sign)
     descent, trial, status = plan.descent.update(attempt.descent, found, first, orders.terms)
     improved = active & (better(point, attempt.reached)[:, 0] | (first & jnp.isinf(attempt.reached.cost[:, 0])))
     reached = choose(improved, point, attempt.reached)
@@ -127,7 +128,7 @@ def _pace(
         gap, gain = cost - orders.rival, attempt.reached.cost[:, 0] - cost
         slow = jnp.where(improved, (slow + 1) * ((gap >= 0) & (gain < orders.haste * (gap + _WORTHWHILE * cost))), slow)
         over |= (slow >= _SLOW_STEPS) | (attempt.steps >= _STEPS)
-        residuals = where(first | improved, residuals, attempt.residuals)
+        kept = jax.tree.map(partial(where, active & (first | improved)), kept, (attempt.residuals, attempt.rows))
     end = jnp.where((status == Status.CONVERGED) & orders.loose, End.SETTLED.value, status + 1)
     end = jnp.where((status == Status.GOING) | (~affordable & (status != Status.EXACT)), End.CUT_SHORT.value, end)
     attempt = attempt._replace(
@@ -139,27 +140,28 @@ def _pace(
         slow=slow,
         end=jnp.where(active, jnp.where(lost, End.STUCK.value, end), attempt.end),
         descent=descent,
-        residuals=residuals,
+        residuals=kept[0],
+        rows=kept[1],
     )
     return settled(alike((attempt, left - charge * affordable), going))
 
 
 def _evaluated(
     plan: Plan, lanes: Lanes, chart: Chart, attempt: Attempt, sign: Array
-) -> tuple[Population, Found, Array | None]:
-    """The lanes' next points, their derivatives, and a fit's residuals there."""
+) -> tuple[Population, Found, tuple[Array | None, Array | None]]:
+    """The lanes' next points, their derivatives, and a fit's residuals and `rows` there."""
     u = attempt.centre
     x, stretch = settled(axes.decode(u, chart.of, chart.kinds)), chart.stretch(u)
     if plan.fits:
-        fit = lanes.linearised(x, stretch, attempt.residuals)
-        cost, violation, residuals = fit.products[:, -1, -1], None, fit.residuals
+        fit = lanes.linearised(x, stretch, attempt.residuals, plan.signature * plan.adapts)
+        cost, violation, kept = fit.products[:, -1, -1], None, (fit.residuals, fit.signatures)
         found = chart.found_of_fit(u, cost, fit.products)._replace(back=fit.back)
     else:
         values, slopes, violation = settled(lanes.gradients(x))
         signs = jnp.ones_like(values).at[:, 0].set(sign)
         found = chart.found(u, values * signs, slopes * signs[..., None] * stretch[:, None])
-        cost, residuals = values[:, 0] * sign, None
-    return as_points(u[:, None], cost[:, None], None if violation is None else violation[:, None]), found, residuals
+        cost, kept = values[:, 0] * sign, (None, None)
+    return as_points(u[:, None], cost[:, None], None if violation is None else violation[:, None]), found, kept
 
 
 def as_points(u: Array, cost: Array, violation: Array | None) -> Population:

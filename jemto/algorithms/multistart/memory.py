@@ -16,17 +16,18 @@ from jemto.operators.population import Population
 class Source(IntEnum):
     """Where a descent starts."""
 
-    ALIKE = 0  # At the solution of a task whose data are like its own.
-    NEIGHBOURS = 1  # At that of a neighbour by their descriptors.
-    STRANGERS = 2  # At that of any task.
-    SCREENED = 3  # At the cheapest of some points anywhere.
-    ANYWHERE = 4  # At one point anywhere, as screening favours those where the model is flat.
-    ANY_SCALE = 5  # At a point that is drawn toward zero by any factor.
-    SOME_GENES = 6  # At its best point, with a few neighbouring variables drawn anew.
-    HOP = 7  # At any distance from its best point.
-    EVOLVED = 8  # At what an evolution strategy finds, which sees through ripples and kinks.
-    GIVEN = 9  # At a point of x0.
-    ONWARD = 10  # At its best point, where an earlier descent has stopped.
+    ADAPTED = 0  # At another task's solution, after the step that its Jacobian takes toward this one's data.
+    ALIKE = 1  # At the solution of a task whose data are like its own.
+    NEIGHBOURS = 2  # At that of a neighbour by their descriptors.
+    STRANGERS = 3  # At that of any task.
+    SCREENED = 4  # At the cheapest of some points anywhere.
+    ANYWHERE = 5  # At one point anywhere, as screening favours those where the model is flat.
+    ANY_SCALE = 6  # At a point that is drawn toward zero by any factor.
+    SOME_GENES = 7  # At its best point, with a few neighbouring variables drawn anew.
+    HOP = 8  # At any distance from its best point.
+    EVOLVED = 9  # At what an evolution strategy finds, which sees through ripples and kinks.
+    GIVEN = 10  # At a point of x0.
+    ONWARD = 11  # At its best point, where an earlier descent has stopped.
 
 
 def is_borrowed(source: Any) -> Any:
@@ -117,7 +118,7 @@ class Attempt(NamedTuple):
         height: the cost at which its descent began.
         steps, slow: of its descent, and the slow ones in a row.
         end: its `End`, once it is not busy.
-        residuals: (T, W) of a fit at the point that it has reached.
+        residuals, rows: (T, W) of a fit at the point that it has reached, and its `LinearModels.rows` there.
     """
 
     task: Array
@@ -136,6 +137,21 @@ class Attempt(NamedTuple):
     end: Array
     descent: Any
     residuals: Array | None
+    rows: Array | None
+
+
+class LinearModels(NamedTuple):
+    """Of some fits, each where its best descent has ended.
+
+    Attributes:
+        point: (n, D) in a descent's coordinates.
+        rows, inverse: (n, D + 1, F) the signatures of the derivatives and the residuals, and (n, D, F) what takes
+            residuals to a step.
+    """
+
+    point: Array
+    rows: Array
+    inverse: Array
 
 
 @jax.tree_util.register_dataclass
@@ -149,6 +165,7 @@ class Memory:
         cursor: the place in that order at which the next step goes on.
         counts: (K, 9) the tasks' `Counts`.
         signature: (K, F) a fit's residuals at a common point, less their median over the tasks.
+        models: None unless tasks adapt each other's solutions.
         wins, spent: by `Source`, its improvements and its evaluations, over all tasks.
         verdict: (2,) the patience and the outlying cost that the sample has shown; NaN until it has ended.
     """
@@ -161,6 +178,7 @@ class Memory:
     cursor: Array
     counts: Array
     signature: Array | None
+    models: LinearModels | None
     attempt: Attempt
     wins: Array
     spent: Array

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jemto.algorithms.multistart import effort
+from jemto.algorithms.multistart import adapting, effort
 from jemto.algorithms.multistart.descending import as_points
 from jemto.algorithms.multistart.memory import Attempt, Counts, Memory, Source
 from jemto.algorithms.multistart.plan import Plan
@@ -47,6 +47,7 @@ def opened(key: Array, state: State, problem: Problem, plan: Plan) -> State:
         cursor=jnp.int32(0),
         counts=Counts(*[zero] * len(Counts._fields))._replace(lender=jnp.arange(tasks)).packed(),
         signature=None if found.signature is None else _centred(found.signature[:, -1], order),
+        models=adapting.blank(tasks, problem.dim, plan.signature, u.dtype) if plan.adapts else None,
         attempt=_no_attempts(problem, plan, best),
         wins=by_source,
         spent=by_source,
@@ -84,6 +85,7 @@ def _no_attempts(problem: Problem, plan: Plan, best: Population) -> Attempt:
         end=zero,
         descent=plan.descent.blank(point, problem.slots * problem.constrained),
         residuals=jnp.zeros((count, kept_width(problem)), dtype) if plan.fits else None,
+        rows=jnp.zeros((count, problem.dim + 1, plan.signature), jnp.float32) if plan.adapts else None,
     )
 
 

@@ -16,6 +16,7 @@ from jemto.operators.control import target
 from jemto.problem import Problem
 from jemto.space import axes
 
+TIGHT_STEPS = 500  # A budget for fewer steps is tight: a fit's descents stop early, and only the best is finished.
 _FIT_DIM = 64  # The work of a step grows with the cube of the variables.
 _UNQUEUED, _UNQUEUED_IF_UNLIKE = 16, 128  # So few tasks each have a lane of their own; and so few of several groups.
 _CACHED_BYTES = 2**18  # Of the derivatives in a CPU's lanes.
@@ -27,6 +28,7 @@ _MOST_PACES = 16  # Of the descents, between two looks for a start.
 _STEP_WORK, _OPEN_ENDED_WORK = 3e8, 1e6
 # A signature has so many numbers, or fewer, down to the second, where all tasks' would be more than the third.
 _LONGEST_SIGNATURE, _SHORTEST_SIGNATURE, _SIGNATURE_NUMBERS = 128, 16, 2**21
+_ADAPTING_TASKS, _ADAPTING_NUMBERS = 4096, 2**22  # With more, or more in their Jacobians, adapting takes too long.
 
 
 class Plan(NamedTuple):
@@ -37,6 +39,7 @@ class Plan(NamedTuple):
         lanes: how many tasks are worked on at a time; None for all.
         turns, paces: a step has so many turns, and in each the descents take at most so many paces.
         signature: the numbers that stand for a fit's residuals; 0 if no task looks for others with like data.
+        adapts: whether they also adapt each other's solutions, which pays on a tight budget.
         hands_over: whether it may leave the tasks to a search of another kind.
     """
 
@@ -46,12 +49,13 @@ class Plan(NamedTuple):
     turns: int
     paces: int
     signature: int
+    adapts: bool
     transfer: bool
     early_stop: bool
     hands_over: bool
 
 
-def plan_for(problem: Problem, transfer: bool, early_stop: bool, dtype: Any) -> Plan | None:
+def plan_for(problem: Problem, budget: int | None, transfer: bool, early_stop: bool, dtype: Any) -> Plan | None:
     """None unless JAX has all derivatives that one kind of descent needs. The problem is frozen."""
     groups, tasks = [part.group for part in problem.parts], problem.num_tasks
     if any(group.host or group.noisy or (group.program and group.program.calls_back) for group in groups):
@@ -67,8 +71,10 @@ def plan_for(problem: Problem, transfer: bool, early_stop: bool, dtype: Any) -> 
     turns = int(max(min(tasks // (_STEPS_A_PASS * (lanes or tasks)), _STEP_WORK // (work * paces)), 1))
     signature = int(np.clip(_SIGNATURE_NUMBERS // tasks, _SHORTEST_SIGNATURE, _LONGEST_SIGNATURE))
     signature = min(signature, max(group.length for group in groups)) * (fits and transfer)
+    tight = budget is not None and budget <= TIGHT_STEPS * (problem.dim + 1)
+    adapts = tight and tasks <= _ADAPTING_TASKS and 0 < tasks * problem.dim * signature <= _ADAPTING_NUMBERS
     hands_over = not (fits and all(group.smooth for group in groups))
-    return Plan(descent, fits, lanes, turns, paces, signature, transfer, early_stop, hands_over)
+    return Plan(descent, fits, lanes, turns, paces, signature, adapts, transfer, early_stop, hands_over)
 
 
 def _descent(problem: Problem, groups: list[Group]) -> Descent | None:

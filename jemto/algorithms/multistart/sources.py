@@ -7,14 +7,14 @@ from jax import Array
 from jemto.algorithms.multistart import effort
 from jemto.algorithms.multistart.effort import Standing
 from jemto.algorithms.multistart.memory import Attempt, Counts, End, Memory, Record, Source, is_borrowed
+from jemto.algorithms.multistart.plan import TIGHT_STEPS
 from jemto.operators.population import Population, better
 
 # By source, its wins for each thousand evaluations before any have been seen. That belief is worth one win.
-_FIRST_RATES = np.float32([2, 2, 1.5, 1, 1, 1.2, 1.5, 0.6, 0.1]) / 1000
+_FIRST_RATES = np.float32([3, 2, 2, 1.5, 1, 1, 1.2, 1.5, 0.6, 0.1]) / 1000
 _GREED, _EXPLORING = 3, 0.2  # Chances follow this power of the rates, apart from a share that is spread evenly.
 _ANY_SCALE_IF_UNUSUAL = 0.5  # Its share of the starts at least, once a best point shows that sizes are unknown.
 _EVOLVING_AFTER = 8  # Fruitless descents.
-_TIGHT_STEPS = 500  # A budget for fewer steps is tight: a fit's descents stop early, and only the best is finished.
 _CLOSING_SHARE, _LAST_STEPS = 0.1, 4  # With this share of its budget left a task finishes its best; if hopeless, these.
 _SIGNIFICANT, _SIGNIFICANT_IF_TIGHT = 1e-5, 5e-3  # A fit improves by this share of its cost at least,
 _ROUNDINGS = 3000  # and by so many of those.
@@ -25,7 +25,7 @@ _SAME_PLACE = 1e-3  # So do points within this share of each variable's reach.
 
 def is_tight(record: Record) -> Array:
     """(T,) whether a budget is."""
-    return record.budget <= _TIGHT_STEPS * (record.dims + 1)
+    return record.budget <= TIGHT_STEPS * (record.dims + 1)
 
 
 def is_closing(record: Record, standing: Standing) -> Array:

@@ -8,11 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jemto.algorithms.multistart import candidates, effort, lenders, sources
+from jemto.algorithms.multistart import adapting, candidates, effort, lenders, sources
 from jemto.algorithms.multistart.candidates import ROWS, Region
 from jemto.algorithms.multistart.descending import as_points, descended
 from jemto.algorithms.multistart.effort import Standing
-from jemto.algorithms.multistart.memory import Attempt, Counts, End, Record, Source, has_reached, is_borrowed
+from jemto.algorithms.multistart.memory import (
+    Attempt,
+    Counts,
+    End,
+    LinearModels,
+    Record,
+    Source,
+    has_reached,
+    is_borrowed,
+)
 from jemto.core.state import State
 from jemto.descents.chart import Chart
 from jemto.operators import random
@@ -82,6 +91,7 @@ def _begun(
     lots = settled(random.uniform(key, (len(free), 2 + old.lots.shape[1])))
     offered = np.ones(len(memory.wins), bool)
     offered[Source.ALIKE], offered[Source.STRANGERS] = memory.signature is not None, memory.plan.transfer
+    offered[Source.ADAPTED] = memory.models is not None
     offered[Source.NEIGHBOURS] = memory.plan.transfer and seated.lanes.problem.neighbourhood is not None
     lending = Counts(*memory.counts[memory.order[:1]].T).descents[0] > 0
     edges = settled(running_total(sources.chances(memory, offered & (lending | ~is_borrowed(np.arange(len(offered)))))))
@@ -123,7 +133,7 @@ def _sought(key: Array, state: State, seated: _Seated, record: Record, attempt: 
     (lanes, region, sign, charge), count = seated, jnp.minimum(attempt.seeking, ROWS) * attempt.busy
     u, lender = candidates.drawn(draw_key, attempt, record, region), attempt.task[:, None]
     if state.memory.plan.transfer:
-        u, lender = lenders.borrowed(lender_key, state, lanes, attempt, record, u, region.reach(record.best.u[:, 0]))
+        u, lender = lenders.borrowed(lender_key, state, lanes, attempt, record, u, region)
     u = settled(u)
     x = axes.decode(u, axes.take(region.axes, np.s_[:, None]), lanes.problem.kinds)
     found = lanes._replace(busy=count > 0).values(settled(x))
@@ -178,11 +188,22 @@ def _concluded(
     memory = replace(
         memory,
         counts=counts,
+        models=memory.models
+        and _with_models(memory.models, seated, attempt, working & (attempt.reached.cost <= record.best.cost)[:, 0]),
         attempt=alike(attempt, memory.attempt),
         wins=memory.wins + (counted & won[:, None]).sum(0, dtype=memory.wins.dtype),
         spent=memory.spent + (counted * (attempt.left - record.left)[:, None]).sum(0, dtype=memory.spent.dtype),
     )
     return state._replace(best=best, evaluations=evaluations, tasks=state.tasks._replace(budget=budget), memory=memory)
+
+
+def _with_models(models: LinearModels, seated: _Seated, attempt: Attempt, leading: Array) -> LinearModels:
+    """Those of the `leading` attempts take their tasks' places, once they have descended."""
+    assert attempt.rows is not None
+    chart = Chart(seated.region.axes, seated.lanes.problem.kinds)
+    own = settled(adapting.models_at(chart.point(attempt.reached.u[:, 0]), attempt.rows, chart.box))
+    places = settled(jnp.where(leading & (attempt.steps > 0), attempt.task, len(models.point)))
+    return jax.tree.map(lambda rows, new: rows.at[places].set(new, mode="drop"), models, own)
 
 
 def _where(which: Array, new: Any, old: Any) -> Any:
