@@ -15,9 +15,9 @@ from benchmarks.processes import RELEASE, apart
 # fmt: off
 QUICK = ("fits", "smooth", "transfer", "first-answer", "budgets")
 NAMES = (
-    "inside-jax", "first-answer", "budgets", "fits", "fit-speed", "nist", "smooth", "hock-schittkowski", "constraints",
-    "suites", "many-task-suite", "bbob", "transfer", "thousands", "pendulums", "slow-functions", "fronts", "libraries",
-    "methods", "linearity", "traffic", "gpu",
+    "inside-jax", "first-answer", "budgets", "fits", "fit-speed", "nist", "differences", "smooth", "hock-schittkowski",
+    "constraints", "suites", "many-task-suite", "bbob", "transfer", "thousands", "pendulums", "slow-functions",
+    "fronts", "libraries", "methods", "linearity", "traffic", "gpu",
 )
 # fmt: on
 RECORDED, PUBLISHED = (Path(__file__).with_name(name) for name in ("recorded", "published"))
@@ -34,6 +34,8 @@ def _measured(name: str, options: list[Any]) -> list[Figure]:
 
 def _figures(name: str, options: Options, release: bool) -> list[Figure]:
     found = apart(_measured, name, options, release=release)
+    if len({label for label, *_ in found}) < len(found):
+        raise ValueError(f"two figures of {name} have one name, so their records would be confused")
     return [Figure(label, value, Bound(*bound), *peer) for label, value, bound, *peer in found]
 
 

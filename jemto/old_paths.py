@@ -46,7 +46,7 @@ MOVED = {
     "jemto.algorithms.portfolio.evolution": "jemto.algorithms.portfolio.moves.evolution",
     "jemto.algorithms.portfolio.field": "jemto.algorithms.portfolio.moves.field",
     "jemto.algorithms.portfolio.gaussian": "jemto.algorithms.portfolio.moves.gaussian",
-    "jemto.algorithms.portfolio.landmarks": "jemto.algorithms.portfolio.moves.partner_starts",
+    "jemto.algorithms.portfolio.landmarks": "jemto.transfer.adapting",
     "jemto.algorithms.portfolio.least_squares": "jemto.algorithms.portfolio.moves.least_squares",
     "jemto.algorithms.portfolio.neighbours": "jemto.algorithms.portfolio.moves.neighbours",
     "jemto.algorithms.portfolio.quasi_newton": "jemto.algorithms.portfolio.moves.quasi_newton",

@@ -25,4 +25,4 @@ def measure(options: Options) -> Iterator[Figure]:
         seconds = np.array([result.seconds for result in results])
         yield Figure(name, np.triu(seconds[:, None] / seconds).max(), at_most(3))
         error = np.exp(np.log(np.maximum(results[1].best_f - np.nan_to_num(problem.optimum), 1e-8)).mean())
-        yield Figure(f"the geometric mean of their errors after {BUDGETS[1]:,}", error, no_higher(10))
+        yield Figure(f"{name}, geometric mean of the errors after {BUDGETS[1]:,}", error, no_higher(10))

@@ -220,8 +220,7 @@ class Algorithm(Settings):
         bred = active & state.started[:, None]
         seen = state._replace(population=parents, evaluations=evaluations, slack=epsilon_level.first(state, told))
         seen, offspring = noise.as_method_sees(seen), discard(told, bred)
-        outcome = Informed(epsilon_level.forgive(seen, offspring), bred, notes)
-        outcome.measured = measured
+        outcome = Informed(epsilon_level.forgive(seen, offspring), bred, notes, measured)
         population, memory = self._as(told.u.dtype).update(
             random.split(state.key, 3)[1], epsilon_level.relaxed(seen), outcome
         )

@@ -1,6 +1,6 @@
 """What passes between init, ask and tell."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -271,8 +271,22 @@ class Outcome(NamedTuple):
     bred: Array
     notes: Any
 
+    @property
+    def measured(self) -> Measured:
+        """All that was told of the offspring, such as their constraints and residuals, as far as that is known."""
+        return Measured(None)
+
 
 class Informed(Outcome):
-    """An outcome that also holds all that was `measured`, for a method that uses constraints or residuals."""
+    """An outcome that knows what was `measured`. It still unpacks into three."""
 
-    measured: Measured
+    _measured = Measured(None)
+
+    def __new__(cls, offspring: Population, bred: Array, notes: Any, measured: Measured | None = None) -> Self:
+        outcome = super().__new__(cls, offspring, bred, notes)
+        outcome._measured = measured or Measured(None)
+        return outcome
+
+    @property
+    def measured(self) -> Measured:
+        return self._measured

@@ -111,7 +111,7 @@ class Job:
 
     @property
     def _objective_work(self) -> float:
-        return max(part.group.program.work if part.group.program else 0 for part in self.inputs.problem.parts)
+        return max(part.group.needs.work for part in self.inputs.problem.parts)
 
     @property
     def _point_work(self) -> float:

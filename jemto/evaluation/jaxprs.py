@@ -181,20 +181,24 @@ class Needs(NamedTuple):
     Attributes:
         point_bytes: working memory for each point.
         rewriting: whether it has operations that `evaluation.rewriting` must replace.
-        open_ended: whether its time may depend on x, as a solver's does.
+        work: see `work`.
     """
 
     point_bytes: int = 0
     rewriting: bool = False
-    open_ended: bool = False
+    work: float = 0
 
     @classmethod
     def of(cls, jaxpr: Any, varying: Sequence[Any]) -> "Needs":
         """For a jaxpr whose `varying` inputs differ between points."""
         lapack = any(eqn.primitive.name in LAPACK for eqn in equations(jaxpr))
-        return cls(
-            peak_bytes(jaxpr, varying), lapack or calls_back(jaxpr), calls_back(jaxpr) or work(jaxpr) == math.inf
-        )
+        calls = calls_back(jaxpr)
+        return cls(peak_bytes(jaxpr, varying), lapack or calls, math.inf if calls else work(jaxpr))
+
+    @property
+    def open_ended(self) -> bool:
+        """Whether its time may depend on x, as a solver's does."""
+        return self.work == math.inf
 
     def joined(self, other: "Needs") -> "Needs":
         """Those of two functions, one after the other."""

@@ -6,7 +6,6 @@ JAX knows a function by its identity, so its caches miss a changed global, attri
 
 import hashlib
 import itertools
-import math
 import threading
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
@@ -81,11 +80,6 @@ class Program:
     def calls_back(self) -> bool:
         """Whether it calls Python while it runs, so that its operations do not tell what it computes."""
         return jaxprs.calls_back(self.jaxpr)
-
-    @cached_property
-    def work(self) -> float:
-        """Roughly how many operations on single numbers it takes; inf if that depends on the data."""
-        return math.inf if self.calls_back else jaxprs.work(self.jaxpr)
 
     @cached_property
     def needs(self) -> jaxprs.Needs:

@@ -84,7 +84,7 @@ class Lanes(NamedTuple):
 
         def at(group: Group, captured: Any, params: Any, given: Any) -> Values:
             found = group.measure(group.compiled(captured)(given[0][: group.dim], params, None), given[1], jnp)
-            sketch = _signature(found.residuals, signature) if signature else None
+            sketch = signature_of(found.residuals, signature) if signature else None
             return Values(found.values, self._violation(found.violation, x.dtype), sketch)
 
         return self._mapped(at, (x, jnp.broadcast_to(self._tolerance(x.dtype)[:, None], x.shape[:2])))
@@ -115,7 +115,7 @@ class Lanes(NamedTuple):
 
         def at(group: Group, captured: Any, params: Any, given: Any) -> Linearised:
             rows = _rows(partial(group.along, captured, given[0][: group.dim], params), given[1], group.dim)
-            found = Linearised(_products(rows), signatures=_signature(rows, signature) if signature else None)
+            found = Linearised(_products(rows), signatures=signature_of(rows, signature) if signature else None)
             if before is None:
                 return found
             if group.length > before.shape[1]:
@@ -216,7 +216,7 @@ def _products(rows: Array) -> Array:
     return matmul(rows, rows.T)
 
 
-def _signature(residuals: Array, width: int) -> Array:
+def signature_of(residuals: Array, width: int) -> Array:
     """(..., width) sums of (..., R) residuals with random signs, which keep distances (Clarkson and Woodruff 2013)."""
     *shape, length = residuals.shape
     if length > width:

@@ -21,6 +21,7 @@ from jemto.space import axes
 _TOLERANCE = 1e-8  # Of the variables.
 _ENDED_SHARE = 0.5  # Of the descents, after which the others pause, so that the free lanes can start again.
 _ACCELERATOR_PACES = 8
+_SMOOTH_HASTE, _SMOOTH_SLOW_STEPS = 0.003, 4
 # The rest is for fits. A descent has converged once a step promises less than this share of the cost; in the sample;
 _GAIN, _SAMPLE_GAIN = 1e-8, 1e-13
 _TIGHT_GAIN, _LONE_TIGHT_GAIN = 1e-3, 1e-4  # and at first on a tight budget, with starts to borrow and without.
@@ -63,7 +64,12 @@ def descended(
     """The attempts after some paces, and (T,) the evaluations that their tasks have left."""
     terms = Terms(chart.box, _TOLERANCE, lanes.of(lanes.problem._slack))
     orders = _Orders(terms, sign, charge, record.target)
-    orders = settled(_for_fits(orders, plan, chart, attempt, record, standing) if plan.fits else orders)
+    if plan.fits:
+        orders = _for_fits(orders, plan, chart, attempt, record, standing)
+    elif record.best.violation is None:
+        free = (record.counts.descents == 0) | (attempt.source >= Source.GIVEN)
+        orders = orders._replace(rival=jnp.where(free, jnp.inf, attempt.before.cost[:, 0]), haste=_SMOOTH_HASTE)
+    orders = settled(orders)
     pace, staying = partial(_pace, plan, lanes, chart, orders), (1 - _ENDED_SHARE) * attempt.busy.sum()
 
     def until_some_end(going: tuple[Attempt, Array]) -> tuple[Attempt, Array]:
@@ -123,11 +129,14 @@ def _pace(
     affordable = charge < left
     lost = first & ~jnp.isfinite(found.cost)
     over, slow = ~affordable | lost | (status != Status.GOING) | has_reached(reached, orders.target), attempt.slow
-    if plan.fits:
+    if orders.rival is not None:
         cost = reached.cost[:, 0]
         gap, gain = cost - orders.rival, attempt.reached.cost[:, 0] - cost
-        slow = jnp.where(improved, (slow + 1) * ((gap >= 0) & (gain < orders.haste * (gap + _WORTHWHILE * cost))), slow)
-        over |= (slow >= _SLOW_STEPS) | (attempt.steps >= _STEPS)
+        wanted = orders.haste * (gap + _WORTHWHILE * cost if plan.fits else gap)
+        slow = jnp.where(improved, (slow + 1) * ((gap >= 0) & (gain < wanted)), slow)
+        over |= slow >= (_SLOW_STEPS if plan.fits else _SMOOTH_SLOW_STEPS)
+    if plan.fits:
+        over |= attempt.steps >= _STEPS
         kept = jax.tree.map(partial(where, active & (first | improved)), kept, (attempt.residuals, attempt.rows))
     end = jnp.where((status == Status.CONVERGED) & orders.loose, End.SETTLED.value, status + 1)
     end = jnp.where((status == Status.GOING) | (~affordable & (status != Status.EXACT)), End.CUT_SHORT.value, end)

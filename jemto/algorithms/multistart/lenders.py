@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jemto.algorithms.multistart import adapting
 from jemto.algorithms.multistart.candidates import ROWS, Region
 from jemto.algorithms.multistart.memory import Attempt, Counts, Record, Source, is_borrowed
 from jemto.core.state import State
@@ -19,6 +18,7 @@ from jemto.operators.fastmath import matmul
 from jemto.operators.indexing import pick
 from jemto.operators.population import where
 from jemto.problem.lanes import Lanes
+from jemto.transfer import adapting
 
 _LIBRARY = 2048  # The first tasks in the order lend their solutions.
 _COMPARED, _MANY_TASKS = 256, 4096  # A lane compares so many with its data if there are more tasks than that.
@@ -68,7 +68,8 @@ def _best_adapted(
 ) -> tuple[Array, Array]:
     """Of the (T, n) lenders' adapted solutions, the (T, 1, D) most promising, and (T, 1) whose it is."""
     signature, models = state.memory.signature, jax.tree.map(lambda rows: rows[offers], state.memory.models)
-    points, promise = adapting.adapted(models, lanes.of(signature)[:, None] - signature[offers], chart.box)
+    residuals = settled(models.rows[:, :, -1] + lanes.of(signature)[:, None] - signature[offers])
+    points, promise = adapting.adapted(models, residuals, chart.box)
     points = settled(jax.vmap(chart.cube, 1, 1)(points))
     chosen = settled(_places_of_least(jnp.where(is_new(points, offers), promise, jnp.inf), 1))
     return pick(points, chosen), pick(offers, chosen)

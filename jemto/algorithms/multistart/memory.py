@@ -11,6 +11,7 @@ from jax import Array
 from jemto.algorithms.multistart.plan import Plan
 from jemto.core.state import Guide
 from jemto.operators.population import Population
+from jemto.transfer.adapting import LinearModels
 
 
 class Source(IntEnum):
@@ -138,20 +139,6 @@ class Attempt(NamedTuple):
     descent: Any
     residuals: Array | None
     rows: Array | None
-
-
-class LinearModels(NamedTuple):
-    """Of some fits, each where its best descent has ended.
-
-    Attributes:
-        point: (n, D) in a descent's coordinates.
-        rows, inverse: (n, D + 1, F) the signatures of the derivatives and the residuals, and (n, D, F) what takes
-            residuals to a step.
-    """
-
-    point: Array
-    rows: Array
-    inverse: Array
 
 
 @jax.tree_util.register_dataclass

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jemto.algorithms.multistart import adapting, effort
+from jemto.algorithms.multistart import effort
 from jemto.algorithms.multistart.descending import as_points
 from jemto.algorithms.multistart.memory import Attempt, Counts, Memory, Source
 from jemto.algorithms.multistart.plan import Plan
@@ -16,6 +16,7 @@ from jemto.operators.population import Population, discard, leader
 from jemto.problem import Problem
 from jemto.problem.lanes import Lanes, kept_width
 from jemto.space import axes
+from jemto.transfer import adapting
 
 _MEDIAN_TASKS = 128
 _LOTS = 6

@@ -89,8 +89,7 @@ def _descent(problem: Problem, groups: list[Group]) -> Descent | None:
 
 
 def _work(group: Group) -> float:
-    work = group.dim if group.program is None else group.program.work
-    return _OPEN_ENDED_WORK if work == np.inf else max(work, group.dim)
+    return _OPEN_ENDED_WORK if group.needs.open_ended else max(group.needs.work, group.dim)
 
 
 def _lanes(problem: Problem, fits: bool, itemsize: int) -> int | None:

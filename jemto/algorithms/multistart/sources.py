@@ -48,6 +48,7 @@ def chosen(
     drawn: Array,
     first: Array,
     astray: Array,
+    alone: Array,
     charges: tuple[Array, Array],
     fits: bool,
 ) -> Array:
@@ -56,6 +57,7 @@ def chosen(
     Args:
         drawn, first: the source that it has drawn, and that of a first descent.
         astray: a uniform number where its best point has unusual sizes, and else 1.
+        alone: whether its best point owes nothing to other tasks.
         charges: the evaluations that a descent's step and an evolution take.
     """
     counts, (step, evolution) = record.counts, charges
@@ -72,7 +74,7 @@ def chosen(
             (counts.end == End.EXACT) | (not fits and (counts.confirmed == 0) & (counts.fruitless % 2 == 0)),
         ),
         (Source.ONWARD, ~effort.is_refined(record) & (promising | closing)),
-        (first, counts.descents == 0),
+        (first, (counts.descents == 0) | (not fits and (counts.descents == 1) & alone & is_borrowed(first))),
         (Source.GIVEN, counts.descents < record.given),
         (Source.HOP, record.left <= step),
     ]

@@ -8,20 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jemto.algorithms.multistart import adapting, candidates, effort, lenders, sources
+from jemto.algorithms.multistart import candidates, effort, lenders, sources
 from jemto.algorithms.multistart.candidates import ROWS, Region
 from jemto.algorithms.multistart.descending import as_points, descended
 from jemto.algorithms.multistart.effort import Standing
-from jemto.algorithms.multistart.memory import (
-    Attempt,
-    Counts,
-    End,
-    LinearModels,
-    Record,
-    Source,
-    has_reached,
-    is_borrowed,
-)
+from jemto.algorithms.multistart.memory import Attempt, Counts, End, Record, Source, has_reached, is_borrowed
 from jemto.core.state import State
 from jemto.descents.chart import Chart
 from jemto.operators import random
@@ -32,6 +23,8 @@ from jemto.operators.population import better, choose, discard, leading_rows, ta
 from jemto.problem import Problem
 from jemto.problem.lanes import Lanes
 from jemto.space import axes
+from jemto.transfer import adapting
+from jemto.transfer.adapting import LinearModels
 
 _SCREENED_PART = 10  # Candidates take at most this part of the evaluations that are left.
 
@@ -96,10 +89,12 @@ def _begun(
     lending = Counts(*memory.counts[memory.order[:1]].T).descents[0] > 0
     edges = settled(running_total(sources.chances(memory, offered & (lending | ~is_borrowed(np.arange(len(offered)))))))
     drawn = (edges[:-1] < lots[:, :1] * edges[-1]).sum(1, dtype=jnp.int32)
-    first = jnp.where(lending & memory.plan.transfer, offered.argmax(), Source.SCREENED.value)
+    unaided = Source.SCREENED if memory.plan.fits else Source.GIVEN  # Without x0, that is near the middle.
+    first = jnp.where(lending & memory.plan.transfer, offered.argmax(), unaided.value)
     astray = jnp.where(seated.region.is_unusual(best.u[:, 0]), lots[:, 1], 1)
     charges = seated.charge + 1, ROWS * candidates.generations(record.dims)
-    source = settled(sources.chosen(record, standing, drawn, first, astray, charges, memory.plan.fits))
+    alone = counts.lender == old.task
+    source = settled(sources.chosen(record, standing, drawn, first, astray, alone, charges, memory.plan.fits))
 
     seeking = candidates.wanted(source, record.dims, seated.region)
     most = jnp.where(source == Source.EVOLVED, seeking, jnp.maximum(record.left // _SCREENED_PART, 1))

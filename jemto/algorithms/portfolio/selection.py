@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jemto.algorithms.portfolio.move import Move
-from jemto.algorithms.portfolio.moves import slopes
 from jemto.algorithms.portfolio.moves.adam import Adam
 from jemto.algorithms.portfolio.moves.borrow import Borrow
 from jemto.algorithms.portfolio.moves.centres import Centres
@@ -24,7 +23,7 @@ from jemto.algorithms.portfolio.moves.scout import MANY_ROWS, Scout
 from jemto.algorithms.portfolio.moves.sqp import SQP
 from jemto.algorithms.portfolio.moves.steady import Steady
 from jemto.algorithms.portfolio.moves.surrogate import Surrogate
-from jemto.algorithms.portfolio.moves.trust_region import TrustRegion
+from jemto.algorithms.portfolio.moves.trust_region import TrustRegion, model_work
 from jemto.descents.sqp import MOST_VARIABLES
 from jemto.errors import MAX_COUNT
 from jemto.problem import Problem
@@ -42,13 +41,14 @@ _CROWD_GENERATIONS = 100
 _SMALL_DIM = 32  # The most variables for a Gaussian process, and for a full curvature where L-BFGS would do too;
 _LARGE_DIM = 200  # for a quadratic model or a field, and for a Jacobian where there is a gradient;
 _SQUARE_DIM, _FEWEST_STEPS = 4000, 3  # and for differences, which beyond the large need a budget for so many steps.
-_MODELLED_BUDGET = 350  # Up to this a model learns more from values than SQP does from differences, at any dimension.
 _SURROGATE_BUDGET = 4000
 _MODEL_ROWS, _DIM_PER_MODEL_ROW, _SURROGATE_ROWS = 2, 10, 4
 # Many tasks find their basins sooner together. From the first count to the second, a trust region waits ever longer.
 _MODEL_DELAY, _DELAYING_TASKS = 0.4, (10, _CROWD)
 _MODEL_WORK = 3e4  # The tasks times (D + 1)², beyond which it fits fewer models if evaluations are cheap.
 _AMPLE_BUDGET, _AMPLE_MODEL_WORK = 200, 1e5  # With so many for each variable, only this much of K·(D + 1)³ is worth it.
+# In operations on single numbers: the other moves' for one gene of one point, and a loop's of unknown length.
+_WORK_PER_GENE, _OPEN_ENDED_WORK = 250, 5e4
 _LEAST_MODEL_BUDGET, _LEAST_GUIDED_MODEL_BUDGET = 4, 15  # For each variable, after its wait; see `_trust_regions`.
 _FRONT_GENERATIONS, _FRONT_SOLO_BUDGET = 250, 300
 _FRONT_SIZES, _EVALUATIONS_PER_POINT, _LARGEST_FRONT = {2: 100, 3: 120}, 140, 400
@@ -159,29 +159,29 @@ def _trust_regions(settings: Any, problem: Problem, budget: int, crowded: bool) 
 
     Its models cost far more than a cheap evaluation. So as their work grows, each gets more rows, and then the first
     comes later, until too few evaluations are left to beat the team. That takes more where neighbours predict.
+    Where a larger budget would do without, they take no more work in all than the rest of that run.
     """
-    tasks, size, cheap = problem.num_tasks, problem.dim + 1, not problem.on_host
+    tasks, size, groups = problem.num_tasks, problem.dim + 1, [part.group for part in problem.parts]
     if problem.dim > _LARGE_DIM:
         return []
-    if cheap and budget > _AMPLE_BUDGET * size and tasks * size**3 > _AMPLE_MODEL_WORK:
-        return []  # A Gaussian gets as far.
-    wanted = (_MODEL_ROWS + problem.dim // _DIM_PER_MODEL_ROW) * max(cheap * tasks * size**2 / _MODEL_WORK, 1)
+    objective = max(_OPEN_ENDED_WORK if group.needs.open_ended else group.needs.work for group in groups)
+    point_work = math.inf if problem.on_host else _WORK_PER_GENE * problem.dim + objective
+    cheapness = _WORK_PER_GENE * problem.dim / point_work
+    wanted = (_MODEL_ROWS + problem.dim // _DIM_PER_MODEL_ROW) * max(cheapness * tasks * size**2 / _MODEL_WORK, 1)
+    most_models, rows_of_work = None, model_work(problem.dim) / point_work
+    if rows_of_work > wanted and tasks * size**3 > _AMPLE_MODEL_WORK:
+        if budget > _AMPLE_BUDGET * size:
+            return []  # A Gaussian gets as far.
+        most_models = round(_AMPLE_BUDGET * size / rows_of_work)
     together = settings.transfer and problem.objectives == 1
     waiting = together * float(np.interp(math.log(tasks), np.log(_DELAYING_TASKS), (0, _MODEL_DELAY)))
     share = (1 - waiting) * float(np.interp(wanted, (size, 2 * size), (1, 0)))
     least = _LEAST_GUIDED_MODEL_BUDGET if crowded and problem.neighbourhood is not None else _LEAST_MODEL_BUDGET
     if share < 1 and share * budget < least * size:
         return []
-    return [TrustRegion(batch=_batch(settings, problem, min(round(wanted), size)), delay=1 - share)]
-
-
-def _values_teach_more(problem: Problem, budget: int, model: TrustRegion) -> bool:
-    """Whether the trust region should take the differentiable tasks too, as their derivatives count as differences.
-
-    Among many tasks it would wait for the team, while SQP shares curvatures from the start, and so wins sooner.
-    """
-    dear = all(slopes.are_dear(part.group) for part in problem.parts if SQP(unconstrained=True).suits(part.group))
-    return problem.declares("differentiable") and dear and budget <= _MODELLED_BUDGET * (1 - model.delay / _MODEL_DELAY)
+    return [
+        TrustRegion(batch=_batch(settings, problem, min(round(wanted), size)), delay=1 - share, most_models=most_models)
+    ]
 
 
 def _descents(settings: Any, problem: Problem, budget: int, crowded: bool) -> list[Move]:
@@ -189,9 +189,6 @@ def _descents(settings: Any, problem: Problem, budget: int, crowded: bool) -> li
     if not problem.kinds - axes.DISCRETE - {axes.Kind.UNREAD}:
         return []
     groups, small, large = [part.group for part in problem.parts], problem.dim <= _SMALL_DIM, problem.dim > _LARGE_DIM
-    models = _trust_regions(settings, problem, budget, crowded)
-    models = [replace(own, dear_slopes=_values_teach_more(problem, budget, own)) for own in models]
-    sloped = not any(own.dear_slopes for own in models)
     sqp = SQP(unconstrained=small)
     smooth = [group for group in groups if sqp.suits(group)]
     rows, differences = max((group.charge for group in smooth), default=0), not all(group.exact for group in smooth)
@@ -200,10 +197,10 @@ def _descents(settings: Any, problem: Problem, budget: int, crowded: bool) -> li
     by_jacobian = not large or (affordable and not gradients)
     wanted = {
         LeastSquares(fallible=problem.on_host and not large): by_jacobian,
-        replace(sqp, most_rows=rows, differences=differences): sloped and problem.dim <= MOST_VARIABLES,
-        QuasiNewton(differences=problem.on_host and differenced, residuals_too=not by_jacobian): sloped and not small,
+        replace(sqp, most_rows=rows, differences=differences): problem.dim <= MOST_VARIABLES,
+        QuasiNewton(differences=problem.on_host and differenced, residuals_too=not by_jacobian): not small,
     }
-    possible = [move for move, fits in wanted.items() if fits] + models
+    possible = [move for move, fits in wanted.items() if fits] + _trust_regions(settings, problem, budget, crowded)
     return [move for move in possible if any(map(move.suits, groups))]
 
 

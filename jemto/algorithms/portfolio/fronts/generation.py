@@ -1,6 +1,5 @@
 """One generation with several objectives: how its rows are shared, and what each part learns."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -69,13 +68,12 @@ def start(portfolio: Any, key: Array, state: State, problem: Problem) -> Memory:
     own = tasks._replace(sign=jnp.ones(len(u), u.dtype), guide=guide, objectives=None)
     search = State(search_key, jnp.int32(0), own, 0 * state.evaluations, first, head(first, 1), None)
     search = portfolio._begun(search_key, search, problem)
-    if search.memory.put_off is not None:
-        search = search._replace(memory=replace(search.memory, put_off=0 * search.memory.put_off))
+    search = search._replace(memory=search.memory.without_opening())
     table = portfolio.partner_table(table_key, problem) if portfolio.transfer else partners.own_task(len(u))
     repairs = problem.constrained and problem.slots * problem.dim <= repair.LARGEST
     return Memory(
         search=search,
-        unused=(search.memory.of, search.memory.credit),
+        unused=search.memory.lessons,
         aim=aims.unset(state),
         best=jnp.full_like(state.best.cost[:, 0], jnp.inf),
         ahead=per_task(state, 0.5),
@@ -108,7 +106,7 @@ def propose(portfolio: Any, key: Array, state: State) -> Proposal:
 def update(portfolio: Any, key: Array, state: State, outcome: Outcome) -> tuple[Population, Memory]:
     """The next population and memory. `state.front` is the archive before this generation."""
     memory, (offspring, bred, notes), size = state.memory, outcome, state.population.u.shape[1]
-    measured, (breeding_key, aim_key) = getattr(outcome, "measured", Measured(None)), random.split(key)
+    measured, (breeding_key, aim_key) = outcome.measured, random.split(key)
     excess = None if offspring.violation is None else measured.excess
     extent = aims.scale(state, state.members)
     gain = settled(_gain(state.members, offspring, extent))
@@ -185,8 +183,7 @@ def _searched(
     # Its first step follows the spread of those points.
     spread = jnp.sqrt(((search.population.u[:, 1:4] - search.population.u[:, :1]) ** 2).mean((1, 2)))
     jump = Jump(opening & aim.local, search.best_u, jnp.clip(spread, _LEAST_LOCAL_STEP, _WIDEST_LOCAL_STEP))
-    memories = {move.name: move.heed(search.memory.of[move.name], jump) for move in search.memory.moves}
-    search = search._replace(memory=replace(search.memory, of=alike(memories, search.memory.of)))
+    search = search._replace(memory=search.memory.advised(jump))
 
     aim, over = aims.followed(aim, state, extent, best, evaluated.sum(1, dtype=jnp.int32), search.evaluations)
     over = state.started & ((aim.number < 0) | (over & search.started))
@@ -207,12 +204,11 @@ def _aimed_anew(key: Array, state: State, unused: Any, which: Array, old: tuple[
     def renewed(new: Any, before: Any) -> Any:
         return alike(jax.tree.map(partial(where, which), new, before), before)
 
-    of, credit = renewed(unused, (search.memory.of, search.memory.credit))
     search = search._replace(
         evaluations=jnp.where(which, 0, search.evaluations),
         population=renewed(first, search.population),
         best=discard(search.best, ~which),
-        memory=replace(search.memory, of=of, credit=credit),
+        memory=search.memory.recalled(unused, which),
     )
     return search, *renewed((aim, pick(known.cost, rows[:, :1])[:, 0]), old[1:])
 

@@ -7,6 +7,7 @@ from jax import Array
 
 from jemto.core.starting_points import WIDE_STEP
 from jemto.core.state import State
+from jemto.descents.base import Box
 from jemto.operators.population import used_genes
 from jemto.problem import Problem
 from jemto.space import axes
@@ -48,15 +49,14 @@ class Chart(NamedTuple):
         first, rise = self._along(z)
         return jnp.clip(jnp.where(rise > 0, (jnp.arcsinh(z / _UNIT) - first) / rise, z), 0, 1)
 
-    def straight(self, u: Array) -> Array:
-        """(K, D) `flat` for the variables of one sign, which have a `zero` on a curved axis, and else the cube's."""
-        return u if self.rise is None else jnp.where(jnp.isnan(self.zero), u, self.flat(u))
+    def box(self, u: Array) -> Box:
+        """In these coordinates. A gene that is not free stays as it is in u."""
+        return Box(*(self.flat(jnp.where(self.free, end, u)) for end in (0, 1)))
 
-    def bent(self, z: Array) -> Array:
-        """The inverse, kept inside the cube."""
-        return (
-            jnp.clip(z, 0, 1) if self.rise is None else jnp.where(jnp.isnan(self.zero), jnp.clip(z, 0, 1), self.cube(z))
-        )
+    def arrived(self, u: Array, z: Array) -> Array:
+        """The cube's points after a step from u to z in that box. One on a bound is exactly there."""
+        lower, upper = self.box(u)
+        return jnp.where(self.free, jnp.where(z <= lower, 0, jnp.where(z >= upper, 1, self.cube(z))), u)
 
     def moved(self, u: Array, way: Array) -> Array:
         """The cube's points after a step in these coordinates."""

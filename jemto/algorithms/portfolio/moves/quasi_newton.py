@@ -1,6 +1,7 @@
-"""L-BFGS for many variables in a box, with optax's two-loop recursion and backtracking along the projected step."""
+"""L-BFGS as a move, for smooth tasks with many variables."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,41 +10,30 @@ from jax import Array
 
 from jemto.algorithms.portfolio.move import Block, Feedback, Lesson, View
 from jemto.algorithms.portfolio.moves import descents, slopes
-from jemto.core import starting_points
 from jemto.core.state import State
+from jemto.descents import quasi_newton
+from jemto.descents.base import Found, Status, Terms
 from jemto.evaluation.groups import GRADIENT_CHARGE, Group
-from jemto.operators.population import discard, leader, where
+from jemto.operators.population import where
 from jemto.problem import Problem
 
-_PAIRS = 10
-_FIRST_LENGTH = 0.03  # Of the first step, in the cube.
-_RETRIES = (0.3, 0.05, 0.005)  # After a failed step, these shares of it are tried.
-_LONGER = 3.0  # A step along which the slope has not eased is followed by one this much longer.
-_CONVERGED = 16  # Units in the last place of the cost.
+_DESCENT = quasi_newton.QuasiNewton(limited=True)
 _STRETCH = 6  # Steps over which its pace is judged.
 
 
-def _recursion() -> Any:
-    import optax
-
-    return optax.scale_by_lbfgs(_PAIRS)
-
-
 class Memory(NamedTuple):
-    """A descent, with optax's state.
+    """A `descent` at the chain's point.
 
     Attributes:
-        gradient: (K, D) at its point.
-        next: (K, D) the point for the next gradient.
-        retrying: (K,) whether the step there has failed, so that shorter ones are tried without a gradient.
+        next: (K, D) the point that is evaluated next.
+        retrying: (K,) whether the last step has failed, so that that is without differences.
     """
 
     chain: descents.Chain
-    pairs: Any
-    gradient: Array
+    source: slopes.Source
+    descent: quasi_newton.State
     next: Array
     retrying: Array
-    source: slopes.Source
 
 
 @dataclass(frozen=True)
@@ -55,10 +45,14 @@ class QuasiNewton(descents.Descent):
         residuals_too: whether tasks with residuals do.
     """
 
-    name = "quasi_newton"
+    name = "lbfgs"
     odds, patience = 1.0, 100
     differences: bool = False
     residuals_too: bool = False
+
+    @property
+    def label(self) -> str:
+        return "quasi_newton"
 
     def suits(self, group: Group) -> bool:
         has_gradient = group.differentiable and (self.differences or not group.host)
@@ -69,67 +63,47 @@ class QuasiNewton(descents.Descent):
 
     def start(self, key: Array, state: State, problem: Problem, settings: Any) -> Memory:
         chain = self.first_chain(key, state, problem, settings)
-        pairs, retrying = jax.vmap(_recursion().init)(chain.point), jnp.zeros_like(chain.able)
-        return Memory(chain, pairs, jnp.zeros_like(chain.point), chain.point, retrying, slopes.Source.of(problem))
+        descent, retrying = _DESCENT.blank(chain.point, 0), jnp.zeros_like(chain.able)
+        return Memory(chain, slopes.Source.of(problem), descent, chain.point, retrying)
 
     def rows_of_turn(self, view: View) -> Array:
         memory = view.memory
-        return jnp.where(memory.retrying & ~memory.chain.seeking, len(_RETRIES), 1 + memory.source.charge)
+        return jnp.where(memory.retrying & ~memory.chain.seeking, 1, 1 + memory.source.charge)
 
     def propose(self, key: Array, view: View, block: Block) -> tuple[Array, Array]:
-        memory = view.memory
-        chain, point = memory.chain, memory.next
-        share = jnp.array(_RETRIES, point.dtype)[jnp.clip(block.place, 0, len(_RETRIES) - 1)]
-        shorter = chain.point[:, None] + share[..., None] * (point - chain.point)[:, None]
-        rows = where(memory.retrying, shorter, memory.source.rows(chain.chart, point, block))
-        starts, source = chain.candidates(key, view.state, rows.shape[1], view.state.best_u)
-        return where(chain.seeking, starts, rows), source
+        memory, chain = view.memory, view.memory.chain
+        starts, source = chain.candidates(key, view.state, block.place.shape[1], view.state.best_u)
+        return where(chain.seeking, starts, memory.source.rows(chain.chart, memory.next, block)), source
 
     def learn(self, key: Array, view: View, feedback: Feedback) -> Lesson:
-        memory, block = view.memory, feedback.block
+        memory, chart, point = view.memory, view.memory.chain.chart, view.memory.next
         chain = memory.chain._replace(able=memory.chain.able & ~memory.source.lacking(feedback))
-        whole = ~chain.seeking & ~memory.retrying & (block.count == self.rows_of_turn(view))
-        retried = ~chain.seeking & memory.retrying & (block.count > 0)
-        cost, first = feedback.costs.cost[:, 0], ~jnp.isfinite(chain.cost)
-        excess = slopes.constraints(feedback, 0)
-        found, _, safe = memory.source.read(view.state, chain.chart, feedback, excess, self.differences)
-        accepted = whole & (cost < chain.cost) & (safe | first)
-        gradient = where(accepted, found, memory.gradient)
-        point, reached = where(accepted, memory.next, chain.point), jnp.where(accepted, cost, chain.cost)
-        target, pairs = _step(view.state, memory, gradient, first)
-        pairs = jax.tree.map(lambda new, old: where(accepted, new, old), pairs, memory.pairs)
+        tried, first = ~chain.seeking & (feedback.block.count == self.rows_of_turn(view)), ~jnp.isfinite(chain.cost)
+        none, cost = slopes.constraints(feedback, 0), feedback.costs.cost[:, 0]
+        gradient, _, safe = memory.source.read(view.state, chart, feedback, none, self.differences)
+        gradient = where(memory.retrying, memory.descent.gradient, gradient / chart.slope(point))
+        cost = jnp.where(safe | first | memory.retrying, cost, jnp.inf)
+        found = Found(chart.flat(point), chart.slope(point), chart.grain(point), cost, gradient, none, none)
+        descent, trial, status = _DESCENT.update(memory.descent, found, first, Terms(chart.box(point), 0, cost))
 
-        shorter = leader(discard(feedback.offspring._replace(violation=None), block.mask))
-        recovered = retried & (shorter.cost[:, 0] < chain.cost)
-        nearer = point + _RETRIES[-1] * (memory.next - point)
-        target = where(accepted, target, where(recovered, shorter.u[:, 0], where(retried, nearer, memory.next)))
-        promised = -(gradient * (target - point)).sum(1)
-        converged = ~(promised > _CONVERGED * jnp.finfo(cost.dtype).eps * jnp.abs(reached))
-
-        gain = jnp.where(accepted & ~first, chain.cost - reached, 0)
-        chain, tired = descents.paced(view.state, chain._replace(point=point, cost=reached), gain, accepted, _STRETCH)
-        outcome = descents.Outcome(point, reached, converged, tired)
-        chain, anew = descents.advance(key, view, chain, feedback, outcome, view.notes)
-        retrying = jnp.where(whole | retried, ~accepted & ~recovered, memory.retrying) & ~anew
-        memory = Memory(chain, pairs, gradient, where(anew, chain.point, target), retrying, memory.source)
+        accepted = tried & (descent.cost == cost)
+        judged, moved = tried & ~(accepted & memory.retrying), accepted & ~memory.retrying
+        point, reached = where(moved, point, chain.point), jnp.where(moved, cost, chain.cost)
+        gain = jnp.where(moved & ~first, chain.cost - reached, 0)
+        chain, tired = descents.paced(view.state, chain._replace(point=point, cost=reached), gain, moved, _STRETCH)
+        over = judged & ((status != Status.GOING) | jnp.isinf(reached))
+        chain, anew = descents.advance(
+            key, view, chain, feedback, descents.Outcome(point, reached, over, tired), view.notes
+        )
+        memory = memory._replace(
+            chain=chain,
+            descent=jax.tree.map(partial(_where, judged), descent, memory.descent),
+            next=where(anew, chain.point, where(judged, chart.arrived(point, trial), memory.next)),
+            retrying=jnp.where(tried, ~accepted & ~memory.source.exact, memory.retrying) & ~anew,
+        )
         return Lesson(memory, feedback.set_record)
 
 
-def _step(state: State, memory: Memory, gradient: Array, first: Array) -> tuple[Array, Any]:
-    """The (K, D) point to try after the descent has arrived at `memory.next`, and optax's next state."""
-    point, last = memory.next, memory.next - memory.chain.point
-    free = ~(((point <= 0) & (gradient > 0)) | ((point >= 1) & (gradient < 0)))
-    # The recursion needs a slope that has eased along the last step, and the same free genes as before.
-    eased = (last * (gradient - memory.gradient)).sum(1) > 0
-    same_face = (free | (memory.pairs.updates == 0)).all(1)
-    afresh = first | ~eased | ~same_face
-    pairs = jax.tree.map(lambda values: where(afresh, 0, values), memory.pairs)
-    direction, pairs = jax.vmap(_recursion().update)(gradient * free, pairs, point)
-
-    downhill = gradient * free * starting_points.gene_reach(state) ** 2
-    first_length = _FIRST_LENGTH * starting_points.gene_reach(state).max(1)
-    length = jnp.where(first, first_length, jnp.linalg.norm(last, axis=1) * jnp.where(eased, 1, _LONGER))
-    steepest = downhill * (length / jnp.linalg.norm(downhill, axis=1))[:, None]
-    sound = ~afresh & ((direction * free * gradient).sum(1) > 0)
-    step = jnp.nan_to_num(where(sound, direction * free, steepest))
-    return jnp.clip(point - step / jnp.maximum(jnp.abs(step).max(1, keepdims=True), 1), 0, 1), pairs
+def _where(which: Array, new: Array, old: Array) -> Array:
+    """What all tasks share changes with any of them."""
+    return where(which, new, old) if new.ndim else jnp.where(which.any(), new, old)

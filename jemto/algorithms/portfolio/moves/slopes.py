@@ -10,14 +10,8 @@ from jemto.algorithms.portfolio.moves.chart import Chart, shifted
 from jemto.core.base import slopes_of
 from jemto.core.state import State
 from jemto.descents.base import with_finite_slopes
-from jemto.evaluation.groups import Group
 from jemto.operators.population import where
 from jemto.problem import Problem
-
-
-def are_dear(group: Group) -> bool:
-    """Whether a task's derivatives count as much as their differences, and its values could be modelled instead."""
-    return group.differentiable and not (group.residuals or group.noisy) and group.charge >= group.dim
 
 
 class Source(NamedTuple):

@@ -34,7 +34,17 @@ _SAME_POINT = 2  # Roundings of the variables.
 _STRETCH = 3  # Evaluations for each variable, over which its pace is judged.
 _DELAY_SCALE = 30  # A delay of a half lasts at most so many evaluations for each variable.
 _STUCK = 1e-5  # The radius at which it gives up on constraints that it cannot meet.
+_WORK = (1e5, 40, 6)  # Of a model: in any case, for each pair of points, and times the cube of the variables.
 _LEAST_CURVATURE = 1e-6  # Of the cost's slope, over a radius.
+
+
+def _model_points(dim: int) -> int:
+    return min(_POINTS_PER_DIM * (dim + 1), (dim + 1) * (dim + 2), _MOST_POINTS)
+
+
+def model_work(dim: int) -> float:
+    """About how many operations on single numbers it takes to fit a model."""
+    return _WORK[0] + _WORK[1] * _model_points(dim) ** 2 + _WORK[2] * dim**3
 
 
 class _Archive(NamedTuple):
@@ -53,6 +63,7 @@ class Memory(NamedTuple):
         axes, lengths: (K, D, D) and (K, D), of the trust region of radius 1.
         multipliers, error: (K, C) of the last step, and by how much it missed the constraints' models.
         widest: see `Problem._slack`.
+        models: how many it has fitted; None if they have no limit.
     """
 
     chain: descents.Chain
@@ -67,6 +78,7 @@ class Memory(NamedTuple):
     multipliers: Array
     error: Array
     widest: Array
+    models: Array | None
 
 
 class _Plan(NamedTuple):
@@ -93,29 +105,24 @@ class TrustRegion(descents.Descent):
     Attributes:
         batch: the rows of those.
         delay: the share of the budget that the team has to itself first; less of a large budget.
-        dear_slopes: whether it takes the differentiable tasks whose slopes `are_dear` too.
+        most_models: that it fits for a task, if there is a limit. Each then gets more rows under a larger budget.
     """
 
     name = "trust_region"
     odds, patience = 0.5, 30
     batch: int = 2
     delay: float = 0.0
-    dear_slopes: bool = False
+    most_models: int | None = None
 
     def suits(self, group: Group) -> bool:
-        plain = not (group.differentiable or group.residuals or group.noisy)
-        return plain or (self.dear_slopes and slopes.are_dear(group))
-
-    def report(self, view: View) -> dict[str, Array]:
-        """The history of a differentiable problem always has the quasi-Newton turns."""
-        return {"turns_quasi_newton": jnp.zeros_like(view.memory.radius)} if self.dear_slopes else {}
+        return not (group.differentiable or group.residuals or group.noisy)
 
     def rows(self, dim: int) -> int:
         return max(self.batch, 1 + dim)
 
     def start(self, key: Array, state: State, problem: Problem, settings: Any) -> Memory:
         chain, tasks, dim = self.first_chain(key, state, problem, settings), problem.num_tasks, problem.dim
-        points = max(min(_POINTS_PER_DIM * (dim + 1), (dim + 1) * (dim + 2), _MOST_POINTS), 2 * self.rows(dim))
+        points = max(_model_points(dim), 2 * self.rows(dim))
         excess = jnp.zeros((tasks, problem.slots * problem.constrained))
         archive = _Archive(
             jnp.zeros((tasks, points, dim)), jnp.full((tasks, points), jnp.inf), jnp.repeat(excess[:, None], points, 1)
@@ -134,6 +141,7 @@ class TrustRegion(descents.Descent):
             multipliers=excess,
             error=excess,
             widest=problem._slack,
+            models=None if self.most_models is None else jnp.zeros(tasks, jnp.int32),
         )
 
     def opens(self, state: State, memory: Any) -> Array:
@@ -144,13 +152,21 @@ class TrustRegion(descents.Descent):
         return (state.progress < self.delay) & (state.evaluations < longest)
 
     def wish(self, view: View) -> Wish:
-        wish, begun = super().wish(view), ~self._waits(view.state)
-        return wish._replace(odds=wish.odds * begun, least=wish.least * begun)
+        wish, active = super().wish(view), ~self._waits(view.state)
+        if self.most_models is not None:
+            active &= view.memory.models < self.most_models
+        return wish._replace(odds=wish.odds * active, least=wish.least * active)
+
+    def _batch(self, state: State) -> Array | int:
+        if self.most_models is None:
+            return self.batch
+        even = ((1 - self.delay) * state.tasks.budget / self.most_models).astype(jnp.int32)
+        return jnp.maximum(jnp.minimum(even, state.tasks.dims + 1), self.batch)
 
     def rows_of_turn(self, view: View) -> Array:
-        chain = view.memory.chain
+        chain, batch = view.memory.chain, self._batch(view.state)
         first = ~chain.seeking & (chain.age == 0)
-        return jnp.where(first, jnp.maximum(1 + chain.chart.free.sum(1, dtype=jnp.int32), self.batch), self.batch)
+        return jnp.where(first, jnp.maximum(1 + chain.chart.free.sum(1, dtype=jnp.int32), batch), batch)
 
     def propose(self, key: Array, view: View, block: Block) -> tuple[Array, tuple[_Plan, Array]]:
         memory, chain, chart = view.memory, view.memory.chain, view.memory.chain.chart
@@ -178,10 +194,10 @@ class TrustRegion(descents.Descent):
         rows = self.rows(before.axes.shape[1])
         excess = slopes.constraints(feedback, before.excess.shape[1])[:, :rows]
         found = feedback.offspring.u[:, :rows], feedback.costs.cost[:, :rows], excess
-        after, gain, converged = _after_turn(before, plan, *found, first, self.batch)
+        after, gain, converged = _after_turn(before, plan, *found, first, self._batch(view.state))
         memory = jax.tree.map(lambda new, old: old if new is old else where(descended, new, old), after, before)
 
-        stretch = _STRETCH * (view.state.tasks.dims + 1) + 2 * self.batch
+        stretch = _STRETCH * (view.state.tasks.dims + 1) + 2 * self._batch(view.state)
         chain, tired = descents.paced(
             view.state, memory.chain, gain * descended, block.count * descended * ~first, stretch
         )
@@ -270,7 +286,7 @@ def _planned(memory: Memory, which: Array) -> tuple[Array, _Plan]:
 
 
 def _after_turn(
-    memory: Memory, plan: _Plan, u: Array, cost: Array, excess: Array, first: Array, batch: int
+    memory: Memory, plan: _Plan, u: Array, cost: Array, excess: Array, first: Array, batch: Array | int
 ) -> tuple[Memory, Array, Array]:
     """From the turn's (K, P) rows. Returns (K,) too the gain in merit, and whether the descent has converged."""
     chain, chart = memory.chain, memory.chain.chart
@@ -318,6 +334,7 @@ def _after_turn(
         cost=own_cost,
         excess=own_excess,
         radius=radius,
+        models=None if memory.models is None else memory.models + ~first,
     )
     return memory, jnp.where(moved & ~first & ~judge.restoring, now - least, 0), converged
 

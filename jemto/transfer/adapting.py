@@ -4,16 +4,31 @@ A solution seldom suits other data as it is, as its offsets and amplitudes are w
 Jacobians, so the step mends those, and the lender has paid for it.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jemto.algorithms.multistart.memory import LinearModels
 from jemto.descents.base import Box
 from jemto.operators.control import settled
 from jemto.operators.fastmath import matmul
 
 _DAMPING = 1e-3
+
+
+class LinearModels(NamedTuple):
+    """Of some fits, each where its best descent has ended.
+
+    Attributes:
+        point: (n, D) in the coordinates that the derivatives refer to.
+        rows, inverse: (n, D + 1, F) the signatures of the derivatives and the residuals, and (n, D, F) what takes
+            residuals to a step.
+    """
+
+    point: Array
+    rows: Array
+    inverse: Array
 
 
 def blank(tasks: int, dim: int, signature: int, dtype: np.dtype) -> LinearModels:
@@ -37,14 +52,13 @@ def models_at(point: Array, rows: Array, box: Box) -> LinearModels:
     return LinearModels(point, rows, unit * lax.fori_loop(0, dim, eliminate, system)[..., dim:])
 
 
-def adapted(models: LinearModels, shifts: Array, box: Box) -> tuple[Array, Array]:
+def adapted(models: LinearModels, residuals: Array, box: Box) -> tuple[Array, Array]:
     """(T, n, D) points and the (T, n) costs that they promise, for n lenders' models.
 
     Args:
-        shifts: (T, n, F) a task's signature less the lender's.
+        residuals: (T, n, F) the signatures of a task's own, at those models' points.
     """
-    residuals = settled(models.rows[:, :, -1] + shifts)
     points = models.point - (models.inverse * residuals[:, :, None]).sum(3)
     points = settled(jnp.clip(points, box.lower[:, None], box.upper[:, None]))
-    left = residuals + ((points - models.point).astype(shifts.dtype)[..., None] * models.rows[:, :, :-1]).sum(2)
-    return points, jnp.nan_to_num((settled(left) ** 2).sum(2), nan=jnp.inf)
+    left = residuals + ((points - models.point).astype(residuals.dtype)[..., None] * models.rows[:, :, :-1]).sum(2)
+    return points, jnp.nan_to_num((settled(left) ** 2).sum(2), nan=jnp.inf, posinf=jnp.inf)
