@@ -6,7 +6,7 @@ Names load on first use, so importing the package neither imports JAX nor change
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from jemto import old_paths
+from jemto.compat import old_paths
 
 __version__ = "0.3.0"
 

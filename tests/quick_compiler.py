@@ -9,7 +9,7 @@ from importlib.metadata import version
 
 import pytest
 
-from jemto.engine import compiler
+from jemto.backend import compiler
 from jemto.engine.job import Job
 
 _MOMENT = 1e8  # Of `Job.work`. Without optimising, a run takes up to ten times as long.

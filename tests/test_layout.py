@@ -12,13 +12,14 @@ from pathlib import Path
 import pytest
 
 import jemto
-from jemto.old_paths import MOVED
+from jemto.compat.old_paths import MOVED
 
 ROOT = Path(jemto.__file__).parent
 # fmt: off
 LAYERS = [
-    "old_paths", "errors", "system", "data", "space", "operators", "descents", "evaluation", "problem", "transfer",
-    "suites", "core", "algorithms", "results", "storage", "engine", "study", "cli", "__main__",
+    "compat.old_paths", "errors", "system", "data", "backend", "space", "operators", "descents", "evaluation", "problem",
+    "transfer", "suites", "core", "algorithms", "results", "storage", "compat.earlier_calls", "engine", "study", "cli",
+    "__main__",
 ]
 # fmt: on
 
@@ -38,7 +39,8 @@ def imports():
 
 def test_imports_have_no_circle_and_follow_the_layers():
     def layer(module):
-        return LAYERS.index(module.split(".")[1])
+        name = module.removeprefix("jemto.").replace("compat.migrations", "storage")
+        return 0 if name == "compat" else LAYERS.index(name if name in LAYERS else name.split(".")[0])
 
     graph = imports()
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) > 100

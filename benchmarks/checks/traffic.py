@@ -15,9 +15,9 @@ import numpy as np
 
 import jemto
 from benchmarks.figures import Figure, Options, at_most
+from jemto.backend.control import target
 from jemto.engine.devices import Layout, Order
 from jemto.engine.job import Job
-from jemto.operators.control import target
 
 METHODS = ("portfolio", "sm-mfea-das", "matde", "amtde-pd", "imde", "mfea-oc", "mfea")
 DEVICES = 8

@@ -19,7 +19,7 @@ def heal(warning: str) -> bool:
         return False
     import jax
 
-    from jemto.system import private_jax
+    from jemto.backend import private_jax
 
     try:
         decompress = private_jax.decompressor()

@@ -6,8 +6,8 @@ from typing import Any
 
 import jax
 
+from jemto.backend import private_jax
 from jemto.errors import JemtoError, whole
-from jemto.system import private_jax
 
 _WAIT_MS = 300_000
 

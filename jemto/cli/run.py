@@ -54,7 +54,7 @@ def run(
     import jax
 
     from jemto.cli import cluster, results
-    from jemto.engine.defaults import default_algorithm
+    from jemto.compat.earlier_calls import default_algorithm
     from jemto.engine.minimize import minimize
     from jemto.study.references import find_algorithm, find_problem
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jemto.backend.control import in_order
 from jemto.core import convergence, epsilon_level, noise, start, starting_points
 from jemto.core.earlier import Earlier
 from jemto.core.plain_check import PlainCheck
@@ -17,13 +18,12 @@ from jemto.core.x0 import read_x0
 from jemto.data.traced import is_traced
 from jemto.errors import MAX_COUNT, JemtoError, flag, truth
 from jemto.operators import archive, random
-from jemto.operators.control import in_order
 from jemto.operators.population import Population, choose, discard, head, join, leader, take, where
 from jemto.problem import Constrained, Measured, Problem
 from jemto.problem.problem import as_problem
 
-# Without a budget, a task gets so many evaluations at most, and its method is sized for so many a variable.
-_CAP, _CAP_PER_DIM, _EXPECTED_PER_DIM = 50_000, 20_000, 2_000
+# Without a budget, a task gets so many evaluations at most, and so many more for each variable.
+_CAP, _CAP_PER_DIM = 50_000, 20_000
 
 
 class Terms(NamedTuple):
@@ -64,6 +64,7 @@ class Algorithm(Settings):
     """Whether the method sees small violations as none for much of a run; see `jemto.core.epsilon_level`."""
     # Of the first population, around x0. More would cost a method that lives on its population's spread.
     _near_share: ClassVar[float] = 0.25
+    _expected_per_dim: ClassVar[int] = 2_000  # Evaluations for each variable, after which most tasks have converged.
     _slow_to_compile: ClassVar[bool] = False  # If so, a brief run gives up some speed for a quicker start.
     _avoids_repeats: ClassVar[bool] = False  # If so, `minimize` calls a discrete host task only once at a point.
     _is_local: ClassVar[bool] = False  # If so, it goes from x0 alone, and always stops once it has converged.
@@ -307,7 +308,10 @@ def prepare(
     early_stop = (unlimited if early_stop is None else truth("early_stop", early_stop)) or algorithm._is_local
     expected = MAX_COUNT
     if unlimited and early_stop:
-        budget, expected = _cap(algorithm, problem), max(_EXPECTED_PER_DIM * problem.dim, algorithm.population)
+        budget, expected = (
+            _cap(algorithm, problem),
+            max(algorithm._expected_per_dim * problem.dim, algorithm.population),
+        )
     smallest = start.smallest_budget(problem, budget)
     sized = algorithm._sized(problem, smallest and min(smallest, expected), x0.shape[1])
     budgets, targets = start.budgets(problem, budget, sized.population), start.targets(problem, target)

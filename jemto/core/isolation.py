@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jemto.evaluation.rewriting import quiet_callbacks
+from jemto.backend.rewriting import quiet_callbacks
 from jemto.problem import Measured, Problem
 
 Failures = dict[tuple[int, int], Exception]

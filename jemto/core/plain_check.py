@@ -17,13 +17,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jemto.backend import jaxprs
+from jemto.backend.rewriting import at_each, quiet_callbacks
 from jemto.data.params import leaves
 from jemto.data.series import Observed
 from jemto.errors import JemtoError
-from jemto.evaluation import conversions, jaxprs, plain_call, tracing
+from jemto.evaluation import conversions, plain_call, tracing
 from jemto.evaluation.groups import Group, cast, with_gaps
 from jemto.evaluation.plain_call import Form
-from jemto.evaluation.rewriting import at_each, quiet_callbacks
 from jemto.problem import Problem
 from jemto.space import axes
 from jemto.space.structure import Leaf

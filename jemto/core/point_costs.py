@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jemto.backend.rewriting import quiet_callbacks
 from jemto.core.request import Request
 from jemto.evaluation.groups import Group, Measured
 from jemto.evaluation.host import Caller
-from jemto.evaluation.rewriting import quiet_callbacks
 from jemto.evaluation.rounds import Round
 from jemto.problem import Problem
 

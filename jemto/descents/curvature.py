@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jemto.operators.fastmath import matmul
+from jemto.backend.fastmath import matmul
 from jemto.operators.population import where
 
 _PAIRS = 10

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jemto.operators.control import settled
-from jemto.operators.fastmath import matmul
+from jemto.backend.control import settled
+from jemto.backend.fastmath import matmul
 from jemto.operators.gaussian import whitener
 
 _LONGEST_LOG_STEP = 3.0

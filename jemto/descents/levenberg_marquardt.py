@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jemto.backend.control import settled
 from jemto.descents.base import Found, Status, Terms, status
 from jemto.descents.damped_step import HIDING, Model, diagonal, in_logarithms, planned
-from jemto.operators.control import settled
 
 _MOST_DAMPING = 1e8
 _FIRST_DAMPING = 3e-3

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jemto.backend.control import short_sums, target, task_mesh
 from jemto.engine import blocks, kernels
 from jemto.errors import JemtoError, whole
-from jemto.operators.control import short_sums, target, task_mesh
 
 _AXIS = "devices"
 

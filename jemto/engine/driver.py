@@ -16,12 +16,11 @@ from jemto.engine.stopping import Limits, deferred_stop
 from jemto.engine.wave import Wave
 from jemto.errors import JemtoError
 from jemto.evaluation.calls import annotate
-from jemto.results.joining import as_earlier, joined
+from jemto.results.joining import HANDED_OVER, as_earlier, joined
 from jemto.results.result import Result
 from jemto.storage.checkpoint import Checkpoint
 
 _PROGRESS_SECONDS = 1.0  # A long generation on the host reports this often.
-_HANDED_OVER = "the end of its first phase"
 
 
 @dataclass
@@ -51,7 +50,7 @@ class Seeds:
 
     def phase_of(self, seed: int) -> int:
         """That in which a seed's run begins or goes on."""
-        return int(seed in self.earlier and self.earlier[seed].stopped_by == _HANDED_OVER)
+        return int(seed in self.earlier and self.earlier[seed].stopped_by == HANDED_OVER)
 
     def spent(self, seeds: list[int]) -> float:
         """The mean share of their budgets that some seeds' earlier parts have taken."""
@@ -116,7 +115,7 @@ class Driver:
                 self._stop(runs, wave.halted)
                 return None
             for run, hands_over in zip(runs, wave.hands_over, strict=True):
-                self._keep(replace(run, complete=False, stopped_by=_HANDED_OVER) if hands_over else self.review(run))
+                self._keep(replace(run, complete=False, stopped_by=HANDED_OVER) if hands_over else self.review(run))
         except BaseException as error:
             self._rescue(wave, error)
             raise

@@ -11,16 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jemto.backend import compiler
+from jemto.backend.control import target
 from jemto.core import isolation
 from jemto.core.request import Inputs
 from jemto.core.state import Batch, State
-from jemto.engine import compiler, kernels
+from jemto.engine import kernels
 from jemto.engine.programs import Programs
 from jemto.engine.unseen import Unseen
 from jemto.engine.wave import Wave
 from jemto.evaluation.host import Call, Caller
 from jemto.evaluation.rounds import Round
-from jemto.operators.control import target
 from jemto.problem import Measured
 from jemto.results.result import Result
 from jemto.storage.steps import Arrays, Saved

@@ -8,8 +8,9 @@ import jax
 import numpy as np
 
 from jemto.algorithms import Algorithm
+from jemto.backend import compiler
 from jemto.core.request import Request
-from jemto.engine import blocks, compiler, devices, kernels, memory
+from jemto.engine import blocks, devices, kernels, memory
 from jemto.engine.defaults import method_for
 from jemto.errors import JemtoError, lookup, whole
 from jemto.evaluation import pieces
@@ -23,9 +24,8 @@ _CURVE_BYTES = 16 * 2**20
 _LEARNED_BYTES = 2 * 2**20
 # A chunk's readings may take so many bytes, or a large population's over the second number.
 _CHUNK_BYTES, _POPULATION_PER_CHUNK, _LONGEST_STRIDE = 2**18, 4, 16
-# In operations on single numbers: a method's own for one gene of one point, and about half a second of a core.
-_WORK_PER_GENE, _BRIEF_WORK = 50, 3e8
-_BRIEF_FRONT_WORK = 5e9  # With several objectives, compiling takes three times as long.
+# In operations on single numbers: a method's own for one gene of one point, and a few seconds of a core.
+_WORK_PER_GENE, _BRIEF_WORK = 50, 5e9
 _FINE_WORK = 4e6  # Of a generation.
 _SHORT_SUM = {"float32": 2e3, "float64": 1e5}  # Terms.
 SEED = jax.ShapeDtypeStruct((), np.uint32)
@@ -120,15 +120,17 @@ class Job:
     @property
     def work(self) -> float:
         """About how many operations on single numbers a run takes."""
-        return float(self.inputs.budget.sum(dtype=float) * self._point_work) * (self.run.ending is None)
+        budget = self.inputs.budget
+        if self.request.early_stop:
+            budget = np.minimum(budget, self.inputs.algorithm._expected_per_dim * self.problem.dim)
+        return float(budget.sum(dtype=float) * self._point_work)
 
     @property
     def traits(self) -> compiler.Traits:
         """What the compiler should know. Seeds do not count, so that each repeats exactly."""
         tasks, rows, dim = self.run.population.u.shape
-        brief_work = _BRIEF_WORK if self.problem.objectives == 1 else _BRIEF_FRONT_WORK
         return compiler.Traits(
-            brief=self.inputs.algorithm._slow_to_compile and self.work <= brief_work,
+            brief=self.inputs.algorithm._slow_to_compile and self.work <= _BRIEF_WORK,
             fine_grained=tasks * rows * self._point_work <= _FINE_WORK,
             short_sums=bool(dim + self._objective_work <= _SHORT_SUM[self.dtype.name]),
         )

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jemto.compat.earlier_calls import as_begun
 from jemto.core.base import Algorithm
 from jemto.core.plain_check import PlainCheck
 from jemto.core.request import Request
@@ -33,7 +34,7 @@ from jemto.results import cautions
 from jemto.results.result import Result
 from jemto.results.sizes import Resolver
 from jemto.storage import locks
-from jemto.storage.checkpoint import Checkpoint, as_begun
+from jemto.storage.checkpoint import Checkpoint
 from jemto.system import machine
 from jemto.system.files import as_path
 

@@ -14,12 +14,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jemto.backend import blas, compiler, private_jax
 from jemto.core.request import Request
-from jemto.engine import compiler, kernels
+from jemto.engine import kernels
 from jemto.engine.cache import Traces
 from jemto.engine.devices import Layout, Order
 from jemto.engine.job import SEED, Job
-from jemto.system import blas, machine, private_jax
+from jemto.system import machine
 
 _CACHE_SIZE = 256
 _cache: OrderedDict[Any, Future] = OrderedDict()

@@ -141,7 +141,9 @@ def _handed_over(inputs: Inputs, key: Array, dtype: np.dtype, first: Solution, h
     def both() -> Solution:
         reached = first.feasible & (as_point(first).cost <= sign * inputs.target)
         stopped = ~hands_over | reached | (first.converged & (inputs.early_stop is not None))
-        later = _run(inputs, key, dtype, first._spaces, Earlier(first.best_x[:, None], first.evaluations, stopped))[0]
+        later = _run(
+            inputs, key, dtype, first._spaces, Earlier(first.best_x[:, None], first.evaluations, stopped, np.True_)
+        )[0]
         unbegun = later.evaluations == 0
         chosen = jax.tree.map(partial(where, unbegun | better(as_point(first), as_point(later))), first, later)
         converged = jnp.where(unbegun, first.converged, later.converged)

@@ -8,11 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jemto.compat import migrations
 from jemto.core.earlier import Earlier
 from jemto.engine.job import SEED
 from jemto.engine.programs import Programs
 from jemto.results.result import Result
-from jemto.storage import migrations
 from jemto.storage.steps import Arrays, Saved
 
 

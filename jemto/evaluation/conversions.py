@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from jemto.backend import private_jax
 from jemto.data.arrays import comes_from
-from jemto.system import private_jax
 
 _convert = private_jax.converter()
 _lock, _thread = threading.Lock(), threading.local()

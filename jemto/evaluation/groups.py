@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jemto.backend import rewriting
+from jemto.backend.jaxprs import Needs
 from jemto.data.originals import Objects
 from jemto.data.series import Gapped, Observed
-from jemto.evaluation import conversions, jacobians, pieces, rewriting, tracing
+from jemto.evaluation import conversions, jacobians, pieces, tracing
 from jemto.evaluation.calls import Functions
-from jemto.evaluation.jaxprs import Needs
 from jemto.evaluation.losses import Loss
 from jemto.space.structure import Space
 

@@ -14,10 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jemto.backend import rewriting
 from jemto.data.arrays import NUMERIC
 from jemto.data.series import Padded, Reads, Watched
 from jemto.errors import JemtoError
-from jemto.evaluation import calls, deadlines, rewriting, tracing
+from jemto.evaluation import calls, deadlines, tracing
 from jemto.evaluation.groups import Group, Measured
 from jemto.evaluation.rounds import Round
 from jemto.space import axes

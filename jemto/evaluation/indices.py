@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from jemto.evaluation.jaxprs import inner_jaxprs, opened
+from jemto.backend.jaxprs import inner_jaxprs, opened
 
 
 def _broadcast(value: np.ndarray, *, shape: tuple[int, ...], broadcast_dimensions: Sequence[int], **_: Any) -> Any:

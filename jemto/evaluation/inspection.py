@@ -12,10 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jemto.backend import jaxprs
 from jemto.data.params import SERIES_ADVICE
 from jemto.data.series import MASK_UNREAD, Padded
 from jemto.errors import JemtoError, whole
-from jemto.evaluation import indices, jacobians, jaxprs, tracing
+from jemto.evaluation import indices, jacobians, tracing
 from jemto.evaluation.calls import warn_of_truth
 from jemto.evaluation.groups import JACOBIAN_DIM, Group, Precision, with_gaps
 

@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from jemto.evaluation import jaxprs, tracing
-from jemto.evaluation.rewriting import rewritten, transformed
+from jemto.backend import jaxprs
+from jemto.backend.rewriting import rewritten, transformed
+from jemto.evaluation import tracing
 
 # Operations that never give a finite value a derivative of NaN, and so need no guard. Leaving one out costs only time.
 # fmt: off

@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jemto.backend.rewriting import at_each, quiet_callbacks
 from jemto.data.arrays import has_gaps
 from jemto.data.series import Gapped, Observed, Padded
 from jemto.errors import JemtoError
 from jemto.evaluation import tracing
 from jemto.evaluation.groups import Group, cast, holds_gaps
-from jemto.evaluation.rewriting import at_each, quiet_callbacks
 from jemto.space import axes
 from jemto.space.axes import Axes
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jemto.operators.control import for_some, target, task_mesh
+from jemto.backend.control import for_some, target, task_mesh
 
 # For a device. It does not follow the free memory, so that a run repeats exactly on any machine.
 _CPU_BYTES, _ACCELERATOR_BYTES = 2**27, 2**31

@@ -12,9 +12,9 @@ from typing import Any
 import jax
 from jax.extend import core
 
-from jemto.evaluation import jaxprs
-from jemto.evaluation.rewriting import transformed
-from jemto.operators.control import target
+from jemto.backend import jaxprs
+from jemto.backend.control import target
+from jemto.backend.rewriting import transformed
 
 _WORTH_KEEPING = 8  # In additions.
 _COSTLY = {"sin", "cos", "tan", "exp", "expm1", "log", "log1p", "pow", "tanh", "logistic", "erf", "atan", "atan2"}

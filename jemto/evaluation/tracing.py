@@ -17,8 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jemto.evaluation import conversions, jaxprs
-from jemto.evaluation.jaxprs import opened
+from jemto.backend import jaxprs
+from jemto.backend.jaxprs import opened
+from jemto.evaluation import conversions
 
 edition = jax.make_user_context(None)
 """JAX's caches miss while this context has a value that they have not seen."""

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jemto.backend.rewriting import rewritten
 from jemto.evaluation.groups import Group, cast
-from jemto.evaluation.rewriting import rewritten
 from jemto.space import axes
 from jemto.space.axes import Axes
 

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jemto.backend.control import settled
 from jemto.operators import directions, pareto, thinning
-from jemto.operators.control import settled
 from jemto.operators.population import Population, discard, join, where
 from jemto.operators.selection import carried
 

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jemto.backend.control import at_once, settled, transposed
+from jemto.backend.fastmath import matmul, total
 from jemto.operators import gaussian, learning_rates, random
-from jemto.operators.control import at_once, settled, transposed
-from jemto.operators.fastmath import matmul, total
 from jemto.operators.learning_rates import FEWEST_SAMPLES
 from jemto.operators.population import used_genes, where
 

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jemto.operators.control import settled
-from jemto.operators.fastmath import matmul
+from jemto.backend.control import settled
+from jemto.backend.fastmath import matmul
 from jemto.operators.ordering import argsort
 from jemto.operators.pareto import dominators
 

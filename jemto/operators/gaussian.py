@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jemto.operators.control import by_platform, in_batches, on_own_device, transposed
-from jemto.operators.fastmath import matmul
+from jemto.backend.control import by_platform, in_batches, on_own_device, transposed
+from jemto.backend.fastmath import matmul
 
 _FEW_UNKNOWNS = 16
 

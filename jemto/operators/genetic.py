@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jemto.backend.control import in_long_rows, settled
+from jemto.backend.fastmath import power
 from jemto.operators import random
-from jemto.operators.control import in_long_rows, settled
-from jemto.operators.fastmath import power
 
 # A child mutates one gene on average, and more than six in under 1 case in 10,000.
 _MUTATION_SLOTS = 6

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jemto.operators.control import on_one_device, settled
+from jemto.backend.control import on_one_device, settled
 
 _NO_WRAP: dict = {"wrap_negative_indices": False}
 

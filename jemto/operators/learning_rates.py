@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jemto.operators.control import at_once
+from jemto.backend.control import at_once
 from jemto.operators.indexing import of_tasks
 
 FEWEST_SAMPLES = 4

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jemto.operators.control import by_platform, settled, sums_fuse, when
+from jemto.backend.control import by_platform, settled, sums_fuse, when
 from jemto.operators.indexing import pick
 
 # Up to so many values, comparing all pairs is quicker than sorting: anywhere, if `sums_fuse`, and if none tie either.

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from jemto.operators.control import settled
+from jemto.backend.control import settled
 from jemto.operators.ordering import argsort, ranks
 
 FEW_OBJECTIVES = 3  # Beyond this, crowding no longer tells members apart; see `directions`.

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jemto.backend.control import for_some, in_order, settled
 from jemto.operators import quadratic_program
-from jemto.operators.control import for_some, in_order, settled
 
 _TILE_NUMBERS, _WIDEST_TILE = 2**15, 256  # Of the normals that a CPU works on at a time.
 _CAP = -0.5  # A power of the precision: a multiplier this much above the usual means that the constraints conflict.

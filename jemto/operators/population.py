@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jemto.operators.fastmath import matmul
+from jemto.backend.fastmath import matmul
 from jemto.operators.indexing import pick as pick  # It and the next two were released from here.
 from jemto.operators.ordering import argsort as argsort
 from jemto.operators.ordering import ranks as ranks

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jemto.operators.control import settled, until
+from jemto.backend.control import settled, until
 
 _PIVOTS, _PIVOTS_PER_DIM = 10, 4
 _ROUNDINGS = 8

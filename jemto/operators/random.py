@@ -16,8 +16,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jemto.operators.control import in_long_rows, settled
-from jemto.operators.fastmath import log2, running_total, sinpi_squared
+from jemto.backend.control import in_long_rows, settled
+from jemto.backend.fastmath import log2, running_total, sinpi_squared
 
 _GOLDEN = np.uint32(0x9E3779B9)
 _UNSALTED = 64  # So few tasks hardly ever share a state, and are spared the cost of a salt.

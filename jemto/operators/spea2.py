@@ -5,8 +5,8 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jemto.backend.control import settled
 from jemto.operators import pareto, thinning
-from jemto.operators.control import settled
 from jemto.operators.ordering import argsort
 from jemto.operators.population import Population, join
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jemto.backend.control import settled
 from jemto.operators import random
-from jemto.operators.control import settled
 from jemto.operators.indexing import pick
 
 

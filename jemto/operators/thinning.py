@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jemto.operators.control import by_platform, settled
+from jemto.backend.control import by_platform, settled
 from jemto.operators.indexing import pick
 
 

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jemto.backend.control import repeat, settled
+from jemto.backend.fastmath import matmul
 from jemto.evaluation import widths
 from jemto.evaluation.groups import Group, cast, over_points
 from jemto.evaluation.reuse import reusing
-from jemto.operators.control import repeat, settled
-from jemto.operators.fastmath import matmul
 from jemto.problem.building import Part
 from jemto.problem.problem import Problem
 

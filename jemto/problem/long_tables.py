@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jemto.backend.rewriting import at_each, quiet_callbacks
 from jemto.data.groups import Grouped
 from jemto.data.originals import Objects
 from jemto.errors import JemtoError
 from jemto.evaluation import inspection, observations, tracing
 from jemto.evaluation.groups import Group, cast
 from jemto.evaluation.plain_call import sampled
-from jemto.evaluation.rewriting import at_each, quiet_callbacks
 from jemto.space import axes
 from jemto.space.axes import Axes
 

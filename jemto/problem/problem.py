@@ -12,12 +12,13 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from jemto.backend import rewriting
+from jemto.backend.control import settled
 from jemto.data.labels import Known
 from jemto.data.traced import is_traced, module_for
 from jemto.errors import JemtoError
-from jemto.evaluation import host, rewriting, widths
+from jemto.evaluation import host, widths
 from jemto.evaluation.groups import Group, Measured
-from jemto.operators.control import settled
 from jemto.operators.ordering import ranks
 from jemto.problem import building, checks, display
 from jemto.problem.descriptors import checked_descriptors, column_names, neighbourhood_of

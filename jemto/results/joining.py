@@ -8,6 +8,8 @@ from jemto.core.earlier import Earlier
 from jemto.core.request import Request
 from jemto.results.result import History, Result
 
+HANDED_OVER = "the end of its first phase"
+
 
 def as_earlier(run: Result, request: Request, rows: int) -> Earlier:
     """What the next part begins with, if it has room for so many `rows`."""
@@ -17,7 +19,10 @@ def as_earlier(run: Result, request: Request, rows: int) -> Earlier:
     found_first = np.argsort(np.isnan(x).all(2), axis=1, kind="stable")[:, :rows, None]
     stopped = run._reached_target | (run.converged & request.early_stop)
     return Earlier(
-        np.take_along_axis(x, found_first, 1).astype(request.dtype), run.evaluations.astype(np.int32), stopped
+        np.take_along_axis(x, found_first, 1).astype(request.dtype),
+        run.evaluations.astype(np.int32),
+        stopped,
+        np.bool_(run.stopped_by == HANDED_OVER),
     )
 
 

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jemto.backend.rewriting import at_each
 from jemto.evaluation import calls, jacobians, observations, tracing
 from jemto.evaluation.groups import Group, as_real, cast
 from jemto.evaluation.host import parameters_of
-from jemto.evaluation.rewriting import at_each
 from jemto.problem import Problem
 from jemto.problem.building import Part
 from jemto.results.differences import Differences

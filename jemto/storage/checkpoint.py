@@ -7,7 +7,6 @@ step-N/             runs under way; see `steps`
 
 import warnings
 from collections.abc import Callable, Collection, Iterator
-from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from itertools import chain
@@ -16,62 +15,26 @@ from typing import Any
 
 import numpy as np
 
+from jemto.compat import migrations
 from jemto.core.request import Request
-from jemto.core.start import float_type_for
 from jemto.errors import JemtoError
 from jemto.evaluation.host import Caller
 from jemto.evaluation.rounds import Round
-from jemto.problem import Problem
 from jemto.results.assembly import description
 from jemto.results.result import Result
-from jemto.space import axes
-from jemto.storage import identity, migrations, source
+from jemto.storage import identity, source
 from jemto.storage.behaviour import Evidence, Examiner
 from jemto.storage.runs import Runs
 from jemto.storage.steps import Saved, Steps
 from jemto.system import archive
 
-_FILES = ("run.npz", "run-copy.npz")
+RUN_FILES = ("run.npz", "run-copy.npz")
 _WITNESSES = 8  # Runs whose best points are evaluated again, if that is cheap.
 
 
 def holds_work(folder: Path) -> bool:
     """Whether a folder has a result, or a run under way."""
     return Runs(folder).exist or any(folder.glob("step-*/wave.npz"))
-
-
-def _begun(folder: Path) -> dict[str, Any] | None:
-    """The description of the run whose work a folder holds, as it is stored."""
-    for name in _FILES if holds_work(folder) else ():
-        with suppress(JemtoError, KeyError):  # `Checkpoint` reports what is damaged.
-            return archive.read(folder / name, "checkpoint")[0]["job"]
-    return None
-
-
-def begun_with(folder: Path) -> str | None:
-    """The name of the method whose work a folder holds, as far as that shows."""
-    if (stored := _begun(folder)) is None:
-        return None
-    if isinstance(stored.get("algorithm"), list):
-        return stored["algorithm"][0]
-    return "matde" if "transfer_rate" in stored and "strategy" in stored else None  # Format 1 has only its settings.
-
-
-def as_begun(folder: Path, problem: Problem, dtype: np.dtype, dtype_given: bool) -> tuple[Problem, np.dtype]:
-    """The problem and the float type as an earlier release read the same call, if the folder's run began with those."""
-    may_differ = problem.as_released or axes.ANY_SIZE & problem.kinds or not (dtype_given or dtype == np.float64)
-    if not may_differ or (stored := _begun(folder)) is None:
-        return problem, dtype
-
-    def laid_out(own: Problem) -> Problem:
-        earlier_axes = axes.ANY_SIZE & own.kinds and not axes.ANY_SIZE.intersection(stored.get("kinds", ()))
-        return own._with_axes(axes.as_plainly_open(own.axes)) if earlier_axes else own
-
-    problem = laid_out(problem)
-    if problem.as_released and stored.get("problem") == identity.outline(earlier := laid_out(problem.as_released())):
-        warnings.warn(f"{folder} goes on with the variables and scales of `around` as it began", stacklevel=3)
-        problem = earlier
-    return problem, dtype if dtype_given else float_type_for(problem, stored.get("dtype"))
 
 
 class Checkpoint:
@@ -97,7 +60,7 @@ class Checkpoint:
     @cached_property
     def _stored(self) -> dict[str, Any] | None:
         """The description of the run whose work is here; None if there is no work."""
-        copies = [self.folder / name for name in _FILES if (self.folder / name).exists()]
+        copies = [self.folder / name for name in RUN_FILES if (self.folder / name).exists()]
         if not copies and any(any(self.folder.glob(f"{kind}-*")) for kind in ("step", "seed", "earlier")):
             raise JemtoError(f"{self.folder} holds other files and is no checkpoint; use a new folder")
         for file in copies:
@@ -248,7 +211,7 @@ class Checkpoint:
         self._unwritten |= self._evidence.note(self.request.problem, round_)
 
     def _describe(self) -> None:
-        for name in _FILES if self._unwritten and self._leader else ():
+        for name in RUN_FILES if self._unwritten and self._leader else ():
             archive.write(self.folder / name, "checkpoint", {"job": self._now}, vars(self._evidence))
         self._unwritten = False
 

@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jemto.compat.earlier_calls import as_begun
 from jemto.core.request import Request
 from jemto.core.start import float_type_for
 from jemto.evaluation import tracing
 from jemto.evaluation.host import Caller
 from jemto.storage import identity, source
-from jemto.storage.checkpoint import Checkpoint, as_begun, holds_work
+from jemto.storage.checkpoint import Checkpoint, holds_work
 from jemto.study import manifest
 from jemto.study.plan import Cell, folder_name
 from jemto.system.archive import DamagedFile

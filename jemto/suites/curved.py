@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jemto.operators.fastmath import sinpi, sinpi_squared
+from jemto.backend.fastmath import sinpi, sinpi_squared
 from jemto.problem import Problem
 from jemto.problem.task import Task
 from jemto.suites.trade_offs import Shape, octant

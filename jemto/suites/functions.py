@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jemto.operators.fastmath import sinpi, sinpi_squared, total
+from jemto.backend.fastmath import sinpi, sinpi_squared, total
 
 _RUN = 7  # Terms of Weierstrass's sum that follow from one sine. Rounding can grow ninefold with each.
 

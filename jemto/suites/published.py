@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jemto.backend.fastmath import matmul
 from jemto.errors import whole
-from jemto.operators.fastmath import matmul
 from jemto.problem import Problem
 from jemto.problem.task import Task
 from jemto.suites import functions as f

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jemto.backend.fastmath import matmul, running_total, sinpi
 from jemto.errors import JemtoError, flag, lookup, real, whole
-from jemto.operators.fastmath import matmul, running_total, sinpi
 from jemto.problem import Problem
 from jemto.suites import functions as f
 from jemto.suites.shifted import RADIUS, Base, random_rotation

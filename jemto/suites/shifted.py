@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jax import Array, lax
 
-from jemto.operators.fastmath import matmul
+from jemto.backend.fastmath import matmul
 from jemto.problem.task import Task
 from jemto.suites import functions
 

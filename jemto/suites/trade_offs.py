@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jemto.backend.fastmath import matmul, total
 from jemto.errors import whole
-from jemto.operators.fastmath import matmul, total
 from jemto.problem import Problem
 from jemto.problem.task import Task
 from jemto.suites import data

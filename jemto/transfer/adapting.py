@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jemto.backend.control import settled
+from jemto.backend.fastmath import matmul
 from jemto.descents.base import Box
-from jemto.operators.control import settled
-from jemto.operators.fastmath import matmul
 
 _DAMPING = 1e-3
 

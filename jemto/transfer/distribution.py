@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jemto.operators.fastmath import matmul
+from jemto.backend.fastmath import matmul
 
 
 def cluster_edges(size: int, clusters: int) -> Array:

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jemto.backend.control import transposed
+from jemto.backend.fastmath import matmul
 from jemto.operators import gaussian
-from jemto.operators.control import transposed
-from jemto.operators.fastmath import matmul
 
 _AUTOENCODER_RIDGE = 1e-5
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jemto.operators.fastmath import matmul
+from jemto.backend.fastmath import matmul
 from jemto.operators.population import used_genes
 
 

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jemto.backend.control import in_batches, transposed
+from jemto.backend.fastmath import matmul
 from jemto.operators import random
-from jemto.operators.control import in_batches, transposed
-from jemto.operators.fastmath import matmul
 
 _BINS = 256
 

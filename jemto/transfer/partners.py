@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jemto.backend.control import by_platform
+from jemto.backend.fastmath import total
 from jemto.operators import random
-from jemto.operators.control import by_platform
-from jemto.operators.fastmath import total
 from jemto.operators.indexing import of_tasks, pick
 from jemto.operators.population import used_genes
 

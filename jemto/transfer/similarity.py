@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jemto.operators.control import in_batches, on_one_device, sums_fuse, transposed
-from jemto.operators.fastmath import matmul
+from jemto.backend.control import in_batches, on_one_device, sums_fuse, transposed
+from jemto.backend.fastmath import matmul
 from jemto.operators.gaussian import whitener
 from jemto.operators.indexing import of_tasks
 from jemto.operators.population import used_genes

@@ -17,8 +17,8 @@ from jemto.algorithms.multitask import mt_me
 from jemto.algorithms.portfolio.move import Block
 from jemto.algorithms.portfolio.moves import partner_starts
 from jemto.algorithms.portfolio.moves.gaussian import in_pairs, mirrored
-from jemto.operators import covariance, directions, gaussian, lagrangian, trend
-from jemto.transfer import regression
+from jemto.algorithms.portfolio.parts import lagrangian, regression, trend
+from jemto.operators import covariance, directions, gaussian
 
 KEY = jnp.array([7, 11], jnp.uint32)
 

@@ -11,15 +11,15 @@ import pytest
 from helpers import assert_same_runs, stop_at
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from jemto.algorithms.portfolio.fits import descent
+from jemto.engine.fit_kernels import Kernels
 from scipy.optimize import least_squares
 
 import jemto
 from jemto import JemtoError, Problem, Real, Task, minimize
-from jemto.algorithms.portfolio.fits import descent
+from jemto.backend import jaxprs
 from jemto.core.request import Request
 from jemto.engine import fit_kernels
-from jemto.engine.fit_kernels import Kernels
-from jemto.evaluation import jaxprs
 from jemto.system import machine
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

@@ -9,10 +9,11 @@ from hypothesis.extra.numpy import arrays
 
 import jemto
 from jemto import get_algorithm, minimize
-from jemto.operators import covariance, trend
+from jemto.algorithms.portfolio.parts import shapes, trend
+from jemto.operators import covariance
 from jemto.suites import functions
 from jemto.suites.shifted import random_rotation
-from jemto.transfer import partners, shapes
+from jemto.transfer import partners
 
 KEY = jnp.array([7, 11], jnp.uint32)
 

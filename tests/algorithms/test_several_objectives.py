@@ -95,7 +95,7 @@ def test_a_front_of_one_point_warns():
 
 
 def test_the_settings_of_the_earlier_default_still_select_it():
-    from jemto.engine.defaults import default_algorithm
+    from jemto.compat.earlier_calls import default_algorithm
 
     assert default_algorithm(unlike_tasks(), settings=["population"]) == "portfolio"
     assert default_algorithm(unlike_tasks(), settings=["Transfer-Rate"]) == "matde"

@@ -8,8 +8,8 @@ from helpers import assert_same_runs, bowl, bowls, solve, stop_at, two_bowls
 
 import jemto
 from jemto import JemtoError, Problem, Task, minimize
+from jemto.backend.control import target
 from jemto.evaluation import pieces
-from jemto.operators.control import target
 
 PROBLEMS = {
     "traced": (bowls(), 1e-11),

@@ -10,10 +10,10 @@ from helpers import assert_same_runs, bowls, stop_at
 
 import jemto
 from jemto import get_algorithm, minimize
+from jemto.backend import control
 from jemto.engine import chunks, devices
 from jemto.engine.devices import Layout
 from jemto.engine.job import Job
-from jemto.operators import control
 
 SHRINKING = get_algorithm("sm-mfea-das", population=12, final_population=6)
 

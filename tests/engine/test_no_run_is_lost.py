@@ -21,7 +21,8 @@ from helpers import assert_same_runs, bowls, solve
 
 import jemto
 from jemto import JemtoError, Problem, Task
-from jemto.engine import bench, compiler, programs
+from jemto.backend import compiler
+from jemto.engine import bench, programs
 from jemto.evaluation import host
 from jemto.storage import locks
 

@@ -15,7 +15,8 @@ from jax.experimental import io_callback
 
 import jemto
 from jemto import JemtoError, Problem, Task
-from jemto.evaluation import jaxprs, pieces
+from jemto.backend import jaxprs
+from jemto.evaluation import pieces
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 KEY = jax.random.key(0)

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jemto.operators import archive, control, spea2, thinning
+from jemto.backend import control
+from jemto.operators import archive, spea2, thinning
 from jemto.operators.population import Population
 
 

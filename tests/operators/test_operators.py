@@ -7,19 +7,9 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy import stats
 
-from jemto.operators import (
-    allocation,
-    coordinate,
-    covariance,
-    differential,
-    fastmath,
-    gaussian,
-    genetic,
-    pareto,
-    random,
-    selection,
-    swarm,
-)
+from jemto.algorithms.portfolio.parts import allocation, coordinate
+from jemto.backend import fastmath
+from jemto.operators import covariance, differential, gaussian, genetic, pareto, random, selection, swarm
 from jemto.operators.ordering import argsort
 from jemto.operators.population import Population, moments
 

@@ -4,7 +4,9 @@ import jax
 import numpy as np
 import pytest
 
-from jemto.operators import control, interpolation, quadratic_program
+from jemto.algorithms.portfolio.parts import interpolation
+from jemto.backend import control
+from jemto.operators import quadratic_program
 
 
 def programs(seed, dim, count, cap):

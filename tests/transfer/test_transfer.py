@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, stats
 
+from jemto.algorithms.portfolio.parts import consensus
 from jemto.operators import random
 from jemto.operators.population import Population
 from jemto.transfer import (
-    consensus,
     das,
     distribution,
     individual,

@@ -12,13 +12,13 @@ from jemto.algorithms.local import differences
 from jemto.algorithms.local.memory import Memory, allowance, full_charge, next_steps
 from jemto.algorithms.local.plan import plan_for
 from jemto.algorithms.local.reading import Seen, from_batch, from_jacobians
+from jemto.backend.control import alike
 from jemto.core.base import Algorithm, as_measured
 from jemto.core.settings import setting
 from jemto.core.state import Batch, State
 from jemto.descents.base import Found, Status, Terms
 from jemto.descents.chart import Chart
 from jemto.errors import JemtoError
-from jemto.operators.control import alike
 from jemto.operators.indexing import pick
 from jemto.operators.population import Population, better, choose, leader, where
 from jemto.problem import Problem

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jemto.backend.fastmath import matmul
 from jemto.descents.chart import Chart
-from jemto.operators.fastmath import matmul
 
 _USUAL = 1 / 3  # A power of the precision: a step is at most this share of a variable's size or of 1, without cause.
 _BEND = 2 / 3  # Another: over a step, a cost or a constraint should leave its tangent by this share.

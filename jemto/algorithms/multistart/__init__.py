@@ -15,11 +15,11 @@ from jemto.algorithms.multistart.effort import Standing
 from jemto.algorithms.multistart.memory import Counts, End
 from jemto.algorithms.multistart.plan import plan_for
 from jemto.algorithms.multistart.turn import turn
+from jemto.backend.control import settled
 from jemto.core.base import Algorithm, Terms
 from jemto.core.settings import setting
 from jemto.core.state import Ending, State
 from jemto.operators import random
-from jemto.operators.control import settled
 from jemto.problem import Problem
 
 
@@ -33,6 +33,7 @@ class Multistart(Algorithm):
     name = "multistart"
     relaxes_equalities = False
     _near_share = 0.0
+    _expected_per_dim = 20
     _slow_to_compile = True
     population: int = setting(1, 1, 2**20)
 

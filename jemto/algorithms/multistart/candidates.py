@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array
 
 from jemto.algorithms.multistart.memory import Attempt, Record, Source
+from jemto.backend.control import settled
 from jemto.core import any_size
 from jemto.core.starting_points import WIDE_STEP, around_home
 from jemto.core.state import Guide
 from jemto.operators import random
-from jemto.operators.control import settled
 from jemto.operators.ordering import ranks_by
 from jemto.operators.population import Population, where
 from jemto.space import axes

@@ -11,9 +11,9 @@ from jemto.algorithms.multistart import sources
 from jemto.algorithms.multistart.effort import Standing
 from jemto.algorithms.multistart.memory import Attempt, End, Record, Source, has_reached, is_borrowed
 from jemto.algorithms.multistart.plan import Plan
+from jemto.backend.control import alike, by_platform, settled
 from jemto.descents.base import Found, Manner, Status, Terms
 from jemto.descents.chart import Chart
-from jemto.operators.control import alike, by_platform, settled
 from jemto.operators.population import Population, better, choose, discard, where
 from jemto.problem.lanes import Lanes
 from jemto.space import axes

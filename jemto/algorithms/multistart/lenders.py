@@ -10,11 +10,11 @@ from jax import Array, lax
 
 from jemto.algorithms.multistart.candidates import ROWS, Region
 from jemto.algorithms.multistart.memory import Attempt, Counts, Record, Source, is_borrowed
+from jemto.backend.control import settled
+from jemto.backend.fastmath import matmul
 from jemto.core.state import State
 from jemto.descents.chart import Chart
 from jemto.operators import random
-from jemto.operators.control import settled
-from jemto.operators.fastmath import matmul
 from jemto.operators.indexing import pick
 from jemto.operators.population import where
 from jemto.problem.lanes import Lanes

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jemto.backend.control import target
 from jemto.data.traced import is_traced
 from jemto.descents.base import Descent
 from jemto.descents.levenberg_marquardt import LevenbergMarquardt
@@ -12,7 +13,6 @@ from jemto.descents.quasi_newton import DENSE_DIM, QuasiNewton
 from jemto.descents.sqp import MOST_VARIABLES, SQP
 from jemto.evaluation import pieces
 from jemto.evaluation.groups import Group
-from jemto.operators.control import target
 from jemto.problem import Problem
 from jemto.space import axes
 

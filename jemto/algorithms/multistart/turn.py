@@ -13,11 +13,11 @@ from jemto.algorithms.multistart.candidates import ROWS, Region
 from jemto.algorithms.multistart.descending import as_points, descended
 from jemto.algorithms.multistart.effort import Standing
 from jemto.algorithms.multistart.memory import Attempt, Counts, End, Record, Source, has_reached, is_borrowed
+from jemto.backend.control import alike, settled
+from jemto.backend.fastmath import running_total
 from jemto.core.state import State
 from jemto.descents.chart import Chart
 from jemto.operators import random
-from jemto.operators.control import alike, settled
-from jemto.operators.fastmath import running_total
 from jemto.operators.indexing import pick
 from jemto.operators.population import better, choose, discard, leading_rows, take, where
 from jemto.problem import Problem

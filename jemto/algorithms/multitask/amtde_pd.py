@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jemto.algorithms.parts import DimensionAware, Scalable, per_task
+from jemto.backend.control import settled
+from jemto.backend.fastmath import matmul
 from jemto.core.base import Algorithm
 from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.errors import JemtoError
 from jemto.operators import differential, random, selection
-from jemto.operators.control import settled
-from jemto.operators.fastmath import matmul
 from jemto.operators.indexing import of_tasks, pick
 from jemto.operators.ordering import ranks
 from jemto.operators.population import Population, better, choose, used_genes, where

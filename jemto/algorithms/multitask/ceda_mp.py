@@ -8,11 +8,11 @@ from jax import Array, lax
 
 from jemto.algorithms.parts import per_task
 from jemto.algorithms.parts.variation import Variation, blend
+from jemto.backend.fastmath import matmul
 from jemto.core.base import Algorithm
 from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import gaussian, random, selection
-from jemto.operators.fastmath import matmul
 from jemto.operators.indexing import of_tasks, pick
 from jemto.operators.population import Population, choose, join, take, where
 from jemto.problem import Problem

@@ -8,10 +8,10 @@ from jax import Array
 from jemto.algorithms.parts import Shrinking, per_task
 from jemto.algorithms.parts.mating import Multifactorial, meet, permit, stay_home
 from jemto.algorithms.parts.variation import Variation
+from jemto.backend.fastmath import total
 from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import differential, history, random, selection
-from jemto.operators.fastmath import total
 from jemto.operators.indexing import pick
 from jemto.operators.population import Population, better, choose, discard, where
 from jemto.problem import Problem

@@ -10,11 +10,11 @@ from jax import Array
 from jemto.algorithms.parts import per_task
 from jemto.algorithms.parts.mating import Multifactorial
 from jemto.algorithms.parts.variation import Variation
+from jemto.backend.control import in_batches, when
+from jemto.backend.fastmath import matmul
 from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import differential, random, selection
-from jemto.operators.control import in_batches, when
-from jemto.operators.fastmath import matmul
 from jemto.operators.indexing import pick
 from jemto.operators.population import Population, better, choose, discard, used_genes, where
 from jemto.problem import Problem

@@ -5,11 +5,11 @@ from jax import Array
 
 from jemto.algorithms.parts import SeveralObjectives
 from jemto.algorithms.parts.variation import FieldVariation
+from jemto.backend.fastmath import total
 from jemto.core.base import Algorithm
 from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import pareto, random, selection
-from jemto.operators.fastmath import total
 from jemto.operators.indexing import of_tasks, pick
 from jemto.operators.ordering import ranks_by
 from jemto.operators.population import Population, where

@@ -12,10 +12,10 @@ from jemto.algorithms.single_task.abc import ABC
 from jemto.algorithms.single_task.de import DE
 from jemto.algorithms.single_task.ga import GA
 from jemto.algorithms.single_task.pso import PSO
+from jemto.backend.control import when
 from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import differential, genetic, random, selection
-from jemto.operators.control import when
 from jemto.operators.indexing import pick
 from jemto.operators.ordering import argsort, ranks
 from jemto.operators.population import Population, better, choose, discard, head, leader, take, where

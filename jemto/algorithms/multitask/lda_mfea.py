@@ -8,10 +8,10 @@ from jax import Array
 from jemto.algorithms.parts import per_task
 from jemto.algorithms.parts.mating import Multifactorial, pair_up
 from jemto.algorithms.parts.variation import Variation, blend
+from jemto.backend.fastmath import matmul
 from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import random, selection
-from jemto.operators.fastmath import matmul
 from jemto.operators.indexing import of_tasks, pick
 from jemto.operators.ordering import argsort
 from jemto.operators.population import Population, choose, used_genes, where

@@ -10,10 +10,10 @@ from jax import Array
 from jemto.algorithms.parts import Framework, Partnered, Solver, per_task
 from jemto.algorithms.single_task.de import MATEA_DE
 from jemto.algorithms.single_task.ga import MATEA_GA
+from jemto.backend.control import settled, when
 from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import differential, gaussian, random, selection
-from jemto.operators.control import settled, when
 from jemto.operators.indexing import pick
 from jemto.operators.population import Population, moments, where
 from jemto.problem import Problem

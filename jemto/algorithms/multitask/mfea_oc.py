@@ -5,10 +5,10 @@ from jax import Array
 
 from jemto.algorithms.parts import Scalable, per_task
 from jemto.algorithms.parts.mating import Multifactorial, Pairing, pair_up, stay_home
+from jemto.backend.fastmath import total
 from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import genetic, random, selection
-from jemto.operators.fastmath import total
 from jemto.operators.indexing import pick
 from jemto.operators.ordering import argsort
 from jemto.operators.population import Population, where

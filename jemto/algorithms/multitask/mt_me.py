@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jemto.algorithms.parts import Elites
+from jemto.backend.control import repeat
 from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import random
-from jemto.operators.control import repeat
 from jemto.operators.population import Population
 from jemto.problem import Problem
 from jemto.transfer import partners

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jemto.algorithms.parts import SeveralObjectives
+from jemto.backend.control import settled
 from jemto.core.base import Algorithm
 from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import differential, random, selection, spea2
-from jemto.operators.control import settled
 from jemto.operators.indexing import of_tasks, pick
 from jemto.operators.population import Population, moments, where
 from jemto.problem import Problem

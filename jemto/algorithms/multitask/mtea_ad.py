@@ -8,10 +8,10 @@ from jax import Array, lax
 
 from jemto.algorithms.parts import Framework, Solver, per_task
 from jemto.algorithms.single_task.ga import GA
+from jemto.backend.control import repeat, when
 from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import random
-from jemto.operators.control import repeat, when
 from jemto.operators.indexing import pick
 from jemto.operators.ordering import argsort
 from jemto.operators.population import Population, head

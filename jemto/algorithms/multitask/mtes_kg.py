@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jemto.algorithms.parts import DimensionAware, per_task, stretch_for
+from jemto.backend.fastmath import mapped, matmul, total
 from jemto.core import starting_points
 from jemto.core.base import Algorithm
 from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import covariance, gaussian, random, selection
-from jemto.operators.fastmath import mapped, matmul, total
 from jemto.operators.indexing import of_tasks, pick
 from jemto.operators.ordering import argsort, ranks
 from jemto.operators.population import Population, choose, head, used_genes, where

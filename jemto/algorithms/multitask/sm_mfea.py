@@ -7,10 +7,10 @@ from jax import Array
 
 from jemto.algorithms.parts import DimensionAware, Partnered, Shrinking
 from jemto.algorithms.parts.variation import blend
+from jemto.backend.control import settled
 from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import genetic, random, selection
-from jemto.operators.control import settled
 from jemto.operators.indexing import pick
 from jemto.operators.population import Population, take, where
 from jemto.problem import Problem

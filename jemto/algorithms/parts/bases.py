@@ -6,12 +6,12 @@ from typing import Any, ClassVar, cast
 import jax.numpy as jnp
 from jax import Array
 
+from jemto.backend.control import settled
 from jemto.core.base import Algorithm
 from jemto.core.settings import Settings, setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.errors import JemtoError
 from jemto.operators import covariance
-from jemto.operators.control import settled
 from jemto.operators.indexing import pick
 from jemto.operators.population import Population, better, choose, discard, head, leader, moments, take
 from jemto.operators.selection import shrunk_size

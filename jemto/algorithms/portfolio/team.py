@@ -7,11 +7,12 @@ from jax import Array
 
 from jemto.algorithms.parts import per_task
 from jemto.algorithms.portfolio.move import FORGETTING, Block, Feedback, Move, View
+from jemto.algorithms.portfolio.parts import allocation
 from jemto.algorithms.portfolio.shared import Shared
+from jemto.backend.control import settled
+from jemto.backend.fastmath import running_total
 from jemto.core.state import State
-from jemto.operators import allocation, random
-from jemto.operators.control import settled
-from jemto.operators.fastmath import running_total
+from jemto.operators import random
 from jemto.operators.population import Population, choose, head, where
 
 

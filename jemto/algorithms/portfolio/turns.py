@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jemto.algorithms.portfolio.move import Wish
+from jemto.backend.fastmath import running_total
 from jemto.core.state import State
 from jemto.operators import random
-from jemto.operators.fastmath import running_total
 
 TEAM = "team"
 _REMEMBERED = 10  # Evaluations for each variable, over which a rate of records is averaged.

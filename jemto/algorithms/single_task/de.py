@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jemto.algorithms.parts import SeveralObjectives, Solver
+from jemto.backend.control import settled
 from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import differential, random, selection
-from jemto.operators.control import settled
 from jemto.operators.indexing import pick
 from jemto.operators.population import Population
 from jemto.problem import Problem

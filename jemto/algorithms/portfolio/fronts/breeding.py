@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jemto.backend.control import settled
 from jemto.core import starting_points
 from jemto.core.state import State
 from jemto.operators import archive, differential, random
-from jemto.operators.control import settled
 from jemto.operators.indexing import of_tasks, pick
 from jemto.operators.population import Population, join, leading_rows, used_genes, where
 from jemto.transfer import partners

@@ -11,9 +11,9 @@ from jemto.algorithms.parts import per_task
 from jemto.algorithms.portfolio import selection
 from jemto.algorithms.portfolio.fronts import aims, breeding, repair
 from jemto.algorithms.portfolio.shared import Jump
+from jemto.backend.control import alike, settled, when
 from jemto.core.state import Batch, Outcome, Proposal, State
 from jemto.operators import archive, directions, pareto, random
-from jemto.operators.control import alike, settled, when
 from jemto.operators.indexing import pick
 from jemto.operators.population import Population, better, choose, discard, head, join, leading_rows, take, where
 from jemto.operators.selection import best_first, carried

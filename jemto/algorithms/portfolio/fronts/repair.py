@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jemto.backend.fastmath import matmul
 from jemto.operators import gaussian
-from jemto.operators.fastmath import matmul
 from jemto.operators.population import where
 
 LARGEST = 4096  # Constraints times variables, up to which children are repaired.

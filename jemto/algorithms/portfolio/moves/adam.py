@@ -12,10 +12,10 @@ from jax import Array
 
 from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move, View, earned
 from jemto.algorithms.portfolio.shared import Shared
+from jemto.backend.fastmath import matmul
 from jemto.core import starting_points
 from jemto.core.state import State
 from jemto.operators import random
-from jemto.operators.fastmath import matmul
 from jemto.operators.indexing import pick
 from jemto.operators.population import better, take, used_genes, where
 from jemto.problem import Problem

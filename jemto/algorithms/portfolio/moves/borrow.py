@@ -6,13 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jemto.algorithms.portfolio.move import FORGETTING, Block, Claim, Feedback, Lesson, Move, View, earned
+from jemto.algorithms.portfolio.parts import consensus
 from jemto.algorithms.portfolio.shared import Shared, offered
 from jemto.core.state import State
 from jemto.operators import random
 from jemto.operators.indexing import of_tasks, pick
 from jemto.operators.ordering import ranks_by
 from jemto.problem import Problem
-from jemto.transfer import consensus, partners
+from jemto.transfer import partners
 
 _NEARNESS_AS_CREDIT = 0.02  # The nearest partner is asked as often as one with this much credit,
 _NEARNESS_AS_WORTH = 0.1  # and kept as firmly as one with this much.

@@ -9,11 +9,12 @@ from jax import Array
 from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move, View
 from jemto.algorithms.portfolio.moves import borrow, gaussian
 from jemto.algorithms.portfolio.moves.scout import MANY_ROWS
+from jemto.algorithms.portfolio.parts import consensus
 from jemto.algorithms.portfolio.shared import Jump, Lead, Shared, offered
 from jemto.operators import random
 from jemto.operators.indexing import pick
 from jemto.operators.population import better, discard, leading_rows, take
-from jemto.transfer import consensus, partners
+from jemto.transfer import partners
 
 _ROWS_FOR_ALWAYS = 80  # Without success, a generation of fewer rows tries less often, in proportion.
 _CHANCE_PER_CREDIT = 3

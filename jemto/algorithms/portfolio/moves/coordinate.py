@@ -6,11 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move, View, earned
+from jemto.algorithms.portfolio.parts import coordinate
 from jemto.algorithms.portfolio.shared import Shared
+from jemto.backend.control import settled
 from jemto.core import any_size, starting_points
 from jemto.core.state import State
-from jemto.operators import coordinate, random
-from jemto.operators.control import settled
+from jemto.operators import random
 from jemto.operators.indexing import pick
 from jemto.operators.population import where
 from jemto.problem import Problem

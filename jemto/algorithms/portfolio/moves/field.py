@@ -15,17 +15,17 @@ from jax import Array, lax
 
 from jemto.algorithms.parts import per_task
 from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move, View
+from jemto.algorithms.portfolio.parts import regression
 from jemto.algorithms.portfolio.shared import Shared
+from jemto.backend.control import settled, transposed, when
+from jemto.backend.fastmath import matmul
 from jemto.core import starting_points
 from jemto.core.state import State
 from jemto.operators import random
-from jemto.operators.control import settled, transposed, when
-from jemto.operators.fastmath import matmul
 from jemto.operators.indexing import of_tasks
 from jemto.operators.population import leader, where
 from jemto.problem import Problem
 from jemto.problem.descriptors import Neighbourhood
-from jemto.transfer import regression
 
 _FIRST_STEP = 0.2
 _LAST_SHARE = 0.2  # The longest step falls to this share of a wide one, as a slope that never ends would keep it long.

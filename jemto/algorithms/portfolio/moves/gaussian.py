@@ -10,16 +10,16 @@ from jax import Array, lax
 from jemto.algorithms.parts import per_task, stretch_for
 from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move, View
 from jemto.algorithms.portfolio.moves import slopes
+from jemto.algorithms.portfolio.parts import lagrangian, shapes, trend
 from jemto.algorithms.portfolio.shared import Advice, Judgement, Jump, Lead, Shared
+from jemto.backend.control import settled
 from jemto.core import any_size, starting_points
 from jemto.core.state import State
-from jemto.operators import covariance, lagrangian, random, stagnation, trend
-from jemto.operators.control import settled
+from jemto.operators import covariance, random, stagnation
 from jemto.operators.indexing import pick
 from jemto.operators.ordering import ranks, ranks_among, ranks_by
 from jemto.operators.population import Population, better, choose, discard, join, leader, take, where
 from jemto.problem import Problem
-from jemto.transfer import shapes
 
 REFINING = 1e-3  # Below this step a search has chosen its basin, and may shrink faster.
 _HASTE = 1.5  # By this much.
@@ -45,7 +45,7 @@ class Memory(NamedTuple):
     """A distribution, and how it has fared since it last started.
 
     Attributes:
-        trend: see `operators.trend`; a diagonal distribution leaves it at zero.
+        trend: see `algorithms.portfolio.parts.trend`; a diagonal distribution leaves it at zero.
         urgency: (K,) how strong that trend is, from 0 to 1.
         stride: (K, D) the last move of its centre, in the cube.
         best: (K, 1) the best of its own samples and centres.

@@ -14,13 +14,13 @@ from jax import Array
 from jemto.algorithms.portfolio.move import Block, Feedback, Lesson, View
 from jemto.algorithms.portfolio.moves import descents, repeats
 from jemto.algorithms.portfolio.moves.chart import shifted
+from jemto.backend.fastmath import matmul
 from jemto.core import any_size
 from jemto.core.state import State
 from jemto.descents.base import Box, Found, Manner, Status, Terms
 from jemto.descents.levenberg_marquardt import LevenbergMarquardt
 from jemto.evaluation.groups import Group
 from jemto.operators import random
-from jemto.operators.fastmath import matmul
 from jemto.operators.population import choose, where
 from jemto.problem import Problem
 from jemto.problem.lanes import signature_of

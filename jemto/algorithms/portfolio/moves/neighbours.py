@@ -5,7 +5,7 @@ their errors away. What is left over shows in which directions the tasks are sti
 serves as mutation. All tasks learn together which recipe for a child pays, so even one row a
 generation is well spent.
 
-As in `transfer.regression`, arrays with a row for each neighbour have the tasks on their last axis.
+As in `algorithms.portfolio.parts.regression`, arrays with a row for each neighbour have the tasks on their last axis.
 """
 
 import math
@@ -17,16 +17,17 @@ import numpy as np
 from jax import Array
 
 from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move, View, earned
+from jemto.algorithms.portfolio.parts import bandit, regression
+from jemto.backend.control import settled, transposed
 from jemto.core import starting_points
 from jemto.core.state import State
-from jemto.operators import bandit, random
-from jemto.operators.control import settled, transposed
+from jemto.operators import random
 from jemto.operators.indexing import of_tasks, pick
 from jemto.operators.population import Population, better, choose, discard, leader, where
 from jemto.operators.stagnation import costs_only
 from jemto.problem import Problem
 from jemto.problem.descriptors import NEIGHBOURS, Neighbourhood
-from jemto.transfer import partners, regression
+from jemto.transfer import partners
 
 
 class _Base(IntEnum):

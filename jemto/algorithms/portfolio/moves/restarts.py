@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jemto.algorithms.parts import per_task
+from jemto.algorithms.portfolio.parts import coordinate
 from jemto.core import any_size, starting_points
 from jemto.core.state import Cells, State
-from jemto.operators import coordinate, random
+from jemto.operators import random
 from jemto.operators.indexing import pick
 from jemto.operators.population import used_genes, where
 from jemto.transfer import partners

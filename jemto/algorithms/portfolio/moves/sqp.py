@@ -12,11 +12,11 @@ from jax import Array
 
 from jemto.algorithms.portfolio.move import Block, Feedback, Lesson, View
 from jemto.algorithms.portfolio.moves import descents, slopes
+from jemto.backend.control import alike, when
 from jemto.core.state import State
 from jemto.descents import sqp
 from jemto.descents.base import Box, Found, Terms
 from jemto.evaluation.groups import Group
-from jemto.operators.control import alike, when
 from jemto.operators.indexing import of_tasks
 from jemto.operators.population import where
 from jemto.problem import Problem

@@ -10,10 +10,11 @@ from jax import Array, lax
 
 from jemto.algorithms.parts import per_task
 from jemto.algorithms.portfolio.move import Block, Feedback, Lesson, Solo, View, Wish
+from jemto.algorithms.portfolio.parts import kriging
+from jemto.backend.control import for_some, repeat
 from jemto.core import noise, starting_points
 from jemto.core.state import State
-from jemto.operators import kriging, random
-from jemto.operators.control import for_some, repeat
+from jemto.operators import random
 from jemto.operators.indexing import pick
 from jemto.operators.population import Population, better, choose, discard, take, used_genes, where
 from jemto.operators.selection import best_first

@@ -13,11 +13,12 @@ from jax import Array, lax
 
 from jemto.algorithms.portfolio.move import Block, Feedback, Lesson, View, Wish
 from jemto.algorithms.portfolio.moves import descents, slopes
+from jemto.algorithms.portfolio.parts import interpolation
+from jemto.backend.control import for_some
+from jemto.backend.fastmath import matmul
 from jemto.core.state import State
 from jemto.evaluation.groups import Group
-from jemto.operators import interpolation, penalty, random
-from jemto.operators.control import for_some
-from jemto.operators.fastmath import matmul
+from jemto.operators import penalty, random
 from jemto.operators.indexing import of_tasks, pick
 from jemto.operators.ordering import ranks_by
 from jemto.operators.population import where

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jemto.operators.fastmath import matmul
+from jemto.backend.fastmath import matmul
 
 # Variances of a polynomial's terms at the trust region's edge, over that of the quadratic ones.
 _LINEAR, _LINEAR_IN_SINGLE, _CUBIC, _REST = 1e3, 30.0, 1e-3, 1e-6

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from jemto.system import blas
+from jemto.backend import blas
 
 
 def threads():

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jemto.operators.control import settled, transposed
+from jemto.backend.control import settled, transposed
 
 _RIDGE = 0.02  # On slopes, for offsets whose mean square is 1. It keeps few or clustered neighbours from misleading.
 _NO_SIZE = 1e-30  # Below this mean square, neighbours have the task's own descriptors.

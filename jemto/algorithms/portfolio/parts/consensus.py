@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jemto.backend.control import settled
+from jemto.backend.fastmath import small_matmul
 from jemto.operators import random
-from jemto.operators.control import settled
-from jemto.operators.fastmath import small_matmul
 from jemto.operators.indexing import of_tasks
 
 

@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jemto
-from jemto.engine import compiler
+from jemto.backend import compiler, control, fastmath
 from jemto.engine.job import Job
-from jemto.operators import control, fastmath, gaussian, learning_rates, ordering
+from jemto.operators import gaussian, learning_rates, ordering
 from jemto.transfer import optimal_crossover, similarity
 
 pytestmark = pytest.mark.optimised

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jemto.operators.control import settled, transposed
-from jemto.operators.fastmath import matmul, total
+from jemto.backend.control import settled, transposed
+from jemto.backend.fastmath import matmul, total
 from jemto.operators.population import used_genes
 
 _FORGETTING = 0.05

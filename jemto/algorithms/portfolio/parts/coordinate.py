@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jemto.backend.control import by_platform
 from jemto.operators import random
-from jemto.operators.control import by_platform
 from jemto.operators.indexing import pick
 from jemto.operators.population import used_genes
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from numpy.polynomial import Chebyshev, Polynomial
 
-from jemto.operators.control import by_platform, sums_fuse, transposed
+from jemto.backend.control import by_platform, sums_fuse, transposed
 
 # Taylor terms of sin(pi r) / r in r**2. On |r| <= 1/2 the first one left out is below 1e-17.
 _SINE = [(-1) ** n * math.pi ** (2 * n + 1) / math.factorial(2 * n + 1) for n in range(11)]

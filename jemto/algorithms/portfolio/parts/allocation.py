@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jemto.backend.fastmath import running_total
 from jemto.operators import random
-from jemto.operators.fastmath import running_total
 
 
 def apportion(key: Array, weights: Array, rows: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 _PASSES_OFF, _VECTOR_BITS = "xla_disable_hlo_passes", "xla_cpu_prefer_vector_width"
 _OPTIMISATION = "xla_backend_optimization_level"
 _ALWAYS: dict[str, Any] = {
-    # Keeps the barriers of `operators.control.settled` until after fusion.
+    # Keeps the barriers of `backend.control.settled` until after fusion.
     _PASSES_OFF: "cse_barrier_expander",
     # Leaves only matrix products to XLA's library, whose short sums are several times slower than plain loops.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",

@@ -180,7 +180,7 @@ class Needs(NamedTuple):
 
     Attributes:
         point_bytes: working memory for each point.
-        rewriting: whether it has operations that `evaluation.rewriting` must replace.
+        rewriting: whether it has operations that `backend.rewriting` must replace.
         work: see `work`.
     """
 

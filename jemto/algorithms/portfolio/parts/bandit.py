@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jemto.backend.control import settled
+from jemto.backend.fastmath import running_total
 from jemto.operators import random
-from jemto.operators.control import settled
-from jemto.operators.fastmath import running_total
 from jemto.operators.indexing import of_tasks
 
 _FORGETTING = 0.3  # Each generation, once an arm has been tried often.

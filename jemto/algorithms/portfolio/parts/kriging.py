@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jemto.operators.fastmath import matmul
+from jemto.backend.fastmath import matmul
 from jemto.operators.population import Population, better
 
 _FIRST_NOISE, _LEAST_NOISE = 0.02, 1e-4  # Variances, of scores whose own is about 1.

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import jemto
+from jemto.backend import private_jax
 from jemto.cli import cache
-from jemto.system import private_jax
 
 
 def test_no_other_module_names_one():

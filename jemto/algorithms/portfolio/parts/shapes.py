@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jemto.operators import covariance, gaussian, random, trend
-from jemto.operators.control import settled, sums_fuse, transposed, unless_idle
-from jemto.operators.fastmath import matmul, small_matmul
+from jemto.algorithms.portfolio.parts import trend
+from jemto.backend.control import settled, sums_fuse, transposed, unless_idle
+from jemto.backend.fastmath import matmul, small_matmul
+from jemto.operators import covariance, gaussian, random
 from jemto.operators.indexing import pick
 from jemto.transfer import partners
 

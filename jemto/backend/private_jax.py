@@ -1,4 +1,4 @@
-"""Every private name of JAX that jemto uses. tests/system/test_private_jax.py says which has moved."""
+"""Every private name of JAX that jemto uses. tests/backend/test_private_jax.py says which has moved."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager

@@ -20,8 +20,8 @@ import numpy as np
 from jax import lax
 from jax.experimental import io_callback
 
-from jemto.evaluation import jaxprs
-from jemto.operators.control import target
+from jemto.backend import jaxprs
+from jemto.backend.control import target
 
 _WIDE = ("float64", "int64", "uint64", "complex128")
 

@@ -1,0 +1,1 @@
+"""What keeps the programs and the stored work of earlier releases going."""
