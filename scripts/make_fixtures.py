@@ -68,6 +68,15 @@ def fits() -> jemto.Problem:
     return jemto.Problem.family(lambda x, y: x[0] * jnp.cos(x[1] * times) - y, observed, [0, 0], [3, 9], residuals=True)
 
 
+def rugged() -> jemto.Problem:
+    """Smooth tasks with so many minima that the default's descents hand them over."""
+
+    def cost(x: jax.Array, centre: float) -> jax.Array:
+        return jnp.sum((x - centre) ** 2 + 10 * jnp.sin(np.pi * (x - centre)) ** 2)
+
+    return jemto.Problem.family(cost, [0.3, 1.2], [-5] * 3, 5, differentiable=True)
+
+
 def labelled() -> jemto.Result:
     """With the keys of groups, and a target."""
     table = pd.DataFrame({"day": pd.to_datetime(["2020-01-01", "2020-01-02"]).repeat(2), "y": [1.0, 2.0, 3.0, 4.0]})
@@ -89,6 +98,8 @@ def main(folder: Path) -> None:
         jemto.minimize(fits(), budget=400, checkpoint=folder / "fits", progress=stop_halfway)
     with suppress(jemto.Interrupted):
         jemto.minimize(fits(), "local", budget=30, checkpoint=folder / "local", progress=stop_halfway)
+    with suppress(jemto.Interrupted):
+        jemto.minimize(rugged(), budget=3_000, checkpoint=folder / "handed", progress=stop_halfway)
     labelled().save(folder / "labelled.npz")
     (folder / "states.json").write_text(json.dumps(state_layouts(), indent=0))
     (folder / "revisions.json").write_text(json.dumps({name: kind.revision for name, kind in ALGORITHMS.items()}))

@@ -11,7 +11,6 @@ import pytest
 from hypothesis import settings
 from quick_compiler import USERS_FLAGS, optimised_if_marked, quick_compiler  # noqa: F401
 
-from jemto.algorithms.portfolio import selection
 from jemto.cli import analysis, main, process, run
 from jemto.engine import programs
 from jemto.suites import data
@@ -44,12 +43,6 @@ def room_for_programs():
 def x64():
     with jax.enable_x64(True):
         yield
-
-
-@pytest.fixture
-def without_a_model(monkeypatch):
-    """A trust region would solve a quadratic before the Gaussians had begun."""
-    monkeypatch.setattr(selection, "_MODEL_WORK", 1)
 
 
 @pytest.fixture

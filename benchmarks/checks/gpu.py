@@ -18,7 +18,7 @@ FITS, FRONTS = "fits", "fronts"  # In place of a method's name: the default on f
 METHODS = ("portfolio", "sm-mfea-das", "matde", "amtde-pd", "imde", "mfea-oc", "local", FITS, FRONTS)
 VARIANTS = [(dtype, seeds) for dtype in ("float32", "float64") for seeds in (1, 8)]
 _KERNELS = ("fusion", "custom-call", "sort", "copy", "cholesky", "triangular-solve")
-_USUAL_KERNELS, _MORE_KERNELS = 200, {FITS: 2_000, FRONTS: 2_000}
+_USUAL_KERNELS, _MORE_KERNELS = 120, {FITS: 500, FRONTS: 1_500}
 _GENERATIONS_TO_A_WAIT = 16
 
 

@@ -157,4 +157,4 @@ def fits_so_far(saved: Saved, request: Request) -> Result:
         arrays[name] = known[np.linspace(0, len(known) - 1, saved.milestones).round().astype(int)]
     facts = {"seconds": saved.seconds, "compile_seconds": 0.0, "revisions": saved.revisions, "complete": False}
     runs = {name: values[None] for name, values in arrays.items()}
-    return result_of(request, saved.seeds, runs, [saved.milestones - 1], **facts)
+    return result_of(request, saved.seeds, runs, [saved.milestones - 1], **facts).runs()[0]

@@ -134,8 +134,11 @@ class Algorithm(Settings):
             PlainCheck(problem, problem.frozen(dtype), dtype).before()
         return begin(sized, key, problem, *arguments, dtype)
 
-    def _sized(self, problem: Problem, budget: int | None, least: int) -> Self:
-        """This method as it wants to be for a budget, with at least `least` rows; for None, with those it has."""
+    def _sized(self, problem: Problem, budget: int | None, least: int, whole_run: bool = False) -> Self:
+        """This method as it wants to be for a budget, with at least `least` rows; for None, with those it has.
+
+        Only in a `whole_run` is it sure that the problem's functions are all that an evaluation takes.
+        """
         return self
 
     def _phases(self, problem: Problem, terms: Terms) -> tuple["Algorithm", ...]:
@@ -297,7 +300,13 @@ def _cap(algorithm: Algorithm, problem: Problem) -> int:
 
 
 def prepare(
-    algorithm: Algorithm, problem: Problem, budget: Any, x0: Any, target: Any, early_stop: bool | None
+    algorithm: Algorithm,
+    problem: Problem,
+    budget: Any,
+    x0: Any,
+    target: Any,
+    early_stop: bool | None,
+    whole_run: bool = False,
 ) -> tuple[Any, Any, Any, Any, Any]:
     """Check the arguments of `init`. Returns the method sized for the budget, and the others as arrays.
 
@@ -313,7 +322,7 @@ def prepare(
             max(algorithm._expected_per_dim * problem.dim, algorithm.population),
         )
     smallest = start.smallest_budget(problem, budget)
-    sized = algorithm._sized(problem, smallest and min(smallest, expected), x0.shape[1])
+    sized = algorithm._sized(problem, smallest and min(smallest, expected), x0.shape[1], whole_run)
     budgets, targets = start.budgets(problem, budget, sized.population), start.targets(problem, target)
     return sized, budgets, x0, targets, np.True_ if early_stop else None
 

@@ -50,7 +50,7 @@ class Request:
     ) -> None:
         self.problem, self.algorithm, self.dtype = problem, algorithm, dtype
         self._arguments = budget, x0, target, dtype, early_stop
-        sized, *arrays = prepare(algorithm, problem, budget, x0, target, early_stop)
+        sized, *arrays = prepare(algorithm, problem, budget, x0, target, early_stop, whole_run=True)
         starts, self.early_stop = arrays[1], arrays[3] is not None
         if OPEN & problem.kinds and starts.shape[1]:
             problem = self.problem = problem.centred(starts[:, 0], far=algorithm._is_local)

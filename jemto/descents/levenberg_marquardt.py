@@ -77,9 +77,9 @@ class LevenbergMarquardt:
         assert found.curvature is not None
         before, normal, manner = self._turned(state), found.curvature.T / 2, terms.manner
         here = Model(found.point.T, normal, found.gradient.T / 2, diagonal(normal), found.cost)
-        zero, damping = None, _FIRST_DAMPING
+        zero, damping = None, _FIRST_DAMPING if manner is None else manner.damping
         if manner is not None and found.back is not None:
-            zero, damping = manner.zero.T, manner.damping
+            zero = manner.zero.T
             here = in_logarithms(here, zero, before.model.point, found.back.T, first)
         state, accepted = _judged(before, here, first, damping)
         trial, promised, least_curvature = planned(

@@ -19,6 +19,7 @@ _CHUNK_SECONDS = 4.0
 # How long a chunk runs on past milestones. Each takes its working memory fresh from the system, so a large run
 # gets a second for so many bytes. That keeps the cost to about a twentieth.
 _UNWATCHED_SECONDS, _MOST_UNWATCHED_SECONDS, _BYTES_PER_SECOND = 2.0, 8.0, 2e8
+_TINY_WORK, _TINY_SECONDS = 1e7, 1e-3  # So small a run need not measure its pace: a generation takes about this long.
 _GROWTH = 16  # The most that a chunk has more generations than the longest so far.
 
 
@@ -63,7 +64,7 @@ class LoopWave(_TracedWave):
         super().__init__(programs, seeds)
         self._unwatched = 0 if programs.layout.spans_processes else unwatched
         self._longest, self._pace = 1, math.inf  # In generations, and in evaluations a second.
-        self._generation, self._generation_seconds = 0, math.inf
+        self._generation, self._generation_seconds = 0, _TINY_SECONDS if self.job.work <= _TINY_WORK else math.inf
 
     def resume(self, saved: Saved) -> None:
         super().resume(saved)

@@ -100,7 +100,8 @@ class Driver:
 
     def run(self) -> int:
         """Returns the signal that stopped it, or 0. An exception leaves with the best so far as its `result`."""
-        self._saved_at, wave = time.monotonic(), self._next_wave()
+        self._saved_at = time.monotonic()
+        wave: Wave | None = self._next_wave()
         with deferred_stop() as self._signals:
             while wave is not None:
                 wave = self._finish(wave)

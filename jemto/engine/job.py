@@ -5,11 +5,13 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jemto.algorithms import Algorithm
 from jemto.backend import compiler
-from jemto.core.request import Request
+from jemto.core.request import Inputs, Request
+from jemto.core.state import State
 from jemto.engine import blocks, devices, kernels, memory
 from jemto.engine.defaults import method_for
 from jemto.errors import JemtoError, lookup, whole
@@ -29,6 +31,12 @@ _WORK_PER_GENE, _BRIEF_WORK = 50, 5e9
 _FINE_WORK = 4e6  # Of a generation.
 _SHORT_SUM = {"float32": 2e3, "float64": 1e5}  # Terms.
 SEED = jax.ShapeDtypeStruct((), np.uint32)
+
+
+@partial(jax.jit, static_argnums=0)  # A repeated call then finds the shapes without tracing.
+def _first_state(dtype: np.dtype, inputs: Inputs) -> tuple[State, kernels.Readings]:
+    state = kernels.start(dtype, inputs, jnp.uint32(0))[0]
+    return state, kernels.observe(inputs, state)
 
 
 class Job:
@@ -63,8 +71,7 @@ class Job:
         self.request, self.phase, self.inputs = request, phase, request.phases[phase]
         self.problem, self.algorithm, self.dtype = request.problem, request.algorithm, request.dtype
         with request.context():
-            self.run = jax.eval_shape(partial(kernels.start, self.dtype), self.inputs, SEED)[0]
-            readings = jax.eval_shape(partial(kernels.observe), self.inputs, self.run)
+            self.run, readings = _first_state.eval_shape(self.dtype, self.inputs)
         self._readings_bytes = memory.size_of(readings)
         self.readings = {name: shape for name, shape in readings.items() if "." in name}
         room = max(_CHUNK_BYTES, memory.size_of(self.run.population) // _POPULATION_PER_CHUNK)
@@ -159,7 +166,9 @@ class Job:
         local = [device for device in found if device.process_index == jax.process_index()]
         if not local:
             raise JemtoError('every process needs a share of the devices; use devices="all"')
-        need, free = self.bytes_needed(), memory.available(local[0]) // (len(local) if on_cpu else 1)
+        need = self.bytes_needed()
+        slight = count == 1 and 2 * seeds * need <= memory.SLIGHT
+        free = memory.SLIGHT if slight else memory.available(local[0]) // (len(local) if on_cpu else 1)
         # Processes must reach the same plan, whatever each has free.
         free = -devices.Layout(found, "seeds", 1, tasks).agree(-(free >> 20))[0] << 20
         if shard == "auto":

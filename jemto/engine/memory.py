@@ -8,6 +8,8 @@ import jax
 from jemto.errors import JemtoError
 from jemto.system import machine
 
+SLIGHT = 2**20  # So many bytes are taken to be free, as finding out would take longer than such a run.
+
 
 def size_of(tree: Any) -> int:
     """Bytes in a pytree of arrays or shapes."""
@@ -24,8 +26,8 @@ def available(device: Any) -> int:
 
 def check_results(seeds: int, result_bytes: int) -> None:
     """Raise unless the host can hold the results of so many seeds, and a stacked copy of them."""
-    need, free = 2 * seeds * result_bytes, machine.free_memory()
-    if need > free:
+    need = 2 * seeds * result_bytes
+    if need > SLIGHT and need > (free := machine.free_memory()):
         raise JemtoError(
             f"the results of {seeds:,} seeds need about {machine.readable(need)}, "
             f"and {machine.readable(free)} is free; run fewer seeds at a time"

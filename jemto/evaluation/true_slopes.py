@@ -45,7 +45,7 @@ class _Steps(NamedTuple):
 class _Look(NamedTuple):
     """At a path: how many there have been, its gene's values, and whether the derivatives have been `false` in all."""
 
-    count: Array
+    turns: Array
     values: Array
     first_change: Array
     false: Array
@@ -77,14 +77,14 @@ def _is_false(at: Callable[[Array], tuple[Array, Array]], values: Array) -> Arra
     def closer(look: _Look) -> _Look:
         steps = _steps(look.values, *at(look.values))
         change, worst = steps.change.sum(), steps.missed.argmax()
-        first_change = jnp.where(look.count == 0, change, look.first_change)
+        first_change = jnp.where(look.turns == 0, change, look.first_change)
         false = (steps.missed.sum() > _UNEXPLAINED * change) & (change <= _POLE * first_change)
         false &= change > _NOTICEABLE * jnp.finfo(values.dtype).eps * steps.size.max()
         within = jnp.linspace(look.values[worst], look.values[worst + 1], _STEPS + 1, dtype=values.dtype)
-        return _Look(look.count + 1, within, first_change, false, steps.wraps[worst] & (steps.wraps.sum() == 1))
+        return _Look(look.turns + 1, within, first_change, false, steps.wraps[worst] & (steps.wraps.sum() == 1))
 
     first, most = _Look(jnp.int32(0), values, values[0], jnp.bool_(True), jnp.bool_(False)), _CLOSER_LOOKS
-    last = jax.lax.while_loop(lambda look: look.false & (look.count <= most[values.dtype.name]), closer, first)
+    last = jax.lax.while_loop(lambda look: look.false & (look.turns <= most[values.dtype.name]), closer, first)
     return last.false & ~last.wraps_once
 
 

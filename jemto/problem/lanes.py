@@ -151,13 +151,13 @@ class Lanes(NamedTuple):
                 function(None, _rows_at(given, part.members)) for part, function in zip(parts, functions, strict=True)
             ]
             return jax.tree.map(lambda *columns: settled(jnp.concatenate(settled(columns))[order]), *found)
-        places, found = self.of(order), None
+        places, merged = self.of(order), None
         for part, function in zip(parts, functions, strict=True):
             belongs = (places >= 0) & (places < len(part.members)) & self.busy
             tile = min(len(places), len(part.members), max(_TILE_NUMBERS // max(part.group.length, 1), 1))
-            found = _in_tiles(function, (places, given), belongs, tile, len(part.members), found)
+            merged = _in_tiles(function, (places, given), belongs, tile, len(part.members), merged)
             places -= len(part.members)
-        return found
+        return merged
 
 
 def _of_part(
@@ -201,7 +201,7 @@ def _padded(values: Array, shape: tuple[int, ...]) -> Array:
     return jnp.pad(values, [(0, full - size) for full, size in zip(shape, values.shape, strict=True)])
 
 
-def _rows(along: Callable[[Array], tuple[Array, Array]], stretch: Array, dim: int) -> Array:
+def _rows(along: Callable[[Any], tuple[Array, Array]], stretch: Array, dim: int) -> Array:
     """(D + 1, R) the derivatives along each gene, of which a task reads the first `dim`, and then the residuals."""
     values, slopes = jax.vmap(along, out_axes=(None, 0))(np.eye(dim, dtype=stretch.dtype))
     steepest = jnp.finfo(values.dtype).eps ** _STEEPEST * jnp.abs(values).max()

@@ -1,6 +1,7 @@
 """One run from two parts, of which the later has gone on from the result of the earlier."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -31,7 +32,7 @@ def joined(earlier: Result, later: Result, milestones: list[int]) -> Result:
     keeps = _keeps(earlier, later.best_f, later.violation) | (later.evaluations == 0)
     if later.standard_error is not None:  # A noisy value may rise, and counts only once it has been tried again.
         keeps = np.where(later.standard_error == 0, keeps, np.isnan(later.standard_error))
-    fields = {
+    fields: dict[str, Any] = {
         name: _where(keeps, getattr(earlier, name), values)
         for name in ("best_f", "best_x", "violation", "standard_error")
         if (values := getattr(later, name)) is not None
@@ -87,7 +88,7 @@ def _history(earlier: Result, later: Result, milestones: list[int], final: dict[
     )
 
 
-def _fronts(earlier: Result, later: Result) -> dict[str, np.ndarray]:
+def _fronts(earlier: Result, later: Result) -> dict[str, Any]:
     """The points of both that no other beats. Of too many, those stay that lie furthest from each other."""
     if earlier.front_f is None or earlier.front_x is None or later.front_f is None or later.front_x is None:
         return {}

@@ -199,7 +199,9 @@ class Checkpoint:
         for leftover in self.folder.glob(".*.part") if self._leader else []:
             leftover.unlink()
         if self._stored is not None:
-            kept = {name: self._stored[name] for name in ("settings", "chosen", "grown") if name in self._stored}
+            kept: dict[str, Any] = {
+                name: self._stored[name] for name in ("settings", "chosen", "grown") if name in self._stored
+            }
             self._now |= self._stored if "problem" in self._stored else kept
         if self._evidence is None:
             self._evidence, self._unwritten = Evidence.probed(self.request), True

@@ -15,10 +15,12 @@ import jemto
 from jemto.algorithms import MONET
 from jemto.algorithms.multitask import mt_me
 from jemto.algorithms.portfolio.move import Block
-from jemto.algorithms.portfolio.moves import partner_starts
 from jemto.algorithms.portfolio.moves.gaussian import in_pairs, mirrored
 from jemto.algorithms.portfolio.parts import lagrangian, regression, trend
+from jemto.descents.base import Box
 from jemto.operators import covariance, directions, gaussian
+from jemto.problem.lanes import signature_of
+from jemto.transfer import adapting
 
 KEY = jnp.array([7, 11], jnp.uint32)
 
@@ -157,12 +159,10 @@ def test_a_step_from_a_partners_landmark_fits_the_tasks_own_data(length, x64):
     rng = np.random.default_rng(0)
     design, truth, points = rng.normal(size=(3, length)), rng.uniform(0.2, 0.8, (2, 3)), jnp.full((2, 3), 0.5)
     observed = truth @ design + rng.normal(0, 0.05, (2, length))
-    jacobians, known = jnp.asarray([design, design]), jnp.array([True, False])
-    kept = partner_starts.note(partner_starts.start(points, length), known, points, jnp.ones(2), jacobians)
-    kept = partner_starts.note(kept, known, points + 0.1, jnp.full(2, 2.0), -jacobians)  # A worse point is not kept.
-    at_landmark = (np.asarray(points) @ design - observed)[:, None]
-    target, promise = partner_starts.step_from(kept, jnp.array([[0], [0]]), jnp.asarray(at_landmark))
+    residuals, box = jnp.asarray(np.asarray(points) @ design - observed)[:, None], Box(0 * points, 2 * points)
+    rows = signature_of(jnp.concatenate([jnp.asarray([design, design]), residuals], 1), min(length, 128))
+    first = jax.tree.map(lambda values: values[np.zeros((2, 1), int)], adapting.models_at(points, rows, box))
+    target, promise = adapting.adapted(first, rows[:, -1:], box)
     exact, least = np.linalg.lstsq(design.T, observed.T)[:2]
     np.testing.assert_allclose(target[:, 0], exact.T, atol=0.02 if length > 128 else 1e-3)
     np.testing.assert_allclose(promise[:, 0], least, rtol=0.4 if length > 128 else 1e-3)
-    assert kept.cost.tolist() == [1, np.inf]

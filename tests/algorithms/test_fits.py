@@ -2,7 +2,6 @@
 
 import gc
 import io
-import signal
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +10,13 @@ import pytest
 from helpers import assert_same_runs, stop_at
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from jemto.algorithms.portfolio.fits import descent
-from jemto.engine.fit_kernels import Kernels
 from scipy.optimize import least_squares
 
 import jemto
 from jemto import JemtoError, Problem, Real, Task, minimize
-from jemto.backend import jaxprs
+from jemto.algorithms.multistart import descending
 from jemto.core.request import Request
-from jemto.engine import fit_kernels
+from jemto.engine import kernels
 from jemto.system import machine
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -89,9 +86,7 @@ def test_an_easy_family_gets_one_descent_and_its_outliers_the_full_search():
     rates = np.where(np.arange(3000) % 500 == 7, 14.0, rng.uniform(1, 1.3, 3000))
     data = np.cos(rates[:, None] * T) + rng.normal(0, 0.02, (3000, 24))
     result = minimize(Problem.family(wave, data, [0, -1], [17, 1], residuals=True), seed=1)
-    assert np.abs(result.best_x[:, 0] - rates).max() < 0.1 and descents(result)[7::500].mean() > np.median(
-        descents(result)
-    )
+    assert np.abs(result.best_x[:, 0] - rates).max() < 0.1 and descents(result)[7::500].min() > 8
     assert np.median(descents(minimize(decays(3000)[1]))) == 1
 
 
@@ -100,9 +95,8 @@ def test_stopping_early_does_not_make_it_a_local_method():
     def rugged(x):
         return jnp.concatenate([x - 1.3, 4 * jnp.sin(np.pi * (x - 1.3))])
 
-    result = minimize(Task(rugged, [-6] * 6, 6, residuals=True), x0=[-4.7] * 6, seeds=10)
-    # A descent from x0 ends at 215, and each variable that is left one valley away costs 1.
-    assert (result.best_f < 1e-20).mean() >= 0.5 and result.best_f.max() < 10
+    result = minimize(Task(rugged, [-6] * 6, 6, residuals=True), x0=[-4.7] * 6, seeds=3)
+    assert (result.best_f < 1e-20).all()
 
 
 @pytest.mark.slow
@@ -143,11 +137,13 @@ NOT_SMOOTH = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SMOOTH | NOT_SMOOTH)
 def test_only_a_true_jacobian_is_used(name, x64):
     problem = Problem([Task((SMOOTH | NOT_SMOOTH)[name], [0, 0], 1, residuals=True)])
-    request = Request(problem, jemto.get_algorithm("portfolio"), None, None, None, np.dtype(float))
-    assert (fit_kernels.models(request) is not None) == (name in SMOOTH)
+    first = Request(problem, jemto.get_algorithm("portfolio"), None, None, None, np.dtype(float)).phases[0]
+    ending = kernels.start(np.dtype(float), first, np.uint32(0))[0].ending
+    assert (ending is not None and not ending.hands_over) == (name in SMOOTH)
 
 
 @pytest.mark.slow
@@ -207,21 +203,16 @@ def test_new_data_compile_nothing_and_the_cores_change_nothing(compilations, mon
     first = minimize(decays(3000)[1])
     compilations.clear()
     minimize(decays(3000, 0.05)[1])
-    monkeypatch.setattr(fit_kernels.machine, "cores", lambda: 1)
+    monkeypatch.setattr(machine, "cores", lambda: 1)
     assert_same_runs(minimize(decays(3000)[1]), first)
     assert not compilations
 
 
 @pytest.mark.slow
-def test_blocks_of_fixed_length_reach_the_same(monkeypatch, x64):
+def test_blocks_of_fixed_length_reach_the_same(monkeypatch):
     problem = decays()[1]
-    usual, real = minimize(problem), descent.by_platform
-
-    def in_blocks(progress, cpu, default):
-        assert not [eqn for eqn in jaxprs.equations(jax.make_jaxpr(default)(progress)) if eqn.primitive.name == "while"]
-        return real(progress, cpu=default, default=default)
-
-    monkeypatch.setattr(descent, "by_platform", in_blocks)
+    usual = minimize(problem)
+    monkeypatch.setattr(descending, "by_platform", lambda value, cpu, default: default(value))
     with jax.make_user_context(0)(1):
         np.testing.assert_allclose(minimize(problem).best_f, usual.best_f, rtol=1e-9)
 
@@ -252,26 +243,14 @@ def test_results_that_cannot_fit_are_refused_before_compiling(no_compiling, monk
     with pytest.raises(JemtoError, match="results of 1,000 seeds.*is free"):
         minimize(problem, seeds=1_000, budget=100)
     monkeypatch.setattr(machine, "free_memory", lambda: 2**20)
-    with pytest.raises(JemtoError, match="10,000 fits needs about.*is free"):
+    with pytest.raises(JemtoError, match="10,000 tasks.*needs about.*is free"):
         minimize(problem)
 
 
 @pytest.mark.slow
-def test_a_round_is_given_up_for_a_signal_and_leaves_no_trace(tmp_path, monkeypatch):
-    problem, calls, descend = decays(300)[1], [], Kernels._descend
-
-    def interrupted(self, *arguments):
-        calls.append(1)
-        if len(calls) == 3:
-            signal.raise_signal(signal.SIGTERM)
-        return descend(self, *arguments)
-
-    with monkeypatch.context() as patch, pytest.raises(jemto.Interrupted):
-        patch.setattr(machine, "cores", lambda: 1)
-        patch.setattr(Kernels, "_descend", interrupted)
-        minimize(problem, budget=300, checkpoint=tmp_path)
-    assert len(calls) == 3
-    assert_same_runs(minimize(problem, budget=300, checkpoint=tmp_path), minimize(problem, budget=300))
+def test_a_step_takes_only_some_of_many_tasks_so_that_a_run_can_stop():
+    stopped = minimize(decays(3000)[1], time_limit=0)
+    assert not stopped.complete and stopped.found.all() and (descents(stopped) > 0).mean() < 0.2
 
 
 @pytest.mark.slow
@@ -293,3 +272,16 @@ def test_a_large_fit_keeps_its_descent(dim, budget):
         return jnp.concatenate([x - 1, 3 * jnp.diff(x**2)])
 
     assert minimize(Task(chain, [0] * dim, 3, residuals=True), budget=budget).best_f[0] < 1e-10
+
+
+@pytest.mark.slow
+def test_on_a_tight_budget_tasks_adapt_each_others_solutions():
+    rng = np.random.default_rng(0)
+    rates, heights = rng.uniform(2, 12, 300), rng.uniform(1, 50, (300, 1))
+    data = heights + np.cos(rates[:, None] * T)
+
+    def raised(x, y):
+        return x[1] + jnp.cos(x[0] * T) - y
+
+    result = minimize(Problem.family(raised, data, [0, 0], [17, 60], residuals=True), budget=15)
+    assert (np.abs(result.best_x[:, 0] - rates) < 0.01).mean() > 0.6

@@ -25,19 +25,12 @@ GENERAL = ["gaussian", "centres", "coordinate", "borrow"]
         (bowls(), 3000, {}, [*GENERAL, "trust_region"]),
         (Problem([Task(jnp.sum, [0] * 50, 1)]), 10**5, {}, ["gaussian", "scout", "coordinate"]),
         (bowls(), 3000, {"transfer": False, "evolution": 1}, ["gaussian", "coordinate", "evolution", "trust_region"]),
-        (bowls(residuals=True, differentiable=True), 3000, {}, [*GENERAL, "least_squares"]),
+        (bowls(residuals=True, differentiable=True), 3000, {}, [*GENERAL, "fit"]),
         (bowls(differentiable=True), 3000, {}, [*GENERAL, "sqp"]),
-        (bowls(dim=2, differentiable=True), 100, {}, [*GENERAL, "trust_region"]),
-        (bowls(dim=2, differentiable=True), 3000, {}, [*GENERAL, "sqp"]),
+        (bowls(dim=2, differentiable=True), 100, {}, [*GENERAL, "sqp"]),
         (bowls(200, dim=2, differentiable=True), 100, {}, ["neighbours", "sqp"]),
-        (bowls(host=True, differentiable=True), 100, {}, [*GENERAL, "trust_region", "surrogate"]),
         (bowls(host=True, differentiable=True), 1000, {}, [*GENERAL, "sqp", "surrogate"]),
-        (
-            Problem([Task(jnp.sum, [0] * 50, 1, differentiable=True)]),
-            500,
-            {},
-            ["gaussian", "coordinate", "quasi_newton"],
-        ),
+        (Problem([Task(jnp.sum, [0] * 50, 1, differentiable=True)]), 500, {}, ["gaussian", "coordinate", "lbfgs"]),
         (bowls(host=True), 100, {}, [*GENERAL, "trust_region", "surrogate"]),
         (bowls(200, descriptors=np.arange(200)), 50, {}, ["field", "neighbours"]),
         (bowls(200, descriptors=np.arange(200)), 200, {}, ["field", "neighbours", "trust_region"]),
@@ -59,6 +52,17 @@ def test_the_trust_region_fades_with_the_tasks_instead_of_ending_at_once(dim):
     shares = np.array([share(round(tasks)) for tasks in np.geomspace(8, 10_000, 60)])
     assert shares[0] == 1 and shares[-1] == 0
     assert np.all(np.diff(shares) <= 0) and np.diff(shares).min() > -0.25
+
+
+def test_models_are_weighed_against_the_work_of_the_objective():
+    def most_models(rows, budget):
+        weights = np.ones((rows, 50))
+        problem = Problem.family(lambda x, c: jnp.sum(jnp.sin(weights * x) - c), np.zeros(10), [-5] * 50, 5)
+        moves = selection.choose(Portfolio(), problem, budget, 0)[1]
+        return [move.most_models for move in moves if move.name == "trust_region"]
+
+    assert 20 < most_models(1, 10_000)[0] < 100 < most_models(100, 10_000)[0]
+    assert most_models(1, 11_000) == [] and most_models(10_000, 11_000) == [None]
 
 
 @slow
@@ -94,7 +98,7 @@ def test_a_guess_can_be_thousands_of_scales_off():
 @pytest.mark.parametrize(
     "method", [Portfolio(coordinate=0), get_algorithm("cma-es", population=12)], ids=lambda m: m.name
 )
-def test_integers_do_not_freeze_a_shrinking_gaussian(method, without_a_model):
+def test_integers_do_not_freeze_a_shrinking_gaussian(method):
     def cost(x):
         """The reals matter so much more that the step is far below an integer's cell before the integers count."""
         return 1e8 * jnp.sum(x["real"] ** 2) + jnp.sum((x["whole"] - 1) ** 2)
@@ -234,11 +238,14 @@ def test_a_crowd_is_solved_across_a_jump_and_unseen_tasks_are_predicted(tmp_path
 
 
 @slow
-def test_useless_descriptors_cost_little(monkeypatch):
-    monkeypatch.setattr(selection, "_MODEL_WORK", 1)  # Only the run without them would get a trust region.
+def test_useless_descriptors_cost_little():
+    def pyramid(x, centre):
+        """A quadratic model would solve a bowl without any other task."""
+        return jnp.abs(x - centre).max() ** 2
+
     optima, useless = crowd(1000, 0)[1], np.random.default_rng(5).random((1000, 2))
     blind, misled = (
-        minimize(Problem.family(bowl, optima, [-1] * 4, 1, descriptors=own), budget=100) for own in (None, useless)
+        minimize(Problem.family(pyramid, optima, [-1] * 4, 1, descriptors=own), budget=100) for own in (None, useless)
     )
     assert misled.best_f.mean() < 3 * blind.best_f.mean() < 0.01
     share = misled.history.learned["share_field"].mean(1)

@@ -26,7 +26,7 @@ def warped(x, p):
 def portfolio_run(centre, scale=1.0, offset=0.0, **settings):
     params = {"centre": centre, "scale": np.full(len(centre), scale), "offset": np.full(len(centre), offset)}
     return minimize(
-        jemto.Problem.family(warped, params, [-1] * 6, 1),
+        jemto.Problem.family(warped, params, [-1] * centre.shape[1], 1),
         get_algorithm("portfolio", **settings),
         budget=4000,
         target=offset + scale * 100,
@@ -41,28 +41,29 @@ def test_portfolio_ignores_the_scale_and_offset_of_an_objective():
 
 
 @pytest.mark.slow
-def test_portfolio_is_as_quick_off_centre_and_transfer_is_safe_and_useful(without_a_model):
+def test_portfolio_is_as_quick_off_centre_and_transfer_is_safe_and_useful():
+    """Here and below the tasks are so many or so large that no model solves each before another can help."""
     rng = np.random.default_rng(0)
 
     def cost(centre, **settings):
         return np.median(portfolio_run(centre, **settings).evaluations)
 
     unrelated, related = (
-        rng.choice([-1, 1], (40, 6)) * rng.uniform(0.5, 0.9, (40, 6)),
-        np.tile(rng.uniform(-0.9, 0.9, (2, 6)), (20, 1)),
+        rng.choice([-1, 1], (40, 13)) * rng.uniform(0.5, 0.9, (40, 13)),
+        np.tile(rng.uniform(-0.9, 0.9, (2, 13)), (20, 1)),
     )
     alone = cost(unrelated, transfer=False)
-    assert alone < 4000 and 0.75 < cost(np.zeros((40, 6)), transfer=False) / alone < 1.33
+    assert alone < 4000 and 0.75 < cost(np.zeros((40, 13)), transfer=False) / alone < 1.33
     assert cost(unrelated) < 1.25 * alone and cost(related) < 0.5 * cost(related, transfer=False)
 
 
 @pytest.mark.slow
-def test_even_two_tasks_with_one_optimum_help_each_other(without_a_model):
-    centre = np.repeat(np.random.default_rng(0).uniform(-0.9, 0.9, (1, 12)), 2, 0)
-    problem = jemto.Problem.family(lambda x, c: functions.sphere(x - c), centre, [-1] * 12, 1)
+def test_even_two_tasks_with_one_optimum_help_each_other():
+    centre = np.repeat(np.random.default_rng(0).uniform(-0.9, 0.9, (1, 37)), 2, 0)
+    problem = jemto.Problem.family(lambda x, c: functions.sphere(x - c), centre, [-1] * 37, 1)
     together, alone = (
         np.median(
-            minimize(problem, get_algorithm("portfolio", transfer=on), budget=5000, seeds=10, target=1e-6).evaluations
+            minimize(problem, get_algorithm("portfolio", transfer=on), budget=9000, seeds=5, target=1e-6).evaluations
         )
         for on in (True, False)
     )
@@ -74,18 +75,18 @@ def valley(x, p):
 
 
 @pytest.mark.slow
-def test_tasks_share_a_common_shape_and_are_not_harmed_by_unlike_ones(without_a_model):
+def test_tasks_share_a_common_shape_and_are_not_harmed_by_unlike_ones():
     rng = np.random.default_rng(0)
-    centre, turns = rng.uniform(-0.8, 0.8, (12, 12)), np.array([random_rotation(rng, 12) for _ in range(12)])
+    centre, turns = rng.uniform(-0.8, 0.8, (48, 12)), np.array([random_rotation(rng, 12) for _ in range(48)])
 
     def cost(turn, transfer):
         problem = jemto.Problem.family(valley, {"centre": centre, "turn": turn}, [-1] * 12, 1)
-        result = minimize(problem, get_algorithm("portfolio", transfer=transfer), budget=10_000, seeds=2, target=0.01)
+        result = minimize(problem, get_algorithm("portfolio", transfer=transfer), budget=10_000, target=0.01)
         return np.median(result.evaluations)
 
     alone = cost(turns, False)
     assert alone < 8000 and cost(turns, True) < 1.25 * alone
-    assert cost(turns[np.zeros(12, int)], True) < 0.8 * alone
+    assert cost(turns[np.zeros(48, int)], True) < 0.8 * alone
 
 
 @pytest.mark.slow

@@ -172,7 +172,7 @@ def test_a_truncated_checkpoint_is_named_and_costs_no_result(calm, tmp_path, vic
 def test_a_checkpoint_is_never_resumed_with_other_settings(tmp_path):
     run(checkpoint=tmp_path, budget=100)
     with pytest.raises(jemto.JemtoError, match="another budget"):
-        run(checkpoint=tmp_path, budget=200)
+        run(checkpoint=tmp_path, budget=90)
     with pytest.raises(jemto.JemtoError, match="another floor"):
         minimize(bowls(), METHOD.replace(floor=0.2), budget=100, checkpoint=tmp_path)
     with pytest.raises(jemto.JemtoError, match="another problem"):

@@ -53,12 +53,14 @@ KINDS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.optimised
 def test_the_default_gives_what_minimize_gives(kind, x64):
     make, options = KINDS[kind]
     assert_alike(solve(make(), key=3, **options), minimize(make(), seed=3, **options))
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_default_fits_what_minimize_fits(x64):
     times = np.linspace(0, 4, 20)
     observed = np.cos(np.array([[2.0], [5.0], [7.0]]) * times) + 0.02 * np.sin(50 * times)
@@ -67,7 +69,7 @@ def test_the_default_fits_what_minimize_fits(x64):
         return Problem.family(lambda x, y: x[0] * jnp.cos(x[1] * times) - y, observed, [0, 0], [3, 9], residuals=True)
 
     solution = jax.jit(lambda observed: solve(pose(observed), budget=1_000))(observed)
-    np.testing.assert_allclose(solution.x, minimize(pose(observed), budget=1_000).best_x, rtol=1e-6)
+    assert_alike(solution, minimize(pose(observed), budget=1_000))
 
 
 def test_without_a_budget_it_stops_at_convergence_as_init_does(x64):

@@ -155,6 +155,15 @@ def test_a_local_run_of_format_4_continues_and_a_result_keeps_its_keys(tmp_path)
     assert stored.to_frame().day.dt.day.tolist() == [1, 2] and stored.target.tolist() == [0.1, 0.1]
 
 
+@pytest.mark.slow
+def test_a_run_of_format_4_continues_in_its_second_phase(tmp_path):
+    folder, shares = shutil.copytree(HERE / "fixtures/v4/handed", tmp_path / "handed"), []
+    problem = runpy.run_path(str(HERE.parent / "scripts/make_fixtures.py"))["rugged"]()
+    first = jemto.Result.load(folder / "earlier-0.npz")
+    result = jemto.minimize(problem, budget=3_000, checkpoint=folder, progress=shares.append)
+    assert shares[0] > 0.5 and (result.evaluations == 3_000).all() and result.best_f.sum() < first.best_f.sum()
+
+
 FORMAT_3 = runpy.run_path(str(HERE / "fixtures/0eb76e0/own/problems.py"))
 
 

@@ -53,7 +53,7 @@ class Local(Algorithm):
             what = "noisy tasks" if problem.declares("noisy") else "integers or choices"
             raise JemtoError(f"local follows slopes, so it takes no {what}; use the default method, with x0")
 
-    def _sized(self, problem: Problem, budget: int | None, least: int) -> Self:
+    def _sized(self, problem: Problem, budget: int | None, least: int, whole_run: bool = False) -> Self:
         sized = self._deriving(None)
         vars(sized).update(population=max(least, 1))
         return sized

@@ -5,7 +5,7 @@ next. So the work follows the tasks that are unfinished, and none waits for the 
 """
 
 from dataclasses import replace
-from typing import Self
+from typing import Self, cast
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,7 +13,7 @@ from jax import Array, lax
 from jemto.algorithms.multistart import effort, opening
 from jemto.algorithms.multistart.effort import Standing
 from jemto.algorithms.multistart.memory import Counts, End
-from jemto.algorithms.multistart.plan import plan_for
+from jemto.algorithms.multistart.plan import Plan, plan_for
 from jemto.algorithms.multistart.turn import turn
 from jemto.backend.control import settled
 from jemto.core.base import Algorithm, Terms
@@ -47,7 +47,7 @@ class Multistart(Algorithm):
         return True
 
     def _begun(self, key: Array, state: State, problem: Problem) -> State:
-        return _with_ending(opening.opened(key, state, problem, self._derived), False)
+        return _with_ending(opening.opened(key, state, problem, cast(Plan, self._derived)), False)
 
     def step(self, state: State, problem: Problem) -> State:
         standing = settled(effort.standing(state))

@@ -20,14 +20,14 @@ from jemto.space.axes import Axes
 
 ROWS = 8  # That a lane can evaluate in a turn.
 # By source, how many candidates it evaluates. Over all decades, few points come near enough to have a slope.
-_COUNTS, _OF_ANY_SIZE = np.int32([1, 3, 3, 8, 16, 1, 8, 8, 3, 0, 0, 0]), 128
+_COUNTS, _OF_ANY_SIZE = np.array([1, 3, 3, 8, 16, 1, 8, 8, 3, 0, 0, 0], np.int32), 128
 _DECADES = 4  # How far below the box's size an unknown scale is sought, and beyond which a size is unusual.
 _LONGEST_RUN, _SINGLE_CHANCE = 4, 0.4  # Genes that are drawn anew around the best point, and that it is just one.
 _HOP_DECADES, _GENE_DECADES = 2.5, 1.0  # Over which the steps of all genes range, and those of a few.
 # An evolution has so many generations, and so many more a variable. Its steps shrink by so many decades, from the
 # width of the box or from near the best point.
 _GENERATIONS, _GENERATIONS_PER_DIM, _NARROWING, _NEAR_STEP = 40, 10, 2.0, 0.02
-_WEIGHTS = np.float32([0.25, 0.15, 0.1, 0, 0, 0, 0, 0])  # By rank, how far its centre goes toward each point.
+_WEIGHTS = np.array([0.25, 0.15, 0.1, 0, 0, 0, 0, 0], np.float32)  # By rank, how far its centre goes toward a point.
 
 
 class Region(NamedTuple):

@@ -21,7 +21,7 @@ from jemto.space import axes
 _TOLERANCE = 1e-8  # Of the variables.
 _ENDED_SHARE = 0.5  # Of the descents, after which the others pause, so that the free lanes can start again.
 _ACCELERATOR_PACES = 8
-_SMOOTH_HASTE, _SMOOTH_SLOW_STEPS = 0.003, 4
+_SMOOTH_HASTE, _SMOOTH_SLOW_STEPS = 0.003, 4  # As for fits below, where there are no residuals or constraints.
 # The rest is for fits. A descent has converged once a step promises less than this share of the cost; in the sample;
 _GAIN, _SAMPLE_GAIN = 1e-8, 1e-13
 _TIGHT_GAIN, _LONE_TIGHT_GAIN = 1e-3, 1e-4  # and at first on a tight budget, with starts to borrow and without.
@@ -38,7 +38,7 @@ class _Orders(NamedTuple):
 
     Attributes:
         charge: the evaluations that derivatives count as.
-        rival, haste: a cost that a fit must be on its way to, or inf; and how quickly.
+        rival, haste: a cost that a descent must be on its way to, or inf; and how quickly.
         loose: whether its tolerance is.
     """
 
@@ -47,7 +47,7 @@ class _Orders(NamedTuple):
     charge: Array
     target: Array
     rival: Array | None = None
-    haste: Array | None = None
+    haste: Array | float = 0.0
     loose: Array | bool = False
 
 

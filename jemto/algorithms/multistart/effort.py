@@ -72,7 +72,7 @@ def standing(state: State) -> Standing:
         verdict = jnp.where(jnp.isnan(verdict) & (state.finished[sample].mean() >= _ENDED_SHARE), found, verdict)
         admitted = jnp.where(jnp.isnan(verdict[0]), jnp.minimum(admitted, len(sample)), tasks)
     outlying = jnp.where(jnp.isnan(verdict[1]), outlying if memory.plan.transfer else jnp.inf, verdict[1])
-    hopeless = hopeless if memory.plan.transfer else jnp.inf
+    hopeless = hopeless if memory.plan.transfer else jnp.full_like(hopeless, jnp.inf)
     return Standing(patience, verdict, outlying, hopeless, admitted, _is_rugged(counts))
 
 
@@ -87,7 +87,7 @@ def _unusual_costs(costs: Array, fits: bool) -> tuple[Array, Array]:
     if len(costs) < _HEAD_START:
         return (jnp.asarray(jnp.inf, costs.dtype),) * 2
     known = jnp.isfinite(costs).sum()
-    places = (np.float32([_USUAL_SHARE, _LUCKY_SHARE]) * (known - 1)).astype(jnp.int32)
+    places = (np.array([_USUAL_SHARE, _LUCKY_SHARE], np.float32) * (known - 1)).astype(jnp.int32)
     usual, lucky = jnp.where(known >= _HEAD_START, jnp.sort(costs)[places], jnp.inf)
     # It lies as far again above the usual cost as that does above the least, which for a fit is 0.
     return 2 * usual - (0 if fits else jnp.nan_to_num(lucky, posinf=0)), _FAR_ABOVE * lucky
@@ -125,6 +125,6 @@ def wants_evolution(record: Record, cost: Array) -> Array:
 def has_searched(record: Record, standing: Standing, evolution_cost: Array) -> Array:
     """(T,) whether a task has had all the search that it is worth."""
     counts = record.counts
-    usual = ~record.sampled & ~is_outlying(record.best, standing) & (counts.fruitless >= standing.verdict[0])
+    usual = ~record.sampled & (counts.strayed == 0) & (counts.fruitless >= standing.verdict[0])
     fully = is_patience_spent(record, standing) & ~wants_evolution(record, evolution_cost)
     return (counts.end == End.EXACT) | ((counts.descents >= record.given) & is_refined(record) & (usual | fully))

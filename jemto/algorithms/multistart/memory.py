@@ -54,6 +54,7 @@ class Counts(NamedTuple):
             from, or the task itself.
         descents, fruitless: how many have ended, and how many of the last brought no improvement.
         wait: the most descents that an improvement has taken.
+        strayed: 1 if its best point has ever been outlying after a descent, so that others' waits say little of it.
         tried: the later descents whose start owes nothing to the best point.
         continued, evolved, confirmed: since the last improvement, the descents that went on from the best, the
             evolutions, and those of the `tried` that reached it.
@@ -68,6 +69,7 @@ class Counts(NamedTuple):
     evolved: Array
     tried: Array
     confirmed: Array
+    strayed: Array
 
     def packed(self) -> Array:
         return jnp.stack(self, 1).astype(jnp.int32)
@@ -150,7 +152,7 @@ class Memory:
         order: the tasks in the random order in which they get their turns. The first ones are the sample.
         sampled, given, guide: as in `Record`, and how to draw a task's variables that have no bounds.
         cursor: the place in that order at which the next step goes on.
-        counts: (K, 9) the tasks' `Counts`.
+        counts: (K, 10) the tasks' `Counts`.
         signature: (K, F) a fit's residuals at a common point, less their median over the tasks.
         models: None unless tasks adapt each other's solutions.
         wins, spent: by `Source`, its improvements and its evaluations, over all tasks.

@@ -27,7 +27,7 @@ def opened(key: Array, state: State, problem: Problem, plan: Plan) -> State:
     u, guide, tasks = state.population.u, state.tasks.guide, problem.num_tasks
     given = jnp.zeros(tasks, jnp.int32) if guide is None else (guide.radius == 0).sum(1, dtype=jnp.int32)
     count, budget = jnp.maximum(given, 1)[:, None], state.tasks.budget[:, None]
-    wanted = np.arange(u.shape[1]) < jnp.minimum(count, budget)
+    wanted = jnp.arange(u.shape[1]) < jnp.minimum(count, budget)
     if plan.signature:
         own = problem.axes_as(u.dtype)
         common = jnp.broadcast_to(axes.near_guess(own, problem.kinds, u.dtype.type(0.5), jnp), u[:, :1].shape)
@@ -44,7 +44,8 @@ def opened(key: Array, state: State, problem: Problem, plan: Plan) -> State:
         order=order,
         sampled=(zero > 0).at[order[: effort.sample_size(tasks)]].set(True),
         given=given,
-        guide=guide and guide._replace(radius=None, sizes=any_size.described(problem, np.False_, u.dtype)),
+        guide=guide
+        and guide._replace(radius=guide.radius[:, :0], sizes=any_size.described(problem, jnp.bool_(False), u.dtype)),
         cursor=jnp.int32(0),
         counts=Counts(*[zero] * len(Counts._fields))._replace(lender=jnp.arange(tasks)).packed(),
         signature=None if found.signature is None else _centred(found.signature[:, -1], order),

@@ -1,5 +1,6 @@
 """Choosing where a task's next descent starts, and learning from where it has ended."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,7 +12,7 @@ from jemto.algorithms.multistart.plan import TIGHT_STEPS
 from jemto.operators.population import Population, better
 
 # By source, its wins for each thousand evaluations before any have been seen. That belief is worth one win.
-_FIRST_RATES = np.float32([3, 2, 2, 1.5, 1, 1, 1.2, 1.5, 0.6, 0.1]) / 1000
+_FIRST_RATES = np.array([3, 2, 2, 1.5, 1, 1, 1.2, 1.5, 0.6, 0.1], np.float32) / 1000
 _GREED, _EXPLORING = 3, 0.2  # Chances follow this power of the rates, apart from a share that is spread evenly.
 _ANY_SCALE_IF_UNUSUAL = 0.5  # Its share of the starts at least, once a best point shows that sizes are unknown.
 _EVOLVING_AFTER = 8  # Fruitless descents.
@@ -85,8 +86,8 @@ def chosen(
 
 def _is_same(point: Population, best: Population, share: float | Array) -> Array:
     """(T,) whether their costs and violations lie within a `share` of each other."""
-    gaps = [(mine - theirs, theirs) for mine, theirs in zip(point[1:], best[1:], strict=True) if mine is not None]
-    return jnp.stack([jnp.abs(gap[:, 0]) <= share * jnp.abs(size[:, 0]) for gap, size in gaps]).all(0)
+    mine, theirs = (jnp.concatenate(jax.tree.leaves((side.cost, side.violation)), 1) for side in (point, best))
+    return (jnp.abs(mine - theirs) <= jnp.reshape(share, (-1, 1)) * jnp.abs(theirs)).all(1)
 
 
 def noted(attempt: Attempt, counts: Counts) -> Counts:

@@ -133,7 +133,7 @@ def _sought(key: Array, state: State, seated: _Seated, record: Record, attempt: 
     x = axes.decode(u, axes.take(region.axes, np.s_[:, None]), lanes.problem.kinds)
     found = lanes._replace(busy=count > 0).values(settled(x))
     points = settled(
-        discard(as_points(u, sign[:, None] * found.objective, found.violation), np.arange(ROWS) < count[:, None])
+        discard(as_points(u, sign[:, None] * found.objective, found.violation), jnp.arange(ROWS) < count[:, None])
     )
 
     row = settled(leading_rows(points))
@@ -164,6 +164,7 @@ def _concluded(
     counts = _where(working, sources.noted(attempt, record.counts), record.counts)
     record = record._replace(best=best, counts=counts)
     learned, won = sources.learned(attempt, record, was_exact, seated.region.reach(best.u[:, 0]), plan.fits)
+    learned = learned._replace(strayed=counts.strayed | effort.is_outlying(best, standing))
     counted = (ended & (counts.descents > 0) & ~was_exact)[:, None] & (
         attempt.source[:, None] == np.arange(len(memory.wins))
     )

@@ -32,6 +32,7 @@ from jemto.space import axes
 _GAUSSIAN_ROWS = 12  # The fewest in which a Gaussian and its helpers fit.
 _RUNGS = (1, 2, 5, _GAUSSIAN_ROWS, 24, *(MANY_ROWS * 2**n for n in range(11)))
 _GENERATIONS, _GENERATIONS_PER_DIM = 300, 6  # What it should get, if the budget allows.
+_WIDER_BESIDE_MODELS = 1.7  # A generation has room for a trust region's rows, so fewer and fuller ones save time.
 _WORKER_ROWS = 8  # Usual numbers of workers divide this.
 _CROWD = 100  # From this many tasks on, neighbours can stand in for a population,
 _CROWD_BUDGET, _BLIND_CROWD_BUDGET = 50, 20  # up to this many evaluations a variable, with descriptors and without,
@@ -55,8 +56,13 @@ _FRONT_SIZES, _EVALUATIONS_PER_POINT, _LARGEST_FRONT = {2: 100, 3: 120}, 140, 40
 _NOISY_ROWS, _NOISY_GENERATIONS, _NOISY_GAUSSIAN_DIM = 16, 300, 40
 
 
-def choose(settings: Any, problem: Problem, budget: int | None, least: int) -> tuple[int, tuple[Move, ...]]:
-    """The population, of at least `least`, and the moves. Without a `budget` the population stays as it is set."""
+def choose(
+    settings: Any, problem: Problem, budget: int | None, least: int, whole_run: bool = True
+) -> tuple[int, tuple[Move, ...]]:
+    """The population, of at least `least`, and the moves. Without a `budget` the population stays as it is set.
+
+    Through ask and tell an evaluation may take any time, so only a `whole_run` limits the work of its models.
+    """
     dim, known = problem.dim, budget or MAX_COUNT
     crowded = settings.transfer and _is_crowd(problem, known)
 
@@ -68,10 +74,13 @@ def choose(settings: Any, problem: Problem, budget: int | None, least: int) -> t
         size = rows(max(_rung(known // _NOISY_GENERATIONS), _NOISY_ROWS))
         return size, (*steady, Adam(), *_surrogates(settings, problem, known, crowded))
     solos = *_descents(settings, problem, known, crowded), *_surrogates(settings, problem, known, crowded)
+    if not whole_run:
+        solos = tuple(replace(solo, most_models=None) if isinstance(solo, TrustRegion) else solo for solo in solos)
     if crowded or min(settings.population, known) < _GAUSSIAN_ROWS:
         field = [Field()] if crowded and problem.neighbourhood is not None and dim <= _LARGE_DIM else []
         return rows(_rung(known // _CROWD_GENERATIONS)), (*field, Neighbours(), *solos)
-    size = rows(_general_rows(problem, known))
+    limited = any(isinstance(solo, TrustRegion) and solo.most_models for solo in solos)
+    size = rows(_general_rows(problem, round(known * _WIDER_BESIDE_MODELS) if limited else known))
     return size, (*_general(settings, problem, size), *solos)
 
 

@@ -174,8 +174,8 @@ def _stepped(memory: Memory, feedback: Feedback, whole: Array, retried: Array) -
     descent, trial, status = _DESCENT.update(_turned(memory.descent), found, first, terms)
     offered = memory.offered
     if offered is not None:
-        rows = signature_of(rows, offered.rows.shape[2]).at[:, :-1].multiply(chart.slope(point)[..., None])
-        model, lowest = adapting.models_at(point, rows, _cube(point)), accepted & (found.cost < chain.lowest)
+        sketch = signature_of(rows, offered.rows.shape[2]).at[:, :-1].multiply(chart.slope(point)[..., None])
+        model, lowest = adapting.models_at(point, sketch, _cube(point)), accepted & (found.cost < chain.lowest)
         offered = jax.tree.map(lambda new, old: where(lowest, new, old), model, offered)
     memory = memory._replace(
         chain=chain._replace(
@@ -185,7 +185,7 @@ def _stepped(memory: Memory, feedback: Feedback, whole: Array, retried: Array) -
         next=where(judged, chart.arrived(point, trial), point),
         retrying=jnp.where(whole | retried, ~lower, memory.retrying),
         residuals=where(accepted, signature_of(rows[:, -1], memory.residuals.shape[1]), memory.residuals),
-        blind=where(accepted, jnp.diagonal(found.curvature, axis1=1, axis2=2) == 0, memory.blind),
+        blind=where(accepted, (rows[:, :-1] == 0).all(2), memory.blind),
         offered=offered,
     )
     return memory, accepted, judged & ((status != Status.GOING) | (first & ~lower))

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jemto.algorithms.portfolio.move import Block, Feedback, Lesson, View, Wish
 from jemto.algorithms.portfolio.moves import descents, slopes
 from jemto.algorithms.portfolio.parts import interpolation
-from jemto.backend.control import for_some
+from jemto.backend.control import alike, for_some, when
 from jemto.backend.fastmath import matmul
 from jemto.core.state import State
 from jemto.evaluation.groups import Group
@@ -24,7 +24,8 @@ from jemto.operators.ordering import ranks_by
 from jemto.operators.population import where
 from jemto.problem import Problem
 
-_POINTS_PER_DIM, _MOST_POINTS = 6, 256  # That the model rests on.
+_POINTS_PER_DIM, _MOST_POINTS = 6, 256  # That the model rests on,
+_THRIFTY_POINTS_PER_DIM = 3  # or if the models are limited, so that more of them can be had.
 _FIRST_RADIUS, _PARTNER_RADIUS, _REFINING_RADIUS, _LARGEST_RADIUS = 0.15, 0.03, 0.02, 0.5
 _GOOD, _POOR = 0.6, 0.1  # Shares of the promised gain.
 _GROWTH, _SHRINKING, _FASTEST_SHRINKING = 2.0, 0.5, 0.1
@@ -35,17 +36,18 @@ _SAME_POINT = 2  # Roundings of the variables.
 _STRETCH = 3  # Evaluations for each variable, over which its pace is judged.
 _DELAY_SCALE = 30  # A delay of a half lasts at most so many evaluations for each variable.
 _STUCK = 1e-5  # The radius at which it gives up on constraints that it cannot meet.
-_WORK = (1e5, 40, 6)  # Of a model: in any case, for each pair of points, and times the cube of the variables.
+_WORK = (1.5e5, 60, 10)  # Of a model: in any case, for each pair of points, and times the cube of the variables.
 _LEAST_CURVATURE = 1e-6  # Of the cost's slope, over a radius.
 
 
-def _model_points(dim: int) -> int:
-    return min(_POINTS_PER_DIM * (dim + 1), (dim + 1) * (dim + 2), _MOST_POINTS)
+def _model_points(dim: int, thrifty: bool) -> int:
+    per_dim = _THRIFTY_POINTS_PER_DIM if thrifty else _POINTS_PER_DIM
+    return min(per_dim * (dim + 1), (dim + 1) * (dim + 2), _MOST_POINTS)
 
 
 def model_work(dim: int) -> float:
-    """About how many operations on single numbers it takes to fit a model."""
-    return _WORK[0] + _WORK[1] * _model_points(dim) ** 2 + _WORK[2] * dim**3
+    """About how many operations on single numbers it takes to fit one of a limited number of models."""
+    return _WORK[0] + _WORK[1] * _model_points(dim, True) ** 2 + _WORK[2] * dim**3
 
 
 class _Archive(NamedTuple):
@@ -123,7 +125,7 @@ class TrustRegion(descents.Descent):
 
     def start(self, key: Array, state: State, problem: Problem, settings: Any) -> Memory:
         chain, tasks, dim = self.first_chain(key, state, problem, settings), problem.num_tasks, problem.dim
-        points = max(_model_points(dim), 2 * self.rows(dim))
+        points = max(_model_points(dim, self.most_models is not None), 2 * self.rows(dim))
         excess = jnp.zeros((tasks, problem.slots * problem.constrained))
         archive = _Archive(
             jnp.zeros((tasks, points, dim)), jnp.full((tasks, points), jnp.inf), jnp.repeat(excess[:, None], points, 1)
@@ -195,18 +197,32 @@ class TrustRegion(descents.Descent):
         rows = self.rows(before.axes.shape[1])
         excess = slopes.constraints(feedback, before.excess.shape[1])[:, :rows]
         found = feedback.offspring.u[:, :rows], feedback.costs.cost[:, :rows], excess
-        after, gain, converged = _after_turn(before, plan, *found, first, self._batch(view.state))
-        memory = jax.tree.map(lambda new, old: old if new is old else where(descended, new, old), after, before)
+
+        def turned(old: tuple[Memory, Array, Array]) -> tuple[Memory, Array, Array]:
+            after = _after_turn(before, plan, *found, first, self._batch(view.state))
+            return alike(
+                jax.tree.map(lambda new, kept: kept if new is kept else where(descended, new, kept), after, old), old
+            )
+
+        # Once its models are used up, a run must not go on paying for it.
+        unchanged = before, jnp.zeros_like(before.cost), jnp.zeros_like(first)
+        memory, gain, converged = (
+            turned(unchanged) if self.most_models is None else when(descended.any(), turned, unchanged)
+        )
 
         stretch = _STRETCH * (view.state.tasks.dims + 1) + 2 * self._batch(view.state)
-        chain, tired = descents.paced(
-            view.state, memory.chain, gain * descended, block.count * descended * ~first, stretch
-        )
+        chain, tired = descents.paced(view.state, memory.chain, gain, block.count * descended * ~first, stretch)
         outcome = descents.Outcome(chain.point, chain.cost, converged, tired & ~memory.penalty.restoring)
         waiting = view.state.started & self._waits(view.state) & (block.count == 0)
         feedback = feedback._replace(born=feedback.born | waiting)
         chain, anew = descents.advance(key, view, chain, feedback, outcome, source)
-        return Lesson(_begun(memory._replace(chain=chain), anew), feedback.set_record)
+        memory = memory._replace(chain=chain)
+        memory = (
+            _begun(memory, anew)
+            if self.most_models is None
+            else when(anew.any(), lambda old: alike(_begun(old, anew), old), memory)
+        )
+        return Lesson(memory, feedback.set_record)
 
 
 class _Fit(NamedTuple):
