@@ -18,8 +18,8 @@ ROOT = Path(jemto.__file__).parent
 # fmt: off
 LAYERS = [
     "compat.old_paths", "errors", "system", "data", "backend", "space", "operators", "descents", "evaluation",
-    "problem", "transfer", "suites", "core", "algorithms", "results", "storage", "compat.earlier_calls", "engine", "study",
-    "cli", "__main__",
+    "problem", "transfer", "suites", "core", "algorithms", "results", "storage", "compat.earlier_calls", "engine",
+    "study", "cli", "__main__",
 ]
 # fmt: on
 

@@ -16,7 +16,7 @@ _ALWAYS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 # Together these halve the time to compile, and cost about a tenth of the speed.
-_HASTY: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, _OPTIMISATION: 1}
+_HASTY: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, _OPTIMISATION: 2}
 # The passes that each of the `Traits` does without.
 _NEEDLESS = {
     "brief": "while-loop-invariant-code-motion,while-loop-constant-sinking",

@@ -145,6 +145,11 @@ class Algorithm(Settings):
         """The methods that take a whole run in turn, on a frozen problem. One may hand over to the next."""
         return (self,)
 
+    @property
+    def _sections(self) -> int:
+        """In how many it takes a family; see `core.sections`."""
+        return 1
+
     def _begun(self, key: Array, state: State, problem: Problem) -> State:
         """The first state, from one that has its first points and no memory."""
         dtype = state.population.u.dtype

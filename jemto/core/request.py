@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jemto.core.base import Algorithm, Terms, begin, prepare
+from jemto.core.sections import Sections
 from jemto.data.traced import is_traced
 from jemto.errors import JemtoError
 from jemto.evaluation import tracing
@@ -26,6 +27,23 @@ class Inputs(NamedTuple):
     x0: Any
     target: Any
     early_stop: Any = None  # An array if tasks stop once they have converged.
+
+    @property
+    def sections(self) -> Sections:
+        """In which the method takes the tasks."""
+        return Sections(self.problem.num_tasks, self.algorithm._sections)
+
+    def section(self, first: Any) -> "Inputs":
+        """For the one that begins with this task, which may be traced."""
+        size = self.sections.size
+        if size == self.problem.num_tasks:
+            return self
+
+        def of(rows: Any) -> Any:
+            return jax.lax.dynamic_slice_in_dim(rows, first, size) if is_traced(first) else rows[first : first + size]
+
+        problem = self.problem._section(of, size)
+        return self._replace(problem=problem, budget=of(self.budget), x0=of(self.x0), target=of(self.target))
 
 
 class Request:

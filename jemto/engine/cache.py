@@ -17,7 +17,7 @@ import jax
 import platformdirs
 
 import jemto
-from jemto.core.request import Request
+from jemto.core.request import Inputs, Request
 from jemto.errors import JemtoError
 from jemto.evaluation.groups import Group
 from jemto.problem import Problem
@@ -58,8 +58,8 @@ def use_cache(folder: str | os.PathLike[str] | None = None) -> None:
 class Traces:
     """The entries for one request. Use it in the request's context."""
 
-    def __init__(self, request: Request, rows: int) -> None:
-        self._request, self._rows = request, rows
+    def __init__(self, request: Request, inputs: Inputs, rows: int) -> None:
+        self._request, self._inputs, self._rows = request, inputs, rows
         self._functions = request.problem._origin  # A built-in problem's follow from its name and jemto's source.
 
     @property
@@ -90,7 +90,7 @@ class Traces:
         return _without_lapack(exported).call
 
     def _name(self, about: Any) -> str:
-        inputs = self._request.inputs
+        inputs = self._inputs
         self._functions = self._functions or _lowered_functions(inputs.problem, self._rows, self._request.dtype)
         settings = {name: str(value) for name, value in sorted(jax.config.values.items())}
         parts = _source(), VERSIONS, settings, self._functions, _statics(jax.tree.structure(inputs)), about

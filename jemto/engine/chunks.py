@@ -39,7 +39,7 @@ class _TracedWave(Wave):
 
         No run goes beyond the last, which is left to be recorded like any other wave's.
         """
-        self._call(self.programs["advance", self.rows], (self.programs.inputs, limits))
+        self._call(self.programs["advance", self.rows], limits)
         stacked = [{name: np.asarray(values) for name, values in own.items()} for own in self._readings]
         *passed, self._readings = (
             [{name: values[:, place] for name, values in own.items()} for own in stacked]

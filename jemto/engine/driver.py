@@ -155,7 +155,7 @@ class Driver:
         began, plan = time.perf_counter(), self.plans.of(phase, saved.budget if saved else None)
         plan.compile(self.pool, self.meanwhile)
         self._compile_seconds += time.perf_counter() - began
-        wave = plan.wave((saved.seeds if saved else alike)[: plan.capacity], self.unwatched)
+        wave = plan.wave(list(dict.fromkeys(saved.seeds if saved else alike))[: plan.capacity], self.unwatched)
         if saved is not None:
             wave.resume(saved.only(wave.seeds))
         elif leading in earlier:

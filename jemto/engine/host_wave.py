@@ -85,7 +85,7 @@ class HostWave(Wave):
 
     def _own(self, kernel: Callable[..., Any], *arguments: Any) -> Any:
         with self.job.request.context(), self.programs.running(), target(self._platform):
-            return jax.block_until_ready(_jitted(kernel, self._options)(self.programs.inputs, *arguments))
+            return jax.block_until_ready(_jitted(kernel, self._options)(self.programs.sections[0], *arguments))
 
     def _chunk(self, until: int, seconds: float, pause: Callable[[], bool]) -> bool:
         self._readings = self._readings or [self._own(_observe, self.lanes[0])]

@@ -43,7 +43,8 @@ class Job:
     """One method on one problem. Create and use it under `jax.enable_x64(dtype is float64)`.
 
     Attributes:
-        run: the shapes of one run's state.
+        whole, inputs: those of all tasks, and of the first of their `sections`, which stands for each.
+        run: the shapes of one run's state, in a section.
         readings: the shapes of what the history records, by name.
         milestones: clock readings at which the history is recorded and the population may shrink.
         rows: the population's rows on the way to each milestone.
@@ -68,11 +69,12 @@ class Job:
 
     def _take(self, request: Request, phase: int = 0) -> None:
         """Work everything out for this request."""
-        self.request, self.phase, self.inputs = request, phase, request.phases[phase]
+        self.request, self.phase, self.whole = request, phase, request.phases[phase]
+        self.sections, self.inputs = self.whole.sections, self.whole.section(0)
         self.problem, self.algorithm, self.dtype = request.problem, request.algorithm, request.dtype
         with request.context():
             self.run, readings = _first_state.eval_shape(self.dtype, self.inputs)
-        self._readings_bytes = memory.size_of(readings)
+        self._readings_bytes = memory.size_of(readings) * self.sections.number
         self.readings = {name: shape for name, shape in readings.items() if "." in name}
         room = max(_CHUNK_BYTES, memory.size_of(self.run.population) // _POPULATION_PER_CHUNK)
         self.stride = min(max(room // self._readings_bytes, 1), _LONGEST_STRIDE)
@@ -82,10 +84,11 @@ class Job:
         self, records: int | None = None, learned_at: Sequence[int] | None = None, rows: int | None = None
     ) -> None:
         """Choose when to record. Stored work dictates the `records` and `learned_at`, or its first `rows`."""
-        sized, budgets, starts = self.inputs.algorithm, self.inputs.budget, np.asarray(self.problem.start)
+        sized, budgets, starts = self.inputs.algorithm, self.whole.budget, np.asarray(self.problem.start)
         horizon = int((budgets + starts).max())
         generations = horizon // (rows or sized.population)
-        learned_size = memory.size_of([shape for name, shape in self.readings.items() if name.startswith("learned.")])
+        learned = [shape for name, shape in self.readings.items() if name.startswith("learned.")]
+        learned_size, best_size = (memory.size_of(part) * self.sections.number for part in (learned, self.run.best))
         curve_size = self._readings_bytes - learned_size
         if records is None:
             records = max(min(_RECORDS, _CURVE_BYTES // curve_size, max(generations // 5, min(generations, 10))), 2)
@@ -96,9 +99,7 @@ class Job:
         self.rows = [sized.capacity(float(share)) for share in passed]
         every = max(-(-records * learned_size // _LEARNED_BYTES), 1)
         self.learned_at = list(range(records - 1, -1, -every)[::-1] if learned_at is None else learned_at)
-        self.result_bytes = (
-            records * curve_size + len(self.learned_at) * learned_size + 2 * memory.size_of(self.run.best)
-        )
+        self.result_bytes = records * curve_size + len(self.learned_at) * learned_size + 2 * best_size
 
     @property
     def calls_back(self) -> bool:
@@ -127,7 +128,7 @@ class Job:
     @property
     def work(self) -> float:
         """About how many operations on single numbers a run takes."""
-        budget = self.inputs.budget
+        budget = self.whole.budget
         if self.request.early_stop:
             budget = np.minimum(budget, self.inputs.algorithm._expected_per_dim * self.problem.dim)
         return float(budget.sum(dtype=float) * self._point_work)
@@ -151,7 +152,8 @@ class Job:
         batch = max(self.inputs.algorithm._batch_rows(self.problem) - rows, 0) * memory.size_of(self.run.best)
         objective = max(min(tasks * rows * point, pieces.room(jax.default_backend())), point)
         temporary = 3 * (memory.size_of(self.run.population) + batch) + pairs + dominance + objective
-        return 2 * memory.size_of(self.run) + temporary + tasks * rows * rows * (self.run.slack is not None)
+        section = 2 * memory.size_of(self.run) + temporary + tasks * rows * rows * (self.run.slack is not None)
+        return section * self.sections.number
 
     def lay_out(
         self, seeds: int, chosen: Any = None, shard: str = "auto", batch_size: int | None = None
@@ -159,7 +161,7 @@ class Job:
         """A layout that fits in memory, and the number of lanes to run side by side."""
         found, shard = devices.select(chosen), lookup("shard", shard, ("auto", "seeds", "tasks"))
         limit = None if batch_size is None else whole("batch_size", batch_size, 1)
-        count, on_cpu, tasks = len(found), found[0].platform == "cpu", self.problem.num_tasks
+        count, on_cpu, tasks = len(found), found[0].platform == "cpu", self.sections.size
         if self.problem.on_host and count > 1:
             raise JemtoError("tasks that run on the host cannot be sharded; leave out devices")
         devices.warn_of_float64(found[0], self.dtype)
@@ -171,7 +173,9 @@ class Job:
         free = memory.SLIGHT if slight else memory.available(local[0]) // (len(local) if on_cpu else 1)
         # Processes must reach the same plan, whatever each has free.
         free = -devices.Layout(found, "seeds", 1, tasks).agree(-(free >> 20))[0] << 20
-        if shard == "auto":
+        if self.sections.number > 1:
+            shard = "tasks"
+        elif shard == "auto":
             shard = "seeds" if seeds >= count and need <= free else "tasks"
         if shard == "tasks":
             # Every device also gathers the populations that its tasks learn from.
@@ -190,7 +194,7 @@ class Job:
         return devices.Layout(found, shard, -(-seeds // (waves * spread)) * spread, tasks, in_blocks=True), 1
 
     def _check_fit(self, need: int, free: int, seeds: int) -> None:
-        tasks, rows, width = self.run.population.u.shape
+        tasks, (_, rows, width) = self.problem.num_tasks, self.run.population.u.shape
         if need > free:
             remedy = "reduce one of these, use dtype float32, or shard the tasks over more devices"
             if self.algorithm.quadratic:
@@ -202,5 +206,10 @@ class Job:
         memory.check_results(seeds, self.result_bytes)
 
     def result(self, seeds: Sequence[int], arrays: dict[str, np.ndarray], **facts: Any) -> Result:
-        """Wrap the history and final readings of some runs."""
+        """Wrap the history and final readings of some runs, which have an entry for each section of each seed."""
+        if self.sections.number > 1 and "learned.source" in arrays:
+            arrays["learned.source"] = (
+                arrays["learned.source"] + np.tile(self.sections.firsts, len(seeds))[:, None, None, None]
+            )
+        arrays = {name: self.sections.joined(values, 1 + ("." in name)) for name, values in arrays.items()}
         return result_of(self.request, seeds, arrays, self.learned_at, **facts)

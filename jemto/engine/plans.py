@@ -38,7 +38,7 @@ class Plan:
     """For one phase.
 
     Attributes:
-        lanes: how many run side by side, each in a thread.
+        lanes: how many seeds run side by side, each in a thread for each of its sections.
         programs: None until they have been compiled.
     """
 

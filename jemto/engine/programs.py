@@ -85,16 +85,20 @@ class Compiler:
 
 
 class Programs(Compiler):
-    """The kernels for each size that a job's population passes through. `meanwhile` is called while they compile."""
+    """The kernels for each size that a job's population passes through. `meanwhile` is called while they compile.
+
+    Attributes:
+        sections: the inputs of each, on the devices.
+    """
 
     def __init__(
         self, job: Job, layout: Layout, pool: ThreadPoolExecutor, meanwhile: Callable[[], None] = lambda: None
     ) -> None:
         super().__init__(job.request, pool)
         self.job, self.layout = job, layout
-        self.inputs = layout.put(job.inputs)
+        self.sections = [layout.put(job.whole.section(first)) for first in job.sections.firsts]
         self.shapes = {job.rows[0]: job.run}
-        self._traces = Traces(job.request, job.rows[0])
+        self._traces = Traces(job.request, job.inputs, job.rows[0])
         self._options = compiler.options(layout.devices[0].platform, job.traits)
         # Each is compiled while the next is traced, so the longest comes early and the short ones fill the gaps.
         compiling = {name: self._compile(order) for name, order in self._orders()}

@@ -82,7 +82,7 @@ def solve(
         spaces = tuple(dict.fromkeys(part.group.space for part in problem.parts))
         with request.context():
             first, *later = jax.tree.map(_without_derivative, request.phases)
-            solution, hands_over = _run(first, key, dtype, spaces)
+            solution, hands_over = (_run if first.sections.number == 1 else _run_in_sections)(first, key, dtype, spaces)
             if hands_over is None or not (is_traced(hands_over) or hands_over):
                 return solution
             return _handed_over(later[0], key, dtype, solution, hands_over)
@@ -127,6 +127,14 @@ def _run(
     state = begin(inputs.algorithm, key, *inputs[1:], dtype, earlier)
     state = lax.while_loop(lambda state: ~state.done, lambda state: inputs.algorithm.step(state, inputs.problem), state)
     return _solution(inputs, state, spaces), state.ending and state.ending.hands_over
+
+
+@partial(jax.jit, static_argnames=("dtype", "spaces"))
+def _run_in_sections(
+    inputs: Inputs, key: Array, dtype: np.dtype, spaces: tuple[Space | None, ...]
+) -> tuple[Solution, None]:
+    found = lax.map(lambda first: _run(inputs.section(first), key, dtype, spaces)[0], inputs.sections.firsts)
+    return jax.tree.map(lambda values: inputs.sections.joined(values, xp=jnp)[0], found), None
 
 
 @partial(jax.jit, static_argnames="dtype")

@@ -3,6 +3,8 @@
 import math
 import time
 from collections.abc import Callable
+from itertools import cycle
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -20,7 +22,8 @@ class Wave:
     """Some seeds under way.
 
     Attributes:
-        lanes: stacked states; the last run is repeated to fill them.
+        runs: the seed of each, which has one for each section of the tasks.
+        lanes: their stacked states; the last run is repeated to fill them.
         milestone: index of the one being approached.
         records: history so far, a list of (runs, ...) arrays by name.
         revisions: those of the method that have taken part.
@@ -29,6 +32,7 @@ class Wave:
 
     def __init__(self, programs: Programs, seeds: list[int]) -> None:
         self.programs, self.job, self.seeds = programs, programs.job, seeds
+        self.runs = [seed for seed in seeds for _ in programs.sections]
         self.milestone, self.seconds = 0, 0.0
         self.rows = self.job.rows[0]
         self.revisions = [self.job.request.revision]
@@ -41,20 +45,25 @@ class Wave:
     def start(self) -> None:
         """Draw the first populations."""
         layout = self.programs.layout
-        padded = np.pad(np.array(self.seeds, np.uint32), (0, -len(self.seeds) % layout.width), mode="edge")
+        padded = np.pad(np.array(self.runs, np.uint32), (0, -len(self.runs) % layout.width), mode="edge")
         seeds = [layout.put(own, layout.stored(SEED).sharding) for own in padded.reshape(-1, layout.width)]
-        self.lanes = [self.programs["start"](self.programs.inputs, own)[0] for own in seeds]
+        self.lanes = [state for state, _ in self._applied(self.programs["start"], seeds)]
 
     def go_on(self, earlier: list[Earlier]) -> None:
         """Begin after an earlier part of each run."""
-        given = jax.tree.map(lambda *runs: np.stack(runs), *zip(map(np.uint32, self.seeds), earlier, strict=True))
+        given = jax.tree.map(lambda *runs: np.stack(runs), *earlier)
+        if (sections := self.job.sections).number > 1:
+            given = jax.tree.map(
+                lambda runs: sections.cut(runs) if runs.ndim > 1 else runs.repeat(sections.number), given
+            )
+        given = np.array(self.runs, np.uint32), given
         like = jax.tree.map(lambda runs: jax.ShapeDtypeStruct(runs.shape[1:], runs.dtype), given)
-        kernel = self.programs.going_on(like)
-        self.lanes = [kernel(self.programs.inputs, lane)[0] for lane in self.programs.layout.lanes(given, like)]
+        lanes = self.programs.layout.lanes(given, like)
+        self.lanes = [state for state, _ in self._applied(self.programs.going_on(like), lanes)]
 
     def resume(self, saved: Saved) -> None:
         """Go on from a checkpoint, which may come from other devices or an earlier revision of the method."""
-        job = self.job
+        job, saved = self.job, saved.in_sections(self.job.sections)
         self.milestone, self.seconds = saved.milestone, saved.seconds
         self.revisions = sorted({*saved.revisions, *self.revisions})
         # A stop in mid-generation comes after the population has shrunk for it.
@@ -71,11 +80,11 @@ class Wave:
         self.start()
         for rows in list(dict.fromkeys(self.job.rows))[1:]:
             if rows >= self.rows:
-                self._call(self.programs["shrink", rows], self.programs.inputs)
+                self._call(self.programs["shrink", rows])
         lanes, like = self.programs.layout.fetch(self.lanes), self.programs.shapes[self.rows]
 
         def join(shape: Any, *parts: np.ndarray) -> np.ndarray:
-            return np.concatenate(parts)[: len(self.seeds), *map(slice, shape.shape)]
+            return np.concatenate(parts)[: len(self.runs), *map(slice, shape.shape)]
 
         return jax.tree.map(join, like, *lanes)
 
@@ -84,14 +93,19 @@ class Wave:
             begun = inputs.algorithm._begun(state.key, state._replace(memory=None), inputs.problem)
             return state._replace(memory=begun.memory)
 
+        sections, remembered = self.job.sections, jax.jit(one)
         with self.job.request.context():
-            return jax.device_get(jax.jit(jax.vmap(one, (None, 0)))(self.job.inputs, states))
+            runs = [
+                remembered(self.job.whole.section(first), jax.tree.map(itemgetter(run), states))
+                for run, first in enumerate(np.tile(sections.firsts, len(self.seeds)))
+            ]
+        return jax.tree.map(lambda *values: np.stack(values), *runs)
 
     def saved(self) -> Saved:
         """What a checkpoint needs beside the lanes."""
         records = {name: np.stack(values) for name, values in self.records.items() if values}
         counts = self.milestone, self.rows, self.seconds, self.revisions, len(self.job.milestones)
-        return Saved(self.seeds, *counts, self.job.phase, self.job.inputs.budget, records, host={}, states={})
+        return Saved(self.runs, *counts, self.job.phase, self.job.whole.budget, records, host={}, states={})
 
     @property
     def done(self) -> bool:
@@ -110,9 +124,9 @@ class Wave:
 
     @property
     def progress(self) -> float:
-        """The share of the way that the slowest run has come."""
+        """The share of the way that its runs have come."""
         if self._readings and "progress" in self._readings[0]:
-            return float(self._read(self._readings, "progress")["progress"].min())
+            return float(self._read(self._readings, "progress")["progress"].mean())
         return min(self._clock / self.job.milestones[-1], 1)
 
     @property
@@ -123,20 +137,25 @@ class Wave:
     @property
     def converged(self) -> int:
         """How many tasks have stopped as converged, over all runs."""
-        return int(self._read(self._readings, "converged").get("converged", np.zeros(0)).sum()) if self._readings else 0
+        known = self._read(self._readings, "converged") if self._readings else {}
+        return int(self.job.sections.joined(known["converged"]).sum()) if known else 0
 
-    def _call(self, kernel: Callable[..., Any], shared: Any) -> None:
-        """Apply a kernel to every lane. Its readings stay on the devices until they are read."""
+    def _applied(self, kernel: Callable[..., Any], lanes: list[Any], limits: Any = None) -> list[Any]:
+        """What a kernel gives for every lane, with the inputs of its section and any `limits`."""
 
-        def call(lane: Any) -> Any:
-            return jax.block_until_ready(kernel(shared, lane))
+        def call(pair: tuple[Any, Any]) -> Any:
+            return jax.block_until_ready(kernel(pair[1] if limits is None else (pair[1], limits), pair[0]))
 
         with self.programs.running():
-            self.lanes, self._readings = map(list, zip(*self.programs.map(call, self.lanes), strict=True))
+            return self.programs.map(call, list(zip(lanes, cycle(self.programs.sections))))
+
+    def _call(self, kernel: Callable[..., Any], limits: Any = None) -> None:
+        """Take every lane through a kernel. Its readings stay on the devices until they are read."""
+        self.lanes, self._readings = map(list, zip(*self._applied(kernel, self.lanes, limits), strict=True))
 
     def _read(self, readings: list[Any], prefix: str | tuple[str, ...] = "") -> Arrays:
         names = (name for name in readings[0] if name.startswith(prefix))
-        runs = len(self.seeds)
+        runs = len(self.runs)
         return {name: np.concatenate([np.asarray(own[name]) for own in readings])[:runs] for name in names}
 
     def advance(self, seconds: float = math.inf, pause: Callable[[], bool] = lambda: False) -> bool:
@@ -149,7 +168,7 @@ class Wave:
         began = time.perf_counter()
         try:
             if self.job.rows[self.milestone] != self.rows:
-                self._call(self.programs["shrink", self.job.rows[self.milestone]], self.programs.inputs)
+                self._call(self.programs["shrink", self.job.rows[self.milestone]])
                 self.rows, self._readings = self.job.rows[self.milestone], []
             moved = self._chunk(self.job.milestones[self.milestone], seconds, pause)
             self._clock = int(self._read(self._readings, "clock")["clock"].min())
@@ -183,7 +202,6 @@ class Wave:
         for milestone in range(self.milestone, len(self.job.milestones)):
             self._record(records, readings, milestone)
         arrays |= {name: np.stack(values, axis=1) for name, values in records.items()}
-        finish = self.programs["finish", self.rows]
-        arrays |= self._read([finish(self.programs.inputs, lane)[1] for lane in lanes])
+        arrays |= self._read([final for _, final in self._applied(self.programs["finish", self.rows], lanes)])
         facts = {"seconds": self.seconds, "compile_seconds": compile_seconds, "revisions": self.revisions}
         return self.job.result(self.seeds, arrays, complete=self.done, **facts)

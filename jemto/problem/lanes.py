@@ -83,7 +83,9 @@ class Lanes(NamedTuple):
         """At (T, P, D) points, with signatures of a width if that is given."""
 
         def at(group: Group, captured: Any, params: Any, given: Any) -> Values:
-            found = group.measure(group.compiled(captured)(given[0][: group.dim], params, None), given[1], jnp)
+            returned = group.compiled(captured)(given[0][: group.dim], params, None)
+            # Inside their sum, residuals would be worked out one at a time.
+            found = group.measure(settled(returned) if group.residuals else returned, given[1], jnp)
             sketch = signature_of(found.residuals, signature) if signature else None
             return Values(found.values, self._violation(found.violation, x.dtype), sketch)
 

@@ -262,6 +262,14 @@ class Problem:
         other._names = other._origin = other.as_released = other.labels = other.descriptors = other.neighbourhood = None
         return other
 
+    def _section(self, of: Callable[[Any], Any], size: int) -> Self:
+        """So many tasks of a frozen family without descriptors, given how to take their rows `of` an array."""
+        other = copy.copy(self)
+        vars(other).update({name: jax.tree.map(of, getattr(self, name)) for name in (*self._BY_TASK, "_params")})
+        other._members = [np.arange(size, dtype=np.int32)]
+        other._names = other._origin = other.as_released = other.labels = None
+        return other
+
     def frozen(self, dtype: Any) -> Self:
         """The problem as it is now, for compiling: users' functions become programs, and what they read, data."""
         other = copy.copy(self)

@@ -17,6 +17,7 @@ import numpy as np
 
 from jemto.compat import migrations
 from jemto.core.request import Request
+from jemto.core.sections import Sections
 from jemto.errors import JemtoError
 from jemto.evaluation.host import Caller
 from jemto.evaluation.rounds import Round
@@ -143,6 +144,7 @@ class Checkpoint:
             yield self._evidence
         left = 1 if problem.on_host else _WITNESSES
         if saved := self.steps.newest():
+            saved = saved.in_sections(Sections(problem.num_tasks))
             for run in range(min(left, len(saved.seeds))):
                 yield self._best_of(saved, run)
                 left -= 1

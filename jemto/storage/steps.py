@@ -18,6 +18,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jemto.core.sections import Sections
 from jemto.errors import JemtoError
 from jemto.system import archive
 from jemto.system.files import check_room
@@ -33,6 +34,7 @@ class Saved:
     """Runs that have advanced together. Nothing here depends on the devices or on how runs were batched.
 
     Attributes:
+        seeds: of the runs. One that is solved in sections has a run for each.
         milestone: index of the one being approached, out of `milestones`; format 1 lacks that count.
         rows: of the population.
         phase: its place among those of the request; -1 for the last.
@@ -55,14 +57,33 @@ class Saved:
     states: Arrays
 
     def only(self, seeds: list[int]) -> "Saved":
-        """Some of the runs."""
-        index = [self.seeds.index(seed) for seed in seeds]
+        """The runs of some seeds."""
+        index = [run for seed in seeds for run, stored in enumerate(self.seeds) if stored == seed]
         return replace(
             self,
-            seeds=seeds,
-            seconds=self.seconds * len(seeds) / len(self.seeds),
+            seeds=[self.seeds[run] for run in index],
+            seconds=self.seconds * len(index) / len(self.seeds),
             records={name: values[:, index] for name, values in self.records.items()},
             states={name: values[index] for name, values in self.states.items()},
+        )
+
+    def in_sections(self, wanted: Sections) -> "Saved":
+        """For a device that takes the tasks in other sections. What the method has learned is then lost."""
+        stored = Sections(wanted.tasks, self.seeds.count(self.seeds[0]))
+        if stored == wanted:
+            return self
+
+        def anew(values: np.ndarray) -> np.ndarray:
+            if values.ndim == 1 or values.shape[1] < stored.size:
+                return values[:: stored.number].repeat(wanted.number, 0)
+            return wanted.cut(stored.joined(values[:, : stored.size]))
+
+        curves = {name: values for name, values in self.records.items() if name.startswith("history.")}
+        return replace(
+            self,
+            seeds=[seed for seed in self.seeds[:: stored.number] for _ in range(wanted.number)],
+            records={name: np.stack(list(map(anew, values))) for name, values in curves.items()},
+            states={name: anew(values) for name, values in self.states.items() if not name.startswith("memory-")},
         )
 
 
@@ -145,7 +166,9 @@ class Steps:
 
     def _served(self, header: dict[str, Any]) -> list[int]:
         marks = header.get("after", [0] * len(header["seeds"]))
-        return [seed for seed, mark in zip(header["seeds"], marks, strict=True) if mark == self._mark(seed)]
+        return [
+            seed for seed, mark in dict(zip(header["seeds"], marks, strict=True)).items() if mark == self._mark(seed)
+        ]
 
     def newest(self, wanted: Collection[int] | None = None) -> Saved | None:
         """The `wanted` runs, or any, of the newest readable step that holds some."""

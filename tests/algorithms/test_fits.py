@@ -2,6 +2,7 @@
 
 import gc
 import io
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from scipy.optimize import least_squares
 
 import jemto
 from jemto import JemtoError, Problem, Real, Task, minimize
-from jemto.algorithms.multistart import descending
+from jemto.algorithms.multistart import descending, plan
 from jemto.core.request import Request
 from jemto.engine import kernels
 from jemto.system import machine
@@ -285,3 +286,26 @@ def test_on_a_tight_budget_tasks_adapt_each_others_solutions():
 
     result = minimize(Problem.family(raised, data, [0, 0], [17, 60], residuals=True), budget=15)
     assert (np.abs(result.best_x[:, 0] - rates) < 0.01).mean() > 0.6
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_a_large_family_goes_in_sections_whatever_the_cores_and_through_any_stop(monkeypatch, tmp_path, x64):
+    data, problem = decays(20_001)
+    run = partial(minimize, problem, budget=40, seeds=2)
+    whole, some = run(), [0, 9_999, 10_000, 10_001, 20_000]
+    np.testing.assert_allclose(whole.best_f[0, some], [2 * by_scipy(y).cost for y in data[some]], rtol=1e-3)
+    np.testing.assert_allclose(jemto.solve(problem, budget=40).best_f, whole.best_f[0], rtol=1e-3)
+    sources = whole.history.learned["source"][:, -1, :, 0]
+    assert sources[:, :10_001].max() <= 10_000 <= sources[:, 10_001:].min()
+
+    for folder in "ab":
+        with pytest.raises(jemto.Interrupted) as stop:
+            run(checkpoint=tmp_path / folder, progress=stop_at(0.3))
+    monkeypatch.setattr(machine, "cores", lambda: 1)
+    assert_same_runs(run(checkpoint=tmp_path / "a"), whole)
+    monkeypatch.setattr(plan, "_MOST_SECTIONS", 1)  # As on an accelerator.
+    resumed = run(checkpoint=tmp_path / "b")
+    assert (resumed.evaluations == 40).all() and (resumed.best_f[0] <= stop.value.result.best_f[0]).all()
+    np.testing.assert_array_equal(resumed.history.best_f[:, 0], whole.history.best_f[:, 0])
+    np.testing.assert_allclose(resumed.best_f[0, some], whole.best_f[0, some], rtol=1e-2)

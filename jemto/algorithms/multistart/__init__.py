@@ -43,6 +43,10 @@ class Multistart(Algorithm):
         plan = plan_for(problem, terms.budget, transfer, terms.early_stop, terms.dtype)
         return plan and cls(population=max(terms.starts, 1))._deriving(plan)
 
+    @property
+    def _sections(self) -> int:
+        return cast(Plan, self._derived).sections
+
     def _starts_in_middle(self, problem: Problem) -> bool:
         return True
 

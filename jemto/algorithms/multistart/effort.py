@@ -10,7 +10,6 @@ from jemto.algorithms.multistart.memory import Counts, End, Record
 from jemto.core.state import State
 from jemto.operators.population import Population
 
-_FEWEST_SAMPLED, _MOST_SAMPLED, _SAMPLED_PART = 384, 4096, 32
 _HEAD_START = 32  # The first tasks begin without others' solutions, so they do not count in the sample.
 _JOINING = 4  # Up to this many times the tasks that have a solution may begin, so that most find one to borrow.
 _ENDED_SHARE = 0.9  # Of the sample, when it gives its verdict. The rest count with their waits so far.
@@ -49,15 +48,10 @@ class Standing(NamedTuple):
     rugged: Array
 
 
-def sample_size(tasks: int) -> int:
-    """How many tasks get the full search in any case."""
-    return min(int(np.clip(tasks // _SAMPLED_PART, _FEWEST_SAMPLED, _MOST_SAMPLED)), tasks)
-
-
 def standing(state: State) -> Standing:
     """At the start of a step."""
     memory, tasks = state.memory, len(state.evaluations)
-    sample = memory.order[: sample_size(tasks)]
+    sample = memory.order[: memory.plan.sample]
     counts, costs = Counts(*memory.counts[sample].T), state.best.cost[sample, 0]
     usual = _FAMILY_PATIENCE + (_LONE_PATIENCE - _FAMILY_PATIENCE) * _HALFWAY_TASKS // (_HALFWAY_TASKS + tasks)
     patience = jnp.clip(_MARGIN * _longest(counts.wait, 1 - _MOST_WAITS), usual, _LONE_PATIENCE)

@@ -4,7 +4,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jemto.algorithms.multistart import effort
 from jemto.algorithms.multistart.descending import as_points
 from jemto.algorithms.multistart.memory import Attempt, Counts, Memory, Source
 from jemto.algorithms.multistart.plan import Plan
@@ -42,7 +41,7 @@ def opened(key: Array, state: State, problem: Problem, plan: Plan) -> State:
     memory = Memory(
         plan=plan,
         order=order,
-        sampled=(zero > 0).at[order[: effort.sample_size(tasks)]].set(True),
+        sampled=(zero > 0).at[order[: plan.sample]].set(True),
         given=given,
         guide=guide
         and guide._replace(radius=guide.radius[:, :0], sizes=any_size.described(problem, jnp.bool_(False), u.dtype)),

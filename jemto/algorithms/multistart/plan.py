@@ -18,6 +18,8 @@ from jemto.space import axes
 
 TIGHT_STEPS = 500  # A budget for fewer steps is tight: a fit's descents stop early, and only the best is finished.
 _FIT_DIM = 64  # The work of a step grows with the cube of the variables.
+_FEWEST_SAMPLED, _MOST_SAMPLED, _SAMPLED_PART = 384, 4096, 32
+_SECTION_TASKS, _MOST_SECTIONS = 10_000, 16  # Of a smaller one, too many tasks would be in its sample.
 _UNQUEUED, _UNQUEUED_IF_UNLIKE = 16, 128  # So few tasks each have a lane of their own; and so few of several groups.
 _CACHED_BYTES = 2**18  # Of the derivatives in a CPU's lanes.
 _CPU_LANES, _ACCELERATOR_LANES = (4, 128), 2**16
@@ -32,10 +34,12 @@ _ADAPTING_TASKS, _ADAPTING_NUMBERS = 4096, 2**22  # With more, or more in their 
 
 
 class Plan(NamedTuple):
-    """For all tasks of a problem.
+    """For a problem, or for each of its sections.
 
     Attributes:
         fits: whether the descent works on residuals.
+        sections: see `core.sections`.
+        sample: how many tasks get the full search in any case.
         lanes: how many tasks are worked on at a time; None for all.
         turns, paces: a step has so many turns, and in each the descents take at most so many paces.
         signature: the numbers that stand for a fit's residuals; 0 if no task looks for others with like data.
@@ -45,6 +49,8 @@ class Plan(NamedTuple):
 
     descent: Descent
     fits: bool
+    sections: int
+    sample: int
     lanes: int | None
     turns: int
     paces: int
@@ -65,16 +71,23 @@ def plan_for(problem: Problem, budget: int | None, transfer: bool, early_stop: b
     if (descent := _descent(problem, groups)) is None:
         return None
     fits, transfer = isinstance(descent, LevenbergMarquardt), transfer and tasks > 1
-    lanes = _lanes(problem, fits, np.dtype(dtype).itemsize)
+    hands_over, on_cpu = not (fits and all(group.smooth for group in groups)), _platform() == "cpu"
+    divisible = on_cpu and len(groups) == 1 and problem.neighbourhood is None and not hands_over
+    sections = 1 << int(np.clip(tasks // _SECTION_TASKS, 1, _MOST_SECTIONS)).bit_length() - 1 if divisible else 1
+    sample = min(max(min(tasks // _SAMPLED_PART, _MOST_SAMPLED) // sections, _FEWEST_SAMPLED), tasks)
+    lanes, size = _lanes(problem, fits, np.dtype(dtype).itemsize), tasks // sections
     work = max(map(_work, groups)) * (problem.dim + 1 if fits else 4) * (lanes or tasks)
     paces = int(np.clip(_STEP_WORK // work, 1, _MOST_PACES))
-    turns = int(max(min(tasks // (_STEPS_A_PASS * (lanes or tasks)), _STEP_WORK // (work * paces)), 1))
+    turns = int(
+        max(min(tasks // (_STEPS_A_PASS * (lanes or tasks)), size // (lanes or tasks), _STEP_WORK // (work * paces)), 1)
+    )
     signature = int(np.clip(_SIGNATURE_NUMBERS // tasks, _SHORTEST_SIGNATURE, _LONGEST_SIGNATURE))
     signature = min(signature, max(group.length for group in groups)) * (fits and transfer)
     tight = budget is not None and budget <= TIGHT_STEPS * (problem.dim + 1)
     adapts = tight and tasks <= _ADAPTING_TASKS and 0 < tasks * problem.dim * signature <= _ADAPTING_NUMBERS
-    hands_over = not (fits and all(group.smooth for group in groups))
-    return Plan(descent, fits, lanes, turns, paces, signature, adapts, transfer, early_stop, hands_over)
+    return Plan(
+        descent, fits, sections, sample, lanes, turns, paces, signature, adapts, transfer, early_stop, hands_over
+    )
 
 
 def _descent(problem: Problem, groups: list[Group]) -> Descent | None:
@@ -88,13 +101,17 @@ def _descent(problem: Problem, groups: list[Group]) -> Descent | None:
     return QuasiNewton(limited=problem.dim > DENSE_DIM)
 
 
+def _platform() -> str:
+    return target.value or jax.default_backend()
+
+
 def _work(group: Group) -> float:
     return _OPEN_ENDED_WORK if group.needs.open_ended else max(group.needs.work, group.dim)
 
 
 def _lanes(problem: Problem, fits: bool, itemsize: int) -> int | None:
     """A CPU takes as many as keep their derivatives in its cache, and an accelerator as fit in a piece."""
-    tasks, platform, parts = problem.num_tasks, target.value or jax.default_backend(), problem.parts
+    tasks, platform, parts = problem.num_tasks, _platform(), problem.parts
     if tasks <= (_UNQUEUED if len(parts) == 1 else _UNQUEUED_IF_UNLIKE):
         return None
     length = sum(part.group.length * len(part.members) for part in parts) // tasks
