@@ -19,6 +19,7 @@ MENU = {
         "problems",
         "reproduction",
         "speed",
+        "figures",
     ],
     "Reference": ["reference/README", "reference/*", "formats", "contributing"],
 }
