@@ -74,7 +74,7 @@ def rugged() -> jemto.Problem:
     def cost(x: jax.Array, centre: float) -> jax.Array:
         return jnp.sum((x - centre) ** 2 + 10 * jnp.sin(np.pi * (x - centre)) ** 2)
 
-    return jemto.Problem.family(cost, [0.3, 1.2], [-5] * 3, 5, differentiable=True)
+    return jemto.Problem.family(cost, [0.3, 1.2], [-5] * 8, 5, differentiable=True)
 
 
 def labelled() -> jemto.Result:

@@ -10,6 +10,7 @@ import numpy as np
 
 from jemto.core.base import Algorithm, Terms, begin, prepare
 from jemto.core.sections import Sections
+from jemto.core.start import is_unlimited, smallest_budget
 from jemto.data.traced import is_traced
 from jemto.errors import JemtoError
 from jemto.evaluation import tracing
@@ -74,7 +75,12 @@ class Request:
             problem = self.problem = problem.centred(starts[:, 0], far=algorithm._is_local)
         _check_range(problem, dtype)
         self.inputs = jax.tree.map(_canonical, Inputs(sized, problem.frozen(dtype), *arrays))
-        terms = Terms(None if is_traced(arrays[0]) else int(arrays[0].min()), starts.shape[1], self.early_stop, dtype)
+        terms = Terms(
+            None if is_unlimited(problem, budget) else smallest_budget(problem, budget),
+            starts.shape[1],
+            self.early_stop,
+            dtype,
+        )
         methods = self.inputs.algorithm._phases(self.inputs.problem, terms)
         self.phases = [self.inputs._replace(algorithm=method) for method in methods]
 

@@ -65,7 +65,7 @@ class Chart:
         x, eps = axes.decode(u, self.of, self.kinds), jnp.finfo(u.dtype).eps
         value = jnp.abs(self._straight(x, x / axes.slope(u, self.of, self.kinds)))
         value, place = jnp.where(self.of.upper > self.of.lower, value, 0), jnp.abs(u * self.slope(u))
-        return value + _SIZE_OF_ZERO * place + eps, eps * (value + place + eps)
+        return value + _SIZE_OF_ZERO * place + eps, eps * (value + place)
 
     @property
     def zero(self) -> Array:

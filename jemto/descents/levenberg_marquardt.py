@@ -20,8 +20,8 @@ _MOST_EASING, _FIRST_RAISE = 0.1, 3.0  # Factors on the damping: after the best 
 # The damping also falls with the cost, as residuals that vanish need none: by this times their ratio, down to so much.
 _WITH_COST, _LEAST_WITH_COST = 2.0, 0.02
 _SCALE_MEMORY = 0.5  # A variable's sensitivity may fall this fast, so that it does not run off where it has none.
-_ROUNDINGS = 4  # Of the cost, within which nothing is to be gained.
-_EXACT = 30  # Residuals are zero within this many roundings of the variables.
+_ROUNDINGS = 4  # Of the cost and of the variables, within which nothing is to be gained.
+_EXACT = 30  # In one of many descents, residuals are zero within so many. Otherwise a search would go on in vain.
 _NOISE_MARGIN = 100  # A gain that is promised within so many roundings of the residuals need not come true,
 _MOST_NOISE = 0.01  # up to this share of the cost.
 
@@ -97,7 +97,7 @@ def _status(
     model, eps, squares = state.model, jnp.finfo(promised.dtype).eps, diagonal(state.model.normal)
     grain = found.grain if terms.manner is None else jnp.where(jnp.isnan(terms.manner.zero), found.grain, eps)
     rounding = jnp.sqrt((squares * grain.T**2).sum(0))  # Of the residuals.
-    exact = accepted & (jnp.sqrt(model.cost) <= _EXACT * rounding)
+    exact = accepted & (jnp.sqrt(model.cost) <= (_ROUNDINGS if terms.manner is None else _EXACT) * rounding)
     lost = (state.damping > _MOST_DAMPING) | jnp.isnan(promised)
     if terms.manner is not None:
         little = jnp.abs(promised) <= jnp.maximum(terms.manner.gain, _ROUNDINGS * eps) * model.cost

@@ -180,7 +180,8 @@ class Driver:
         while not wave.done:
             began = time.monotonic()
             moved = wave.advance(self.limits.seconds_left, pause)
-            self.show(min((finished + max(wave.progress, spent) * len(wave.seeds)) / wanted, 1))
+            if not wave.hands_over.any():  # Its tasks would all count as finished.
+                self.show(min((finished + max(wave.progress, spent) * len(wave.seeds)) / wanted, 1))
             if self.counted and isinstance(self.show, Bar):
                 earlier = sum(int(result.converged.sum()) for result in self.seeds.results.values())
                 self.show.note(f"{earlier + wave.converged:,} of {wanted * self.counted:,} converged")

@@ -65,7 +65,7 @@ class Plan:
             return HostWave(self.programs, seeds, self.caller, self.store.note if self.store else lambda _: None)
         if self.layout.in_blocks:
             return BlockWave(self.programs, seeds)
-        return LoopWave(self.programs, seeds, min(unwatched_seconds(self.job), unwatched))
+        return LoopWave(self.programs, seeds, unwatched=min(unwatched_seconds(self.job), unwatched))
 
 
 @dataclass

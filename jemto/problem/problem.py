@@ -73,6 +73,7 @@ class Problem:
     _BY_TASK = ("lower", "upper", "dims", *building.COLUMNS, "guess", "_coding")
     _DATA = (*_BY_TASK, "neighbourhood", "_members", "_params", "_captured")
     _STATIC = ("objectives", "kinds", "_groups", "default_budget")
+    _started_at_once = False  # What was known of `start` before it was traced.
     name = "problem"
     default_budget: int | None = None
     descriptors: np.ndarray | None = None
@@ -227,6 +228,7 @@ class Problem:
         other = copy.copy(self)
         if start is not None:
             other.start = checks.counts("start", start, self.num_tasks, 0, self._known)
+            other._started_at_once = False
         if budget is not None:
             other.budget = checks.counts("budget", budget, self.num_tasks, 1, self._known)
         return other
@@ -513,14 +515,19 @@ class Problem:
     def _repr_html_(self) -> str | None:
         return display.sheet(self).html() if display.is_concrete(self) else None
 
+    @property
+    def _starts_at_once(self) -> bool:
+        """Whether it is known that no task joins late."""
+        return not self.start.any() if isinstance(self.start, np.ndarray) else self._started_at_once
+
     def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
         # Names are left out, so that problems which differ only in name share a compiled program.
-        return [getattr(self, f) for f in self._DATA], tuple(getattr(self, f) for f in self._STATIC)
+        return [getattr(self, f) for f in self._DATA], (*(getattr(self, f) for f in self._STATIC), self._starts_at_once)
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], data: Sequence[Any]) -> Self:
         self = object.__new__(cls)
-        vars(self).update(zip(cls._DATA + cls._STATIC, (*data, *static), strict=True))
+        vars(self).update(zip((*cls._DATA, *cls._STATIC, "_started_at_once"), (*data, *static), strict=True))
         return self
 
 

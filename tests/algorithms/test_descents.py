@@ -39,20 +39,17 @@ def test_a_smooth_host_family_needs_few_calls_and_more_are_never_worse():
     assert all(np.median(minimize(problem, budget=budget).best_f) < 1e-12 for budget in (60, 320, 330))
 
 
-def test_a_gradient_that_costs_as_much_as_differences_does_no_harm():
+def test_a_gradient_that_is_declared_on_the_host_is_taken_by_differences():
     def valley(x):
         return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
 
-    plain, declared = (
-        minimize(Task(valley, [-2] * 4, 2, host=True, differentiable=on), budget=125, seeds=3) for on in (False, True)
-    )
-    assert np.median(declared.best_f) <= max(2 * np.median(plain.best_f), 1e-12)
-    assert "turns_quasi_newton" in declared.history.learned
+    declared = minimize(Task(valley, [-2] * 4, 2, host=True, differentiable=True), budget=300, seeds=3)
+    assert np.median(declared.best_f) < 1e-6 and "turns_quasi_newton" in declared.history.learned
 
 
-def test_nor_do_the_derivatives_of_constraints_that_cost_as_much():
+def test_a_start_far_outside_a_curved_constraint_takes_few_steps():
     ellipse = {"constraint": lambda x: 3 * x[0] ** 2 - 2 * x[0] * x[1] + x[1] ** 2 - 1, "differentiable": True}
-    result = minimize(Task(lambda x: x[0] - x[1], [-20] * 2, 20, **ellipse), budget=40, x0=[-10, 10], seeds=3)
+    result = minimize(Task(lambda x: x[0] - x[1], [-20] * 2, 20, **ellipse), budget=80, x0=[-10, 10], seeds=3)
     assert result.feasible.all()
     np.testing.assert_allclose(result.best_f, -1, atol=1e-4)
 

@@ -84,7 +84,8 @@ def wave(x, y):
 @pytest.mark.slow
 def test_an_easy_family_gets_one_descent_and_its_outliers_the_full_search():
     rng = np.random.default_rng(0)
-    rates = np.where(np.arange(3000) % 500 == 7, 14.0, rng.uniform(1, 1.3, 3000))
+    rates = rng.uniform(1, 1.3, 3000)
+    rates[7::500] = [6, 8, 10, 12, 14, 16]  # With one rate, the first to be solved would spare the others their search.
     data = np.cos(rates[:, None] * T) + rng.normal(0, 0.02, (3000, 24))
     result = minimize(Problem.family(wave, data, [0, -1], [17, 1], residuals=True), seed=1)
     assert np.abs(result.best_x[:, 0] - rates).max() < 0.1 and descents(result)[7::500].min() > 8
@@ -309,3 +310,11 @@ def test_a_large_family_goes_in_sections_whatever_the_cores_and_through_any_stop
     assert (resumed.evaluations == 40).all() and (resumed.best_f[0] <= stop.value.result.best_f[0]).all()
     np.testing.assert_array_equal(resumed.history.best_f[:, 0], whole.history.best_f[:, 0])
     np.testing.assert_allclose(resumed.best_f[0, some], whole.best_f[0, some], rtol=1e-2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["portfolio", "local"])
+def test_a_tiny_factor_of_a_huge_term_does_not_pass_for_an_exact_fit(method):
+    task = Task(lambda x: x[0] * 1e45 * jnp.exp(-x[1] * T) - 2 * np.exp(-T), [0, 0], [1, 5], residuals=True)
+    result = minimize(task, method, x0=[1e-45, 3.0])
+    assert result.best_f[0] < 1e-12 or not result.converged[0]

@@ -1,5 +1,6 @@
 """The default on smooth tasks: descents first, and generations only if those do not find the best."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -54,6 +55,12 @@ def test_solve_hands_over_as_minimize_does(x64):
     solution, result = solve(rugged(), budget=600), minimize(rugged(), budget=600)
     assert result.history.learned["share_gaussian"].any() and (solution.evaluations == 600).all()
     np.testing.assert_allclose(solution.best_x, result.best_x, atol=1e-5)
+
+
+def test_a_problem_that_is_an_argument_descends_too():
+    problem = Problem.family(lambda x, centre: x - centre, CENTRES, [-5] * 4, 5, residuals=True)
+    solution = jax.jit(solve)(problem)
+    assert solution.converged.all() and solution.evaluations.max() < 100
 
 
 def test_a_task_without_a_value_in_the_middle_starts_elsewhere():

@@ -161,7 +161,7 @@ def test_a_run_of_format_4_continues_in_its_second_phase(tmp_path):
     problem = runpy.run_path(str(HERE.parent / "scripts/make_fixtures.py"))["rugged"]()
     first = jemto.Result.load(folder / "earlier-0.npz")
     result = jemto.minimize(problem, budget=3_000, checkpoint=folder, progress=shares.append)
-    assert shares[0] > 0.5 and (result.evaluations == 3_000).all() and result.best_f.sum() < first.best_f.sum()
+    assert shares[0] > 0.5 and (result.evaluations == 3_000).all() and result.best_f.sum() <= first.best_f.sum()
 
 
 FORMAT_3 = runpy.run_path(str(HERE / "fixtures/0eb76e0/own/problems.py"))

@@ -99,9 +99,11 @@ def is_outlying(best: Population, standing: Standing) -> Array:
 
 
 def is_patience_spent(record: Record, standing: Standing) -> Array:
-    """(T,) that of a full search. It is longer if a task's own improvements have been slow, or it is outlying."""
-    own = jnp.clip(_OWN_MARGIN * record.counts.wait, standing.patience, _MOST_PATIENCE)
-    return record.counts.fruitless >= jnp.maximum(own, _OUTLIER_PATIENCE * is_outlying(record.best, standing))
+    """(T,) that of a full search. It is longer if a task's improvements have been slow or late, or it is outlying."""
+    counts = record.counts
+    earned = jnp.maximum(_OWN_MARGIN * counts.wait, _MARGIN * (counts.descents - counts.fruitless - 1))
+    patience = jnp.clip(earned, standing.patience, _MOST_PATIENCE)
+    return counts.fruitless >= jnp.maximum(patience, _OUTLIER_PATIENCE * is_outlying(record.best, standing))
 
 
 def is_refined(record: Record) -> Array:

@@ -54,7 +54,7 @@ class Counts(NamedTuple):
             from, or the task itself.
         descents, fruitless: how many have ended, and how many of the last brought no improvement.
         wait: the most descents that an improvement has taken.
-        strayed: 1 if it, or a lender, has been outlying after a descent. The sample says little of such a task.
+        strayed: 1 if its best point has ever been outlying after a descent. The sample says little of such a task.
         tried: the later descents whose start owes nothing to the best point.
         continued, evolved, confirmed: since the last improvement, the descents that went on from the best, the
             evolutions, and those of the `tried` that reached it.

@@ -22,12 +22,12 @@ _LOTS = 6
 
 
 def opened(key: Array, state: State, problem: Problem, plan: Plan) -> State:
-    """Once the points of x0 have been evaluated, and a common point that shows which fits' data are alike."""
+    """Once the points of x0 have been evaluated, and for fits the very middle, which shows whose data are alike."""
     u, guide, tasks = state.population.u, state.tasks.guide, problem.num_tasks
     given = jnp.zeros(tasks, jnp.int32) if guide is None else (guide.radius == 0).sum(1, dtype=jnp.int32)
     count, budget = jnp.maximum(given, 1)[:, None], state.tasks.budget[:, None]
     wanted = jnp.arange(u.shape[1]) < jnp.minimum(count, budget)
-    if plan.signature:
+    if plan.fits:
         own = problem.axes_as(u.dtype)
         common = jnp.broadcast_to(axes.near_guess(own, problem.kinds, u.dtype.type(0.5), jnp), u[:, :1].shape)
         u, wanted = jnp.concatenate([u, common], 1), jnp.concatenate([wanted, count < budget], 1)

@@ -6,7 +6,6 @@ import jax
 import numpy as np
 
 from jemto.backend.control import target
-from jemto.data.traced import is_traced
 from jemto.descents.base import Descent
 from jemto.descents.levenberg_marquardt import LevenbergMarquardt
 from jemto.descents.quasi_newton import DENSE_DIM, QuasiNewton
@@ -66,7 +65,7 @@ def plan_for(problem: Problem, budget: int | None, transfer: bool, early_stop: b
     groups, tasks = [part.group for part in problem.parts], problem.num_tasks
     if any(group.host or group.noisy or (group.program and group.program.calls_back) for group in groups):
         return None
-    if problem.kinds & axes.DISCRETE or is_traced(problem.start) or problem.start.any():
+    if problem.kinds & axes.DISCRETE or not problem._starts_at_once:
         return None
     if (descent := _descent(problem, groups)) is None:
         return None

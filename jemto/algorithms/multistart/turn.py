@@ -164,8 +164,7 @@ def _concluded(
     counts = _where(working, sources.noted(attempt, record.counts), record.counts)
     record = record._replace(best=best, counts=counts)
     learned, won = sources.learned(attempt, record, was_exact, seated.region.reach(best.u[:, 0]), plan.fits)
-    lenders_strayed = memory.counts[counts.lender, Counts._fields.index("strayed")]
-    learned = learned._replace(strayed=counts.strayed | lenders_strayed | effort.is_outlying(best, standing))
+    learned = learned._replace(strayed=counts.strayed | effort.is_outlying(best, standing))
     counted = (ended & (counts.descents > 0) & ~was_exact)[:, None] & (
         attempt.source[:, None] == np.arange(len(memory.wins))
     )

@@ -210,7 +210,8 @@ def _measured(memory: Memory, feedback: Feedback) -> tuple[Found, Array]:
     way = chart.flat(memory.chain.point) - here
     missed = memory.residuals[:, :width] - signatures[:, -1] - (signatures[:, :-1] * way[..., None]).sum(1)
     back = (signatures[:, :-1] * missed[:, None]).sum(2) + (products[..., :-1] * way[:, None]).sum(2)
-    cost, grain, none = feedback.costs.cost[:, 0], chart.grain(point), jacobian[:, :0, 0]
+    grain = jnp.finfo(here.dtype).eps * (jnp.abs(here) + jnp.nan_to_num(jnp.abs(here - chart.zero)))
+    cost, none = feedback.costs.cost[:, 0], jacobian[:, :0, 0]
     return Found(here, grain, grain, cost, 2 * products[..., -1], none, none, 2 * products[..., :-1], back), rows
 
 
