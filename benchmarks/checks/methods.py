@@ -1,8 +1,8 @@
 """Method by method.
 
-The time for an evaluation over that of `mfea`, on the 50 tasks of `cec19-matso/3`. The methods that need descriptors or
-several objectives are left out. IMTO's transfers, MTEA-AD's imports and SREMTO's guests fill only part of a batch, and
-the whole batch is computed. `lda-mfea` fits a map for each task and generation.
+The time for an evaluation over that of `mfea`, on the 50 tasks of `cec19-matso/3`. The methods that need descriptors are
+left out. IMTO's transfers, MTEA-AD's imports and SREMTO's guests fill only part of a batch, and the whole batch is
+computed. `lda-mfea` fits a map for each task and generation.
 """
 
 from collections.abc import Iterator

@@ -112,7 +112,10 @@ def _unresolved(request: Request, x: np.ndarray, name: str) -> Iterator[str]:
     """`x` is (K, n, D)."""
     problem, dtype = request.problem, request.dtype
     own = axes.take(problem.axes, np.s_[:, None])
-    (coarse, far), step = resolution.beyond_the_cube(x, own, dtype), resolution.spacing(x, own, dtype)
+    coarse, far = resolution.beyond_the_cube(x, own, dtype)
+    if not (coarse.any() or far.any() or (name == "x0" and x.size)):
+        return
+    step = resolution.spacing(x, own, dtype)
     if name == "x0":
         size = np.abs(x)
         next_to_zero = (size >= step / _STEPS_FROM_ZERO) & (size <= step * _STEPS_FROM_ZERO)

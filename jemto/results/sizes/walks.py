@@ -53,8 +53,8 @@ def _doubtful(solutions: Solutions) -> np.ndarray:
     size, own = np.abs(solutions.x), solutions.axes
     coarse = (own.kind == axes.Kind.LINEAR) & (size < _UNUSUAL * solutions.scale)
     coarse &= (solutions.run.converged & ~solutions.host)[:, None]
-    if coarse.any():
-        coarse &= resolution.spacing(solutions.x, own, solutions.dtype) > _COARSE * size
+    at = np.nonzero(coarse)
+    coarse[at] = resolution.spacing(solutions.x[at], axes.take(own, at), solutions.dtype) > _COARSE * size[at]
     return solutions.in_question[:, None] & (solutions.endless | coarse)
 
 
