@@ -25,7 +25,8 @@ def opened(key: Array, state: State, problem: Problem, plan: Plan) -> State:
     """Once the points of x0 have been evaluated, and for fits the very middle, which shows whose data are alike."""
     u, guide, tasks = state.population.u, state.tasks.guide, problem.num_tasks
     given = jnp.zeros(tasks, jnp.int32) if guide is None else (guide.radius == 0).sum(1, dtype=jnp.int32)
-    count, budget = jnp.maximum(given, 1)[:, None], state.tasks.budget[:, None]
+    # Fits that queue need no point of their own near the middle, as most will start from another's solution.
+    count, budget = jnp.maximum(given, int(not (plan.fits and plan.lanes)))[:, None], state.tasks.budget[:, None]
     wanted = jnp.arange(u.shape[1]) < jnp.minimum(count, budget)
     if plan.fits:
         own = problem.axes_as(u.dtype)
