@@ -1,5 +1,10 @@
-"""Control flow and placement, in the form that suits each kind of device. No form changes what is computed."""
+"""Control flow and placement, in the form that suits each kind of device. No form changes what is computed.
 
+An accelerator's host waits for each test of a loop, for about as long as eight small kernels take. So work is skipped
+there too, wherever it is more than that.
+"""
+
+import os
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
@@ -17,22 +22,46 @@ _UNBATCHED_BYTES, _BATCH_BYTES = 2**23, 2**21
 
 target = jax.make_user_context(None)
 """The platform that the engine is tracing for, if it is."""
+form = jax.make_user_context(None)
+"""The platform whose form the run at hand takes, unless that is JAX's default one; see `form_for`."""
 short_sums = jax.make_user_context(False)
 """Whether the engine will compile that program with every sum as one loop; see `compiler.Traits`."""
 task_mesh = jax.make_user_context(None)
 """The devices over which the tasks are split, while the engine traces a program for them."""
 
 
+def form_for(platform: str) -> str | None:
+    """The `form` of a run on this platform. With JEMTO_AS_ACCELERATOR=1, a CPU runs what a GPU would."""
+    if platform == "cpu" and os.environ.get("JEMTO_AS_ACCELERATOR") == "1":
+        return "gpu"
+    return None if platform == jax.default_backend() else platform
+
+
+def likely_form() -> str:
+    """The platform to choose for, where any choice would run on any."""
+    return form.value or target.value or jax.default_backend()
+
+
+def for_accelerator() -> bool:
+    """Whether the program is known to take an accelerator's form."""
+    return (form.value or target.value) not in (None, "cpu")
+
+
+def for_cpu() -> bool:
+    """Whether the engine is tracing it for a CPU, in that one's own form."""
+    return target.value == "cpu" and not for_accelerator()
+
+
 def by_platform(*values: Any, cpu: Callable[..., T], default: Callable[..., T]) -> T:
-    """`lax.platform_dependent`, which need not trace both forms if the `target` is known."""
-    if target.value is None:
-        return lax.platform_dependent(*values, cpu=cpu, default=default)
-    return (cpu if target.value == "cpu" else default)(*values)
+    """`lax.platform_dependent`, which need not trace both forms if the one that runs is known."""
+    if for_accelerator():
+        return default(*values)
+    return cpu(*values) if for_cpu() else lax.platform_dependent(*values, cpu=cpu, default=default)
 
 
 def sums_fuse() -> bool:
     """Whether a sum of over 32 terms is known to fuse with their arithmetic. By default a CPU stores them all."""
-    return target.value not in (None, "cpu") or short_sums.value
+    return for_accelerator() or short_sums.value
 
 
 def on_one_device() -> bool:
@@ -40,20 +69,39 @@ def on_one_device() -> bool:
     return target.value is not None and task_mesh.value is None
 
 
-def when(condition: Array, change: Callable[[T], T], value: T) -> T:
-    """`change(value)` if `condition`, else `value`.
+@jax.custom_batching.custom_vmap
+def _in_any_run(condition: Array) -> Array:
+    return condition
 
-    A CPU skips the work, by a loop of at most one turn: under vmap `lax.cond` would not. An accelerator
-    always does it, as the host would have to wait for the condition.
+
+@_in_any_run.def_vmap
+def _over_runs(_runs: int, _batched: Any, condition: Array) -> tuple[Array, bool]:
+    return _in_any_run(condition.any(0)), False
+
+
+def when(condition: Array, change: Callable[[T], T], value: T) -> T:
+    """`change(value)` if `condition`, else `value`. Under vmap the work is skipped unless some run needs it.
+
+    A CPU takes a loop of at most one turn, which works in place. An accelerator would copy all that a loop carries.
     """
 
-    def skipping(value: T) -> T:
-        return lax.while_loop(lambda c: c[0], lambda c: (jnp.bool_(False), change(c[1])), (condition, value))[1]
+    def looping(value: T) -> T:
+        return lax.while_loop(lambda own: own[0], lambda own: (jnp.bool_(False), change(own[1])), (condition, value))[1]
 
-    def selecting(value: T) -> T:
-        return jax.tree.map(lambda new, old: jnp.where(condition, new, old), change(value), value)
+    def changed(value: T) -> T:
+        return jax.tree.map(
+            lambda new, old: old if new is old else jnp.where(condition, new, old), change(value), value
+        )
 
-    return by_platform(value, cpu=skipping, default=selecting)
+    if likely_form() == "cpu":
+        return looping(value)
+    return lax.cond(_in_any_run(condition), changed, lambda same: same, value)
+
+
+def or_blank(needed: Array, make: Callable[[], T]) -> T:
+    """What `make` returns, or zeros in its place unless it is `needed`."""
+    jitted = jax.jit(make)  # It is then traced only once.
+    return when(needed, lambda _: jitted(), jax.tree.map(jnp.zeros_like, jitted.eval_shape()))
 
 
 def alike(value: T, like: T) -> T:
@@ -62,21 +110,18 @@ def alike(value: T, like: T) -> T:
 
 
 def until(done: Callable[[T], Array], most: int, turn: Callable[[T], T], value: T) -> T:
-    """`value` after `most` turns, of which a CPU skips those after it is `done`. They must change nothing."""
+    """`value` once it is `done`, or after `most` turns."""
 
-    def skipping(value: T) -> T:
-        def more(state: tuple[Array, T]) -> Array:
-            return (state[0] < most) & ~done(state[1])
+    def more(state: tuple[Array, T]) -> Array:
+        return (state[0] < most) & ~done(state[1])
 
-        return lax.while_loop(more, lambda state: (state[0] + 1, turn(state[1])), (jnp.int32(0), value))[1]
-
-    return by_platform(value, cpu=skipping, default=partial(lax.fori_loop, 0, most, lambda _, own: turn(own)))
+    return lax.while_loop(more, lambda state: (state[0] + 1, turn(state[1])), (jnp.int32(0), value))[1]
 
 
 def for_some(function: Callable[[Any], T], values: Any, which: Array, tile: int) -> T:
     """A `function` of pytrees with a leading axis of tasks, for those in `which` (K,). The others may get zeros.
 
-    A CPU takes only those, a `tile` at a time.
+    A CPU takes only those, a `tile` at a time. An accelerator takes all, unless there are none.
     """
     tasks, tile = len(which), min(tile, len(which))
 
@@ -99,17 +144,12 @@ def for_some(function: Callable[[Any], T], values: Any, which: Array, tile: int)
         blank = jax.tree.map(lambda own: jnp.zeros((tasks, *own.shape[1:]), own.dtype), shapes)
         return lax.fori_loop(0, -(-which.sum(dtype=jnp.int32) // tile), turn, blank)
 
-    return by_platform(values, cpu=in_tiles, default=function)
+    return by_platform(values, cpu=in_tiles, default=lambda own: or_blank(which.any(), partial(function, own)))
 
 
 def unless_idle(busy: Array, change: Callable[[T], T], value: T) -> T:
-    """`when`, for a `change` that changes nothing unless `busy`. An accelerator need not look at that."""
+    """`when`, for a few kernels that change nothing unless `busy`. An accelerator would wait for longer."""
     return by_platform(value, cpu=partial(when, busy, change), default=change)
-
-
-def repeat(count: Array, most: int, turn: Callable[[Array, T], T], value: T) -> T:
-    """`value` after `count` turns. An accelerator always takes `most`, so the surplus ones must change nothing."""
-    return by_platform(value, cpu=partial(lax.fori_loop, 0, count, turn), default=partial(lax.fori_loop, 0, most, turn))
 
 
 def settled(value: T) -> T:
@@ -156,7 +196,7 @@ def in_batches(function: Callable[..., T], *values: Array) -> T:
     A CPU takes many tasks a few at a time. Its temporary arrays then stay in the cache, and need no fresh memory.
     """
     tasks, size = len(values[0]), sum(own.size * own.dtype.itemsize for own in values)
-    if target.value != "cpu" or not on_one_device() or size <= _UNBATCHED_BYTES:
+    if not (for_cpu() and on_one_device()) or size <= _UNBATCHED_BYTES:
         return function(*values)
     length = max(tasks * _BATCH_BYTES // size, 1)
 

@@ -31,6 +31,11 @@ _SMOOTH = frozenset({
 _JAX_FOLDER, _OWN_FOLDER = Path(jax.__file__).parent, Path(__file__).parent
 
 
+def size_of(tree: Any) -> int:
+    """Bytes in a pytree of arrays or shapes."""
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
 def is_jaxpr(value: Any) -> bool:
     """Whether `value` is one, closed or not."""
     return isinstance(value, core.ClosedJaxpr | core.Jaxpr)

@@ -21,7 +21,7 @@ from jax import lax
 from jax.experimental import io_callback
 
 from jemto.backend import jaxprs
-from jemto.backend.control import target
+from jemto.backend.control import for_accelerator, target
 
 _WIDE = ("float64", "int64", "uint64", "complex128")
 
@@ -29,6 +29,16 @@ _WIDE = ("float64", "int64", "uint64", "complex128")
 def rewritten(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, with those operations replaced at any depth. Apply it after any vmap."""
     return partial(transformed, partial(jaxprs.changed, change=_equation), function)
+
+
+def safe_in_any_form(platform: str, function: Callable[..., Any]) -> Callable[..., Any]:
+    """A method's own `function`, for this platform. An accelerator's form has batched factorisations."""
+
+    def change(eqn: Any) -> list[Any]:
+        return _equation(eqn) if eqn.primitive.name in jaxprs.LAPACK else [eqn]
+
+    needed = platform == "cpu" and for_accelerator()
+    return partial(transformed, partial(jaxprs.changed, change=change), function) if needed else function
 
 
 def transformed(change: Callable[[Any], Any], function: Callable[..., Any], *arguments: Any) -> Any:

@@ -167,20 +167,13 @@ class Algorithm(Settings):
         """About how many rows a batch has, for an estimate of its memory."""
         return self.population
 
+    def _working_bytes(self, state: State) -> int:
+        """About what an accelerator holds in a generation, beside this state and some arrays of a batch's size."""
+        return 0
+
     def _first_rows(self, state: State) -> Array | int:
         """(K,) how many rows of the first population are evaluated at once."""
         return state.population.u.shape[1]
-
-    def _stages(self) -> list[tuple[Self, int]]:
-        """Its cycle of unlike generations: for each kind, the method fixed to it, and how many come in a row.
-
-        An accelerator goes through these in turn, and so need not branch. A run skips those that are not due.
-        """
-        return [(self, 1)]
-
-    def _is_due(self, state: State) -> Array | bool:
-        """For one of the `_stages`: whether the next generation is of its kind."""
-        return True
 
     def _in_use(self, state: State) -> Array | None:
         """(K,) how many of the population's first rows count, if not all do."""

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array
 
+WORKING_COPIES = 5  # A step on an accelerator holds about so many times a descent's state.
 _STEEPER = 10.0  # An infinite slope counts as so many times the steepest finite one.
 _FEWEST_GRAINS = 10  # In a probe.
 

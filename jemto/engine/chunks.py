@@ -8,7 +8,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jemto.engine import blocks
 from jemto.engine.job import Job
 from jemto.engine.programs import Programs
 from jemto.engine.wave import Wave
@@ -28,32 +27,8 @@ def unwatched_seconds(job: Job) -> float:
     return min(max(_UNWATCHED_SECONDS, job.bytes_needed() / _BYTES_PER_SECOND), _MOST_UNWATCHED_SECONDS)
 
 
-class _TracedWave(Wave):
-    def _window(self, length: int) -> list[int]:
-        """The next few milestones, as far as the population keeps its rows."""
-        places = range(self.milestone, len(self.job.milestones))[:length]
-        return [self.job.milestones[place] for place in places if self.job.rows[place] == self.rows]
-
-    def _go(self, window: list[int], limits: Any) -> None:
-        """Call the kernel, which has readings for each of the `window`'s clocks.
-
-        No run goes beyond the last, which is left to be recorded like any other wave's.
-        """
-        self._call(self.programs["advance", self.rows], limits)
-        stacked = [{name: np.asarray(values) for name, values in own.items()} for own in self._readings]
-        *passed, self._readings = (
-            [{name: values[:, place] for name, values in own.items()} for own in stacked]
-            for place in range(len(window))
-        )
-        for clock, readings in zip(window, passed, strict=False):
-            if self._read(readings, "clock")["clock"].min() < clock:
-                break
-            self._record(self.records, readings, self.milestone)
-            self.milestone += 1
-
-
-class LoopWave(_TracedWave):
-    """For a CPU: a chunk is one loop over generations, which ends at a milestone or after a few seconds.
+class LoopWave(Wave):
+    """A chunk is one loop over generations, which ends at a milestone or after a few seconds.
 
     Args:
         unwatched: seconds in which nobody asks how it is going. A call costs as much as ten small generations, or in
@@ -99,14 +74,27 @@ class LoopWave(_TracedWave):
             self._longest = max(self._longest, generation - self._generation)
         self._generation = generation
 
+    def _window(self, length: int) -> list[int]:
+        """The next few milestones, as far as the population keeps its rows."""
+        places = range(self.milestone, len(self.job.milestones))[:length]
+        return [self.job.milestones[place] for place in places if self.job.rows[place] == self.rows]
 
-class BlockWave(_TracedWave):
-    """For an accelerator: a chunk is one of the `blocks`, which may pass several milestones."""
+    def _go(self, window: list[int], limits: Any) -> None:
+        """Call the kernel, which has readings for each of the `window`'s clocks.
 
-    def _chunk(self, until: int, seconds: float, pause: Callable[[], bool]) -> bool:
-        window = self._window(blocks.WINDOW)
-        self._go(window, self.programs.layout.put(_padded(window, blocks.WINDOW)))
-        return True
+        No run goes beyond the last, which is left to be recorded like any other wave's.
+        """
+        self._call(self.programs["advance", self.rows], limits)
+        stacked = [{name: np.asarray(values) for name, values in own.items()} for own in self._readings]
+        *passed, self._readings = (
+            [{name: values[:, place] for name, values in own.items()} for own in stacked]
+            for place in range(len(window))
+        )
+        for clock, readings in zip(window, passed, strict=False):
+            if self._read(readings, "clock")["clock"].min() < clock:
+                break
+            self._record(self.records, readings, self.milestone)
+            self.milestone += 1
 
 
 def _padded(window: list[int], length: int) -> np.ndarray:

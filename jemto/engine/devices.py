@@ -11,11 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jemto.backend.control import short_sums, target, task_mesh
-from jemto.engine import blocks, kernels
+from jemto.backend.control import form, short_sums, target, task_mesh
+from jemto.backend.rewriting import safe_in_any_form
+from jemto.engine import kernels
 from jemto.errors import JemtoError, whole
 
 _AXIS = "devices"
+_QUICK_IN_FLOAT64 = ("6.0", "7.0", "8.0", "9.0", "10.0")  # The designs of P100, V100, A100, H100 and B200.
+_warned: set[str] = set()
 
 
 def select(devices: int | str | Sequence[Any] | None) -> tuple[Any, ...]:
@@ -39,12 +42,27 @@ def select(devices: int | str | Sequence[Any] | None) -> tuple[Any, ...]:
 
 
 def warn_of_float64(device: Any, dtype: np.dtype) -> None:
-    """If the device has none."""
-    if device.platform == "tpu" and dtype == np.float64:
+    """If the device has none; or once in a process, if it is slow there."""
+    if dtype != np.float64:
+        return
+    if device.platform == "tpu":
         warnings.warn(
             'a TPU has no float64: XLA emulates some of it, slowly, and refuses the rest. Pass dtype="float32"',
             stacklevel=5,
         )
+    elif device.platform == "gpu" and device.device_kind not in _warned and _is_slow_in_float64(device):
+        _warned.add(device.device_kind)
+        warnings.warn(
+            f"float64 is 16 to 64 times slower than float32 in the arithmetic of this card, {device.device_kind}. "
+            'Pass dtype="float32" if seven digits will do',
+            stacklevel=5,
+        )
+
+
+def _is_slow_in_float64(device: Any) -> bool:
+    """As far as is known. NVIDIA's cards have a number for their design, and AMD's a name."""
+    design = str(getattr(device, "compute_capability", ""))
+    return design.startswith("gfx1") or (design[:1].isdigit() and design not in _QUICK_IN_FLOAT64)
 
 
 def _are_distinct_and_alike(devices: Sequence[Any]) -> bool:
@@ -66,7 +84,7 @@ class Order(NamedTuple):
     @property
     def advances(self) -> bool:
         """Whether it runs generations, in the memory of the state that it is given."""
-        return self.kernel in (kernels.advance, blocks.advance)
+        return self.kernel is kernels.advance
 
 
 def _through(stand_in: Callable[..., Any], function: Callable[..., Any], arguments: Any, after: Any) -> Any:
@@ -92,14 +110,12 @@ class Layout:
     Attributes:
         shard: whether "seeds" or "tasks" are split over the devices.
         tasks: K. Split arrays are stored padded to a multiple of the device count, and computed unpadded.
-        in_blocks: whether generations run in `blocks`, as an accelerator needs.
     """
 
     devices: tuple[Any, ...]
     shard: str
     width: int
     tasks: int
-    in_blocks: bool = False
 
     @property
     def spans_processes(self) -> bool:
@@ -143,23 +159,22 @@ class Layout:
 
         return jax.tree.map(lane, run)
 
-    def lower(self, order: Order, stand_in: Callable[..., Any] | None = None) -> Any:
-        """Lower a kernel for a lane. `stand_in`, as in `cache.Traces`, may spare tracing it."""
+    def arguments(self, order: Order) -> tuple[Any, Any]:
+        """The shapes and shardings of what a kernel takes: the shared inputs, and a lane."""
         everywhere = self.sharding()
         shared = jax.tree.map(
             lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=everywhere), order.shared
         )
-        arguments, after = (shared, self.stored(order.before)), self.stored(order.after)
-        lift = partial(self._lift, before=order.before, after=order.after)
-        if order.kernel is blocks.advance:
-            function: Callable[..., Any] = partial(blocks.advance, lift)
-        else:
-            function = lift(partial(order.kernel, *order.static))
-        shardings = jax.tree.map(lambda leaf: leaf.sharding, after), everywhere
+        return shared, self.stored(order.before)
+
+    def lower(self, order: Order, stand_in: Callable[..., Any] | None = None) -> Any:
+        """Lower a kernel for a lane. `stand_in`, as in `cache.Traces`, may spare tracing it."""
+        arguments, after, function = self.arguments(order), self.stored(order.after), self.lifted(order)
+        shardings = jax.tree.map(lambda leaf: leaf.sharding, after), self.sharding()
         # The other kernels are short, and were traced without a target to find their shapes.
         with target(self.devices[0].platform if order.advances else None), short_sums(order.short_sums):
             if stand_in is not None and len(self.devices) == 1:
-                about = order.kernel.__module__, order.kernel.__name__, order.static, order.short_sums
+                about = order.kernel.__module__, order.kernel.__name__, order.static, order.short_sums, form.value
                 function = _through(partial(stand_in, about=about, device=self.devices[0]), function, arguments, after)
             donated = (1,) if order.advances and not order.may_fail else ()
             return jax.jit(function, out_shardings=shardings, donate_argnums=donated).lower(*arguments)
@@ -175,7 +190,11 @@ class Layout:
 
         return [jax.tree.map(partial(place, first), states, shapes) for first in range(0, count, self.width)]
 
-    def _lift(self, kernel: Callable[..., Any], before: Any, after: Any) -> Callable[..., Any]:
+    def lifted(self, order: Order) -> Callable[..., Any]:
+        """The kernel for a whole lane."""
+        kernel, before, after = partial(order.kernel, *order.static), order.before, order.after
+
+        @partial(safe_in_any_form, self.devices[0].platform)
         def each(shared: Any, lane: Any) -> Any:
             if len(jax.tree.leaves(lane)[0]) > 1:
                 return jax.vmap(kernel, (None, 0))(shared, lane)

@@ -13,6 +13,7 @@ from jax import Array
 
 from jemto.backend import compiler
 from jemto.backend.control import target
+from jemto.backend.rewriting import safe_in_any_form
 from jemto.core import isolation
 from jemto.core.request import Inputs
 from jemto.core.state import Batch, State
@@ -84,8 +85,9 @@ class HostWave(Wave):
         return min((self._clock + begun) / self.job.milestones[-1], 1)
 
     def _own(self, kernel: Callable[..., Any], *arguments: Any) -> Any:
+        inputs = self.programs.sections[0]
         with self.job.request.context(), self.programs.running(), target(self._platform):
-            return jax.block_until_ready(_jitted(kernel, self._options)(self.programs.sections[0], *arguments))
+            return jax.block_until_ready(_jitted(kernel, self._platform, self._options)(inputs, *arguments))
 
     def _chunk(self, until: int, seconds: float, pause: Callable[[], bool]) -> bool:
         self._readings = self._readings or [self._own(_observe, self.lanes[0])]
@@ -177,8 +179,8 @@ def _as_lane(tree: Any) -> Any:
 
 
 @cache
-def _jitted(kernel: Callable[..., Any], options: tuple[tuple[str, Any], ...]) -> Callable[..., Any]:
-    return jax.jit(kernel, compiler_options=dict(options))
+def _jitted(kernel: Callable[..., Any], platform: str, options: tuple[tuple[str, Any], ...]) -> Callable[..., Any]:
+    return jax.jit(lambda *arguments: safe_in_any_form(platform, kernel)(*arguments), compiler_options=dict(options))
 
 
 def _observe(inputs: Inputs, lane: Any) -> kernels.Readings:

@@ -1,6 +1,7 @@
 """A request with everything that can be worked out before compiling: shapes, history, and a layout that fits."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,12 +11,12 @@ import numpy as np
 
 from jemto.algorithms import Algorithm
 from jemto.backend import compiler
+from jemto.backend.control import likely_form
 from jemto.core.request import Inputs, Request
 from jemto.core.state import State
-from jemto.engine import blocks, devices, kernels, memory
+from jemto.engine import devices, kernels, memory
 from jemto.engine.defaults import method_for
 from jemto.errors import JemtoError, lookup, whole
-from jemto.evaluation import pieces
 from jemto.problem import Problem
 from jemto.results.assembly import result_of
 from jemto.results.result import Result
@@ -30,6 +31,9 @@ _CHUNK_BYTES, _POPULATION_PER_CHUNK, _LONGEST_STRIDE = 2**18, 4, 16
 _WORK_PER_GENE, _BRIEF_WORK = 50, 5e9
 _FINE_WORK = 4e6  # Of a generation.
 _SHORT_SUM = {"float32": 2e3, "float64": 1e5}  # Terms.
+_ACCELERATOR_CHUNK_BYTES = 2**22  # There a call costs as much as sending this.
+_DOUBT = 2  # The factor by which an estimate for an accelerator may be too high.
+_HEADROOM = 1.1  # On what XLA has planned, for its allocator and its libraries.
 SEED = jax.ShapeDtypeStruct((), np.uint32)
 
 
@@ -54,6 +58,7 @@ class Job:
     """
 
     isolating = False
+    _free: int | None = None  # Bytes on a device, if a run is large enough for them to matter.
 
     def __init__(
         self, problem: Problem, algorithm: str | Algorithm | None, budget: Any, x0: Any, target: Any, dtype: np.dtype
@@ -76,7 +81,8 @@ class Job:
             self.run, readings = _first_state.eval_shape(self.dtype, self.inputs)
         self._readings_bytes = memory.size_of(readings) * self.sections.number
         self.readings = {name: shape for name, shape in readings.items() if "." in name}
-        room = max(_CHUNK_BYTES, memory.size_of(self.run.population) // _POPULATION_PER_CHUNK)
+        least = _CHUNK_BYTES if likely_form() == "cpu" else _ACCELERATOR_CHUNK_BYTES
+        room = max(least, memory.size_of(self.run.population) // _POPULATION_PER_CHUNK)
         self.stride = min(max(room // self._readings_bytes, 1), _LONGEST_STRIDE)
         self.plan_history()
 
@@ -111,11 +117,10 @@ class Job:
         """Whether Python takes part in every generation."""
         return self.problem.on_host or self.isolating
 
-    def advancing(self, layout: devices.Layout, run: Any) -> devices.Order:
-        """The kernel that runs generations in this layout, for states shaped like `run`."""
-        kernel, limits = (blocks.advance, blocks.WINDOW) if layout.in_blocks else (kernels.advance, self.stride + 1)
-        shared = self.inputs, np.zeros(limits, np.int32)
-        return devices.Order(kernel, (), shared, run, run, self.traits.short_sums, self.calls_back)
+    def advancing(self, run: Any) -> devices.Order:
+        """The kernel that runs generations, for states shaped like `run`."""
+        shared = self.inputs, np.zeros(self.stride + 1, np.int32)
+        return devices.Order(kernels.advance, (), shared, run, run, self.traits.short_sums, self.calls_back)
 
     @property
     def _objective_work(self) -> float:
@@ -144,16 +149,8 @@ class Job:
         )
 
     def bytes_needed(self) -> int:
-        """An estimate for one run: the state twice, and a generation's temporary arrays."""
-        tasks, rows, _ = self.run.population.u.shape
-        pairs = tasks * tasks * rows * 16 * self.algorithm.quadratic
-        dominance = tasks * (self.run.members.u.shape[1] + 2 * rows) ** 2 * 4 * (self.problem.objectives > 1)
-        point = max(part.group.needs.point_bytes for part in self.inputs.problem.parts)
-        batch = max(self.inputs.algorithm._batch_rows(self.problem) - rows, 0) * memory.size_of(self.run.best)
-        objective = max(min(tasks * rows * point, pieces.room(jax.default_backend())), point)
-        temporary = 3 * (memory.size_of(self.run.population) + batch) + pairs + dominance + objective
-        section = 2 * memory.size_of(self.run) + temporary + tasks * rows * rows * (self.run.slack is not None)
-        return section * self.sections.number
+        """An estimate for one run, before XLA has made its own; see `narrowed`."""
+        return memory.estimate(self.inputs, self.run, self.stride * self._readings_bytes) * self.sections.number
 
     def lay_out(
         self, seeds: int, chosen: Any = None, shard: str = "auto", batch_size: int | None = None
@@ -173,6 +170,7 @@ class Job:
         free = memory.SLIGHT if slight else memory.available(local[0]) // (len(local) if on_cpu else 1)
         # Processes must reach the same plan, whatever each has free.
         free = -devices.Layout(found, "seeds", 1, tasks).agree(-(free >> 20))[0] << 20
+        self._free = None if slight else free
         if self.sections.number > 1:
             shard = "tasks"
         elif shard == "auto":
@@ -180,20 +178,31 @@ class Job:
         if shard == "tasks":
             # Every device also gathers the populations that its tasks learn from.
             need = need // count + memory.size_of(self.run.population) * (count > 1)
-        self._check_fit(need, free, seeds)
+        self._check_fit(need if likely_form() == "cpu" else need // _DOUBT, free)
+        memory.check_results(seeds, self.result_bytes)
 
         spread = count if shard == "seeds" else 1
-        together = min(-(-seeds // spread), max(free // (2 * need), 1) if limit is None else min(limit, free // need))
+        together = min(-(-seeds // spread), max(free // (2 * need) if limit is None else min(limit, free // need), 1))
         if self.stepwise:
             return devices.Layout(found, "seeds", 1, tasks), 1
-        if on_cpu:
+        if likely_form() == "cpu":
             # Cores do better with a run each than with shares of one larger array.
             lanes = min(together, limit or machine.cores()) if count == 1 else 1
             return devices.Layout(found, "seeds" if count == 1 else shard, spread, tasks), lanes
         waves = -(-seeds // (together * spread))
-        return devices.Layout(found, shard, -(-seeds // (waves * spread)) * spread, tasks, in_blocks=True), 1
+        return devices.Layout(found, shard, -(-seeds // (waves * spread)) * spread, tasks), 1
 
-    def _check_fit(self, need: int, free: int, seeds: int) -> None:
+    def narrowed(self, layout: devices.Layout, lanes: int, planned: Callable[[], int]) -> tuple[devices.Layout, int]:
+        """What `lay_out` has given, or fewer runs at a time if XLA has `planned` too many bytes for a lane."""
+        if self._free is None:
+            return layout, lanes
+        need, spread = max(int(_HEADROOM * planned()), 1), len(layout.devices) if layout.shard == "seeds" else 1
+        if need > self._free and layout.width > spread:
+            return replace(layout, width=max(layout.width // spread * self._free // need, 1) * spread), lanes
+        self._check_fit(need, self._free)
+        return layout, min(lanes, self._free // need)
+
+    def _check_fit(self, need: int, free: int) -> None:
         tasks, (_, rows, width) = self.problem.num_tasks, self.run.population.u.shape
         if need > free:
             remedy = "reduce one of these, use dtype float32, or shard the tasks over more devices"
@@ -203,7 +212,6 @@ class Job:
                 f"a run of {tasks:,} tasks × population {rows:,} × dimension {width:,} needs about "
                 f"{machine.readable(need)} a device, and {machine.readable(free)} is free; {remedy}"
             )
-        memory.check_results(seeds, self.result_bytes)
 
     def result(self, seeds: Sequence[int], arrays: dict[str, np.ndarray], **facts: Any) -> Result:
         """Wrap the history and final readings of some runs, which have an entry for each section of each seed."""

@@ -2,15 +2,16 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
+from jemto.backend.control import form, form_for
 from jemto.compat.earlier_calls import as_begun
 from jemto.core.base import Algorithm
 from jemto.core.plain_check import PlainCheck
@@ -112,13 +113,13 @@ def minimize(
     problem, dtype = _posed(as_problem(problem), dtype, folder)
     every, verify = real("checkpoint_every", checkpoint_every, 0), flag("verify", verify)
     progress = progress if callable(progress) else truth("progress", progress)
+    placement = Placement.checked(devices, shard, batch_size, problem.num_tasks)
     make_room()
-    with jax.enable_x64(dtype == np.float64), tracing.full_precision(), ExitStack() as stack:
+    with run_context(dtype, placement.layout.devices[0]), ExitStack() as stack:
         request = Request(
             problem, method_for(problem, algorithm, budget, folder), budget, x0, target, dtype, early_stop
         )
         caller = stack.enter_context(closing(caller_for(problem, workers, on_error, call_timeout, limits.deadline)))
-        placement = Placement.checked(devices, shard, batch_size, problem.num_tasks)
         cautions.warn_before(request)
         store = None if folder is None else _open(stack, folder, request, placement.layout, verify, caller, runs)
         request = store.request if store else request
@@ -153,6 +154,13 @@ def minimize(
         result = runs.result()
         cautions.warn_after(request, result, caller, len(runs.wanted), check, resolver.warning)
     return result
+
+
+@contextmanager
+def run_context(dtype: np.dtype, device: Any) -> Iterator[None]:
+    """In which all of a run is planned, traced and computed."""
+    with jax.enable_x64(dtype == np.float64), tracing.full_precision(), form(form_for(device.platform)):
+        yield
 
 
 def _posed(problem: Problem, asked: Any, folder: Path | None) -> tuple[Problem, np.dtype]:

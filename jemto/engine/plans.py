@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from jemto.core.request import Request
-from jemto.engine.chunks import BlockWave, LoopWave, unwatched_seconds
+from jemto.engine.chunks import LoopWave, unwatched_seconds
 from jemto.engine.devices import Layout, select
 from jemto.engine.host_wave import HostWave
 from jemto.engine.job import Job
@@ -55,16 +55,17 @@ class Plan:
         return self.lanes * self.layout.width
 
     def compile(self, pool: ThreadPoolExecutor, meanwhile: Callable[[], None]) -> None:
-        """Unless that has been done."""
-        self.programs = self.programs or Programs(self.job, self.layout, pool, meanwhile)
+        """Unless that has been done. Only then is it known how many seeds fit in memory."""
+        while self.programs is None:
+            programs = Programs(self.job, self.layout, pool, meanwhile)
+            self.layout, self.lanes = self.job.narrowed(self.layout, self.lanes, programs.bytes_planned)
+            self.programs = programs if self.layout == programs.layout else None
 
     def wave(self, seeds: list[int], unwatched: float) -> Wave:
         """For some seeds. Nobody asks how it is going for so many `unwatched` seconds."""
         assert self.programs is not None
         if self.job.stepwise:
             return HostWave(self.programs, seeds, self.caller, self.store.note if self.store else lambda _: None)
-        if self.layout.in_blocks:
-            return BlockWave(self.programs, seeds)
         return LoopWave(self.programs, seeds, unwatched=min(unwatched_seconds(self.job), unwatched))
 
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from jemto.backend import blas, compiler, private_jax
 from jemto.core.request import Request
-from jemto.engine import kernels
+from jemto.engine import kernels, memory
 from jemto.engine.cache import Traces
 from jemto.engine.devices import Layout, Order
 from jemto.engine.job import SEED, Job
@@ -116,7 +116,7 @@ class Programs(Compiler):
                     run = self.shapes[rows] = jax.eval_shape(partial(kernels.shrink, rows), job.inputs, run)[0]
                 yield ("shrink", rows), Order(kernels.shrink, (rows,), job.inputs, before, run)
             if not job.stepwise:
-                yield ("advance", rows), job.advancing(self.layout, run)
+                yield ("advance", rows), job.advancing(run)
         yield "start", Order(kernels.start, (job.dtype,), job.inputs, SEED, job.run)
         yield ("finish", job.rows[-1]), Order(kernels.finish, (), job.inputs, run, None)
 
@@ -131,6 +131,10 @@ class Programs(Compiler):
             order = Order(kernels.finish, (), self.job.inputs, self.shapes[name[1]], None)
             self._compiled[name] = self._compile(order).result()
         return self._compiled[name]
+
+    def bytes_planned(self) -> int:
+        """By XLA, on each device, for a lane in each section."""
+        return max(map(memory.planned_for, self._compiled.values())) * len(self.sections)
 
     def going_on(self, given: Any) -> Callable[..., Any]:
         """The kernel that begins runs after an earlier part, for one run's shapes of what it is `given`."""

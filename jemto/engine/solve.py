@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jemto.backend.control import form, form_for
+from jemto.backend.rewriting import safe_in_any_form
 from jemto.core import start
 from jemto.core.base import Algorithm, begin
 from jemto.core.earlier import Earlier
@@ -75,7 +77,8 @@ def solve(
         programs.make_room()
     only_single = any(part.group.precision == Precision.SINGLE for part in problem.parts)
     dtype = np.dtype(np.float32) if only_single else dtype
-    with jax.enable_x64(False) if only_single else nullcontext(), tracing.full_precision():
+    precision = jax.enable_x64(False) if only_single else nullcontext()
+    with precision, tracing.full_precision(), form(form_for(jax.default_backend())):
         request = Request(problem, method_for(problem, algorithm, budget), budget, x0, target, dtype, early_stop)
         if flag("verify", verify) and not (under_jit or is_traced(request.inputs)):
             PlainCheck(request.problem, request.inputs.problem, dtype).before()
@@ -125,7 +128,8 @@ def _run(
     """One phase. Returns too whether it hands over to the next, if it ever can."""
     programs.compiled_since_look.set()  # This runs only when a new program is traced.
     state = begin(inputs.algorithm, key, *inputs[1:], dtype, earlier)
-    state = lax.while_loop(lambda state: ~state.done, lambda state: inputs.algorithm.step(state, inputs.problem), state)
+    step = safe_in_any_form(jax.default_backend(), lambda state: inputs.algorithm.step(state, inputs.problem))
+    state = lax.while_loop(lambda state: ~state.done, step, state)
     return _solution(inputs, state, spaces), state.ending and state.ending.hands_over
 
 

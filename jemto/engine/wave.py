@@ -172,12 +172,18 @@ class Wave:
                 self.rows, self._readings = self.job.rows[self.milestone], []
             moved = self._chunk(self.job.milestones[self.milestone], seconds, pause)
             self._clock = int(self._read(self._readings, "clock")["clock"].min())
-            if self._clock >= self.job.milestones[self.milestone]:
+            while self._has_passed():
                 self._record(self.records, self._readings, self.milestone)
                 self.milestone += 1
             return moved
         finally:
             self.seconds += time.perf_counter() - began
+
+    def _has_passed(self) -> bool:
+        """Whether the next milestone needs no further call. A run that has ended early has passed them all."""
+        if self.done or self.job.rows[self.milestone] != self.rows:
+            return False
+        return self._clock >= self.job.milestones[self.milestone]
 
     def _chunk(self, until: int, seconds: float, pause: Callable[[], bool]) -> bool:
         """Go some way toward the clock reading `until`. The rest is as in `advance`."""

@@ -7,23 +7,23 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jemto.backend.control import for_some, target, task_mesh
+from jemto.backend.control import for_cpu, for_some, likely_form, task_mesh
 
 # For a device. It does not follow the free memory, so that a run repeats exactly on any machine.
 _CPU_BYTES, _ACCELERATOR_BYTES = 2**27, 2**31
 _PARTS = 8
 
 
-def room(platform: str) -> int:
+def room() -> int:
     """The most bytes that a piece takes on a device, unless a single point needs more."""
-    return _CPU_BYTES if platform == "cpu" else _ACCELERATOR_BYTES
+    return _CPU_BYTES if likely_form() == "cpu" else _ACCELERATOR_BYTES
 
 
 def over_points(point: Callable[[Any, Any], Any], by_task: Any, by_point: Any, point_bytes: int) -> Any:
     """point(task's, point's) for all points, from pytrees with leading axes (G,) and (G, P)."""
     tasks, rows = jax.tree.leaves(by_point)[0].shape[:2]
     devices = 1 if task_mesh.value is None else task_mesh.value.size
-    points = max(devices * room(target.value or jax.default_backend()) // max(point_bytes, 1), 1)
+    points = max(devices * room() // max(point_bytes, 1), 1)
     # Rows are split first, as the tasks may lie on several devices.
     rows_at_once = min(max(points // tasks, 1), rows)
 
@@ -55,6 +55,6 @@ def over_running(function: Callable[[Any], Any], values: Any, running: jax.Array
     A CPU takes them an eighth of all tasks at a time, and so spends next to nothing on those that have finished.
     """
     tasks = len(running)
-    if target.value != "cpu" or task_mesh.value is not None or tasks == 1:
+    if not for_cpu() or task_mesh.value is not None or tasks == 1:
         return function(values)
     return for_some(function, values, running, -(-tasks // _PARTS))

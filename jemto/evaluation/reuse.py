@@ -13,7 +13,7 @@ import jax
 from jax.extend import core
 
 from jemto.backend import jaxprs
-from jemto.backend.control import target
+from jemto.backend.control import for_cpu
 from jemto.backend.rewriting import transformed
 
 _WORTH_KEEPING = 8  # In additions.
@@ -23,7 +23,7 @@ _FREE = {"broadcast_in_dim", "reshape", "squeeze", "slice", "transpose", "conver
 
 def reusing(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, which on a CPU stores each value that is costly and is read more than once."""
-    return partial(transformed, _with_barriers, function) if target.value == "cpu" else function
+    return partial(transformed, _with_barriers, function) if for_cpu() else function
 
 
 def _cost(eqn: Any) -> int:

@@ -18,6 +18,7 @@ import numpy as np
 from jax.extend import core
 
 from jemto.backend import jaxprs
+from jemto.backend.control import form
 from jemto.backend.jaxprs import opened
 from jemto.evaluation import conversions
 
@@ -114,7 +115,7 @@ def _as_it_is_now(function: Callable[..., Any], arguments: tuple[Any, ...]) -> t
     """
 
     def attempt(context: AbstractContextManager[Any]) -> tuple[Any, Any]:
-        with context, full_precision(), conversions.anew():
+        with context, full_precision(), conversions.anew(), form(None):  # Its digest holds on any device.
             closed, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
         _last.had_inner_functions = jaxprs.has_inner_functions(closed)
         return closed, shapes

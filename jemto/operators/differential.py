@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jemto.backend.control import settled
+from jemto.backend.control import by_platform, settled
 from jemto.operators import random
 from jemto.operators.indexing import pick
 from jemto.operators.population import where
@@ -104,9 +104,17 @@ def store(
     # The last writer wins on every device, which a scatter with repeated indices does not promise.
     index = jnp.arange(rows, dtype=jnp.int32)
     writer = jax.vmap(lambda at: jnp.full(archive.shape[1], -1, jnp.int32).at[at].max(index, mode="drop"))(slot)
-    new = jax.vmap(lambda own, at: own[at])(u, jnp.maximum(writer, 0))
+
+    def gathered(archive: Array) -> Array:
+        return jnp.where(writer[..., None] >= 0, jax.vmap(lambda own, at: own[at])(u, jnp.maximum(writer, 0)), archive)
+
+    def scattered(archive: Array) -> Array:
+        last = chosen & (pick(writer, jnp.minimum(slot, archive.shape[1] - 1)) == index)
+        places = jnp.where(last, slot, archive.shape[1] + index)
+        return jax.vmap(lambda own, at, new: own.at[at].set(new, mode="drop", unique_indices=True))(archive, places, u)
+
     count = jnp.minimum(filled[:, None] + chosen.sum(1, keepdims=True, dtype=jnp.int32), capacity)
-    return jnp.where(writer[..., None] >= 0, new, archive), count[:, 0]
+    return by_platform(archive, cpu=gathered, default=scattered), count[:, 0]
 
 
 def pbest_rows(

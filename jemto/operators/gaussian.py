@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jemto.backend.control import by_platform, in_batches, on_own_device, transposed
+from jemto.backend.control import by_platform, for_accelerator, in_batches, on_own_device, transposed
 from jemto.backend.fastmath import matmul
 
 _FEW_UNKNOWNS = 16
@@ -36,7 +36,9 @@ def _each_matrix(function: Callable[[Array], Array], matrices: Array) -> Array:
 
 
 def cholesky(covariance: Array) -> Array:
-    """The lower triangular factors of (K, D, D) matrices; NaN for one that is not positive definite."""
+    """The lower triangular factors of symmetric (K, D, D) matrices; NaN for one that is not positive definite."""
+    if for_accelerator():  # Its library reads by columns, so this spares a copy.
+        covariance = covariance.mT
     return _each_matrix(partial(lax.linalg.cholesky, symmetrize_input=False), covariance)
 
 

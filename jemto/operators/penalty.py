@@ -12,6 +12,7 @@ from jax import Array
 
 from jemto.backend.control import for_some, in_order, settled
 from jemto.operators import quadratic_program
+from jemto.operators.population import where
 
 _TILE_NUMBERS, _WIDEST_TILE = 2**15, 256  # Of the normals that a CPU works on at a time.
 _CAP = -0.5  # A power of the precision: a multiplier this much above the usual means that the constraints conflict.
@@ -87,6 +88,7 @@ def best_step(model: Model, which: Array) -> Step:
     """For the tasks in `which` (K,)."""
     _, slots, dim = model.jacobian.shape
     tile = min(max(_TILE_NUMBERS // ((slots + dim) * dim), 1), _WIDEST_TILE)
+    model = model._replace(root=where(~which, 0, model.root))  # An accelerator takes all, so the others need no pivot.
     return for_some(_steps, model, which, 1 << (tile.bit_length() - 1))
 
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jemto.backend.control import repeat, settled
+from jemto.backend.control import settled
 from jemto.backend.fastmath import matmul
 from jemto.evaluation import widths
 from jemto.evaluation.groups import Group, cast, over_points
@@ -192,7 +192,7 @@ def _in_tiles(function: Callable[..., Any], given: Any, belongs: Array, tile: in
         own = function(*settled(_rows_at(given, chosen[index])))
         return jax.tree.map(lambda whole, new: whole.at[chosen[index]].set(new, mode="drop"), found, settled(own))
 
-    return repeat(-(-belongs.sum(dtype=jnp.int32) // tile), turns, turn, found)
+    return lax.fori_loop(0, -(-belongs.sum(dtype=jnp.int32) // tile), turn, found)
 
 
 def _rows_at(tree: Any, places: Any) -> Any:

@@ -1,7 +1,7 @@
 """The optimal linear crossover and its entropy switch (Liu et al., MFEA-OC)."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jemto.backend.control import in_batches, transposed
@@ -41,7 +41,9 @@ def angle_entropy(points: Array, counted: Array) -> Array:
 
 def _angle_bins(points: Array) -> Array:
     """(K, n (n - 1) / 2) the histogram's bin for each pair of a task's points."""
-    unit = points / jnp.maximum(jnp.linalg.norm(points, axis=-1, keepdims=True), jnp.finfo(points.dtype).tiny)
+    # A GPU would take the lengths and the quotients for a softmax, whose kernel is slow on short rows.
+    length = lax.optimization_barrier(jnp.linalg.norm(points, axis=-1, keepdims=True))
+    unit = points / jnp.maximum(length, jnp.finfo(points.dtype).tiny)
     first, second = jnp.triu_indices(points.shape[1], 1)
     cosine = matmul(unit, transposed(unit))[:, first, second]
     # arccos(c) = 2 arcsin(h) with h = sqrt((1 - c) / 2), and below one radian a short series suffices.

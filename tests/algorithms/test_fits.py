@@ -15,7 +15,7 @@ from scipy.optimize import least_squares
 
 import jemto
 from jemto import JemtoError, Problem, Real, Task, minimize
-from jemto.algorithms.multistart import descending, plan
+from jemto.algorithms.multistart import plan
 from jemto.core.request import Request
 from jemto.engine import kernels
 from jemto.system import machine
@@ -208,15 +208,6 @@ def test_new_data_compile_nothing_and_the_cores_change_nothing(compilations, mon
     monkeypatch.setattr(machine, "cores", lambda: 1)
     assert_same_runs(minimize(decays(3000)[1]), first)
     assert not compilations
-
-
-@pytest.mark.slow
-def test_blocks_of_fixed_length_reach_the_same(monkeypatch):
-    problem = decays()[1]
-    usual = minimize(problem)
-    monkeypatch.setattr(descending, "by_platform", lambda value, cpu, default: default(value))
-    with jax.make_user_context(0)(1):
-        np.testing.assert_allclose(minimize(problem).best_f, usual.best_f, rtol=1e-9)
 
 
 @pytest.mark.slow

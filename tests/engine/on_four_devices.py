@@ -1,5 +1,6 @@
 """Run by test_devices.py in a process that has four virtual devices."""
 
+import os
 import signal
 import sys
 
@@ -8,6 +9,7 @@ import pytest
 from helpers import assert_same_runs, bowls
 
 import jemto
+from jemto.suites.kinds import valleys
 
 # Seven tasks and five seeds: neither divides among four devices.
 problem = jemto.get_problem("synthetic", tasks=7, dim=5, clusters=2, functions="sphere,rastrigin")
@@ -38,4 +40,10 @@ for declared in ({"differentiable": True}, {"constraint": lambda x, centre: 0.25
 with pytest.raises(jemto.Interrupted):
     run("sm-mfea-das", lists, devices=4, checkpoint=sys.argv[1], progress=stop_halfway)
 assert_same_runs(run("sm-mfea-das", lists, devices=4, checkpoint=sys.argv[1]), run("sm-mfea-das", lists, devices=4))
+
+usual = run("matde", {}, seeds=5)
+os.environ["JEMTO_AS_ACCELERATOR"] = "1"
+for shard in ("seeds", "tasks"):
+    np.testing.assert_allclose(run("matde", {}, seeds=5, devices=4, shard=shard).best_f, usual.best_f, rtol=1e-9)
+assert jemto.minimize(valleys("fits", 30, 3), devices=4).best_f.max() < 1e-20
 print("agreed")

@@ -13,10 +13,11 @@ from jemto.algorithms.local.memory import Memory, allowance, full_charge, next_s
 from jemto.algorithms.local.plan import plan_for
 from jemto.algorithms.local.reading import Seen, from_batch, from_jacobians
 from jemto.backend.control import alike
+from jemto.backend.jaxprs import size_of
 from jemto.core.base import Algorithm, as_measured
 from jemto.core.settings import setting
 from jemto.core.state import Batch, State
-from jemto.descents.base import Found, Status, Terms
+from jemto.descents.base import WORKING_COPIES, Found, Status, Terms
 from jemto.descents.chart import Chart
 from jemto.errors import JemtoError
 from jemto.operators.indexing import pick
@@ -63,6 +64,9 @@ class Local(Algorithm):
 
     def _batch_rows(self, problem: Problem) -> int:
         return plan_for(problem).rows(problem.dim)
+
+    def _working_bytes(self, state: State) -> int:
+        return WORKING_COPIES * size_of(state.memory.descent)
 
     def setup(self, key: Array, state: State, problem: Problem) -> Memory:
         plan, point, guide = plan_for(problem), state.population.u[:, 0], state.tasks.guide

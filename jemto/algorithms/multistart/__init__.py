@@ -16,9 +16,11 @@ from jemto.algorithms.multistart.memory import Counts, End
 from jemto.algorithms.multistart.plan import Plan, plan_for
 from jemto.algorithms.multistart.turn import turn
 from jemto.backend.control import settled
+from jemto.backend.jaxprs import size_of
 from jemto.core.base import Algorithm, Terms
 from jemto.core.settings import setting
 from jemto.core.state import Ending, State
+from jemto.descents.base import WORKING_COPIES
 from jemto.operators import random
 from jemto.problem import Problem
 
@@ -49,6 +51,9 @@ class Multistart(Algorithm):
 
     def _starts_in_middle(self, problem: Problem) -> bool:
         return True
+
+    def _working_bytes(self, state: State) -> int:
+        return WORKING_COPIES * size_of(state.memory.attempt)
 
     def _begun(self, key: Array, state: State, problem: Problem) -> State:
         return _with_ending(opening.opened(key, state, problem, cast(Plan, self._derived)), False)

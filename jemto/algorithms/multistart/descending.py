@@ -11,7 +11,7 @@ from jemto.algorithms.multistart import sources
 from jemto.algorithms.multistart.effort import Standing
 from jemto.algorithms.multistart.memory import Attempt, End, Record, Source, has_reached, is_borrowed
 from jemto.algorithms.multistart.plan import Plan
-from jemto.backend.control import alike, by_platform, settled
+from jemto.backend.control import alike, settled
 from jemto.descents.base import Found, Manner, Status, Terms
 from jemto.descents.chart import Chart
 from jemto.operators.population import Population, better, choose, discard, where
@@ -20,7 +20,6 @@ from jemto.space import axes
 
 _TOLERANCE = 1e-8  # Of the variables.
 _ENDED_SHARE = 0.5  # Of the descents, after which the others pause, so that the free lanes can start again.
-_ACCELERATOR_PACES = 8
 _SMOOTH_HASTE, _SMOOTH_SLOW_STEPS = 0.003, 4  # As for fits below, where there are no residuals or constraints.
 # The rest is for fits. A descent has converged once a step promises less than this share of the cost; in the sample;
 _GAIN, _SAMPLE_GAIN = 1e-8, 1e-13
@@ -72,15 +71,11 @@ def descended(
     orders = settled(orders)
     pace, staying = partial(_pace, plan, lanes, chart, orders), (1 - _ENDED_SHARE) * attempt.busy.sum()
 
-    def until_some_end(going: tuple[Attempt, Array]) -> tuple[Attempt, Array]:
-        def more(now: tuple[Array, tuple[Attempt, Array]]) -> Array:
-            count = _is_descending(now[1][0]).sum()
-            return (now[0] < plan.paces) & (count > jnp.where(now[0] > 0, staying, 0))
+    def more(now: tuple[Array, tuple[Attempt, Array]]) -> Array:
+        count = _is_descending(now[1][0]).sum()
+        return (now[0] < plan.paces) & (count > jnp.where(now[0] > 0, staying, 0))
 
-        return lax.while_loop(more, lambda now: (now[0] + 1, pace(now[1])), (jnp.int32(0), going))[1]
-
-    in_a_block = partial(lax.fori_loop, 0, min(plan.paces, _ACCELERATOR_PACES), lambda _, going: pace(going))
-    return by_platform((attempt, record.left), cpu=until_some_end, default=in_a_block)
+    return lax.while_loop(more, lambda now: (now[0] + 1, pace(now[1])), (jnp.int32(0), (attempt, record.left)))[1]
 
 
 def _is_descending(attempt: Attempt) -> Array:

@@ -1,11 +1,11 @@
 """Which problems a multistart takes, with which descent, and how many at a time. Only declarations and sizes count."""
 
+import math
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from jemto.backend.control import target
+from jemto.backend.control import likely_form
 from jemto.descents.base import Descent
 from jemto.descents.levenberg_marquardt import LevenbergMarquardt
 from jemto.descents.quasi_newton import DENSE_DIM, QuasiNewton
@@ -21,7 +21,9 @@ _FEWEST_SAMPLED, _MOST_SAMPLED, _SAMPLED_PART = 384, 4096, 32
 _SECTION_TASKS, _MOST_SECTIONS = 10_000, 16  # Of a smaller one, too many tasks would be in its sample.
 _UNQUEUED, _UNQUEUED_IF_UNLIKE = 16, 128  # So few tasks each have a lane of their own; and so few of several groups.
 _CACHED_BYTES = 2**18  # Of the derivatives in a CPU's lanes.
-_CPU_LANES, _ACCELERATOR_LANES = (4, 128), 2**16
+_CPU_LANES = 4, 128
+# An accelerator has so many for the root of the tasks. More save launches, but idle while the sample is searched.
+_LANES_PER_ROOT = 32
 _TASKS_A_LANE = 4  # With more lanes, most would wait while the last tasks end.
 _STEPS_A_PASS = 32  # A step looks at every task, so it also takes this part of them through the lanes.
 _MOST_PACES = 16  # Of the descents, between two looks for a start.
@@ -70,7 +72,7 @@ def plan_for(problem: Problem, budget: int | None, transfer: bool, early_stop: b
     if (descent := _descent(problem, groups)) is None:
         return None
     fits, transfer = isinstance(descent, LevenbergMarquardt), transfer and tasks > 1
-    hands_over, on_cpu = not (fits and all(group.smooth for group in groups)), _platform() == "cpu"
+    hands_over, on_cpu = not (fits and all(group.smooth for group in groups)), likely_form() == "cpu"
     divisible = on_cpu and len(groups) == 1 and problem.neighbourhood is None and not hands_over
     sections = 1 << int(np.clip(tasks // _SECTION_TASKS, 1, _MOST_SECTIONS)).bit_length() - 1 if divisible else 1
     sample = min(max(min(tasks // _SAMPLED_PART, _MOST_SAMPLED) // sections, _FEWEST_SAMPLED), tasks)
@@ -100,22 +102,19 @@ def _descent(problem: Problem, groups: list[Group]) -> Descent | None:
     return QuasiNewton(limited=problem.dim > DENSE_DIM)
 
 
-def _platform() -> str:
-    return target.value or jax.default_backend()
-
-
 def _work(group: Group) -> float:
     return _OPEN_ENDED_WORK if group.needs.open_ended else max(group.needs.work, group.dim)
 
 
 def _lanes(problem: Problem, fits: bool, itemsize: int) -> int | None:
-    """A CPU takes as many as keep their derivatives in its cache, and an accelerator as fit in a piece."""
-    tasks, platform, parts = problem.num_tasks, _platform(), problem.parts
+    """A CPU takes as many as keep their derivatives in its cache, and an accelerator at most as fit in a piece."""
+    tasks, parts = problem.num_tasks, problem.parts
     if tasks <= (_UNQUEUED if len(parts) == 1 else _UNQUEUED_IF_UNLIKE):
         return None
     length = sum(part.group.length * len(part.members) for part in parts) // tasks
     rows = length if fits else min(problem.dim, DENSE_DIM) + problem.slots
     size = (problem.dim + 1) * rows * itemsize
-    if platform != "cpu":
-        return int(np.clip(pieces.room(platform) // (8 * size), 1, min(_ACCELERATOR_LANES, tasks)))
+    if likely_form() != "cpu":
+        most = min(_LANES_PER_ROOT * math.isqrt(tasks), tasks)
+        return int(np.clip(pieces.room() // (8 * size), 1, most))
     return 1 << int(np.clip(min(_CACHED_BYTES // size, tasks // _TASKS_A_LANE), *_CPU_LANES)).bit_length() - 1

@@ -1,6 +1,5 @@
 """IMTO over GA, DE, PSO and ABC (Wang et al. 2023)."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -83,24 +82,13 @@ class IMTO(Framework):
             u = jnp.pad(u, [(0, 0), (0, max(size, 2 * pairs) - u.shape[1]), (0, 0)])
             return Proposal(u, (blank, own) if index else (own, blank), count)
 
-        u, notes, count = self._by_phase(state, lambda: padded(1), lambda: padded(0))
+        u, notes, count = lax.cond(self._is_horizontal(state), lambda: padded(1), lambda: padded(0))
         pooling = state.evaluations < min(tasks, self.pool) * size
         u = where(pooling, random.uniform(pool_key, (u.shape[1], width)), u)
         return Proposal(u, (pooling, *notes), jnp.where(pooling, size, count))  # type: ignore[arg-type]
 
     def _is_horizontal(self, state: State) -> Array:
         return state.memory.phase == self.solver.phases
-
-    def _stages(self) -> list[tuple[Self, int]]:
-        return [(self._deriving("vertical"), self.solver.phases), (self._deriving("horizontal"), 1)]
-
-    def _is_due(self, state: State) -> Array:
-        return self._is_horizontal(state) == (self._derived == "horizontal")
-
-    def _by_phase(self, state: State, horizontal: Callable[[], Any], vertical: Callable[[], Any]) -> Any:
-        if self._derived is None:
-            return lax.cond(self._is_horizontal(state), horizontal, vertical)
-        return horizontal() if self._derived == "horizontal" else vertical()
 
     def _teach(self, key: Array, state: State, pairs: int) -> Proposal:
         """Algorithm 2: the first child of every pair, then the second of those that crossed by SBX."""
@@ -156,7 +144,7 @@ class IMTO(Framework):
             population = choose(drafting, drafted, current[0])
             return population, self.solver.adopt(current[1], population, drafting[:, None] & jnp.ones(size, bool))
 
-        population, solver = when(pooling.any(), draft, self._by_phase(state, horizontal, vertical))
+        population, solver = when(pooling.any(), draft, lax.cond(is_horizontal, horizontal, vertical))
         improved, gains = self._progress(state, outcome.offspring)
         # The horizontal phase is skipped when no task has stalled.
         phases = self.solver.phases + (state.started & ~state.finished & ~improved).any() * (len(improved) > 1)

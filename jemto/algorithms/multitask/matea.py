@@ -1,7 +1,7 @@
 """MaTEA over DE and GA (Chen et al. 2020)."""
 
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -122,21 +122,8 @@ class MaTEA(Framework, Partnered):
         )
         memory = memory._replace(solver=solver, archive=archive, filled=filled)
         survey = partial(self._survey, renew_key, state, memory)
-        if self._derived is None:
-            links = when(self._surveys(state), survey, links)
-        elif self._derived == "survey":
-            links = survey(links)
+        links = when(state.generation % self.similarity_interval == 0, survey, links)
         return population, memory._replace(links=links)
-
-    def _surveys(self, state: State) -> Array:
-        return state.generation % self.similarity_interval == 0
-
-    def _stages(self) -> list[tuple[Self, int]]:
-        stages = [(self._deriving("survey"), 1), (self._deriving("plain"), self.similarity_interval - 1)]
-        return stages[: self.similarity_interval]
-
-    def _is_due(self, state: State) -> Array:
-        return self._surveys(state) == (self._derived == "survey")
 
     def _survey(self, key: Array, state: State, memory: _Memory, links: _Links) -> _Links:
         """Renew the partner lists and measure similarity."""

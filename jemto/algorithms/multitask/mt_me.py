@@ -3,10 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jemto.algorithms.parts import Elites
-from jemto.backend.control import repeat
 from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import random
@@ -76,4 +75,4 @@ def nearest_entrant(key: Array, state: State, size: Array) -> Array:
 
     own = jnp.broadcast_to(partners.own_task(tasks), (tasks, rows))
     nobody = own, jnp.full(own.shape, jnp.inf, features.dtype)
-    return repeat(-(-size // _ENTRANTS), -(-max(TOURNAMENTS) // _ENTRANTS), heat, nobody)[0]
+    return lax.fori_loop(0, -(-size // _ENTRANTS), heat, nobody)[0]

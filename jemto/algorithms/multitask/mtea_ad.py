@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jemto.algorithms.parts import Framework, Solver, per_task
 from jemto.algorithms.single_task.ga import GA
-from jemto.backend.control import repeat, when
+from jemto.backend.control import when
 from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
 from jemto.operators import random
@@ -69,7 +69,7 @@ class MTEAAD(Framework):
             scores = jnp.where(jnp.repeat(usable[these], size, axis=1), scores, jnp.inf)
             return found.at[these].set(argsort(scores)[:, :size], mode="drop")
 
-        return repeat(-(-importing.sum() // block), -(-tasks // block), fill, jnp.zeros((tasks, size), jnp.int32))
+        return lax.fori_loop(0, -(-importing.sum() // block), fill, jnp.zeros((tasks, size), jnp.int32))
 
     def update(self, key: Array, state: State, outcome: Outcome) -> tuple[Population, _Memory]:
         size = state.population.u.shape[1]

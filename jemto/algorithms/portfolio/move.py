@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jemto.algorithms.portfolio.shared import Advice, Shared
+from jemto.backend.jaxprs import size_of
 from jemto.core.state import State
 from jemto.operators.population import Population
 from jemto.problem import Measured, Problem
@@ -15,6 +16,8 @@ from jemto.problem import Measured, Problem
 FORGETTING = 0.1  # Credit remembers about ten generations.
 _LEAST_CLAIM = 0.03  # Keeps a failing move on trial.
 _CLAIM_PER_CREDIT = 0.6
+
+_WORKING_COPIES = 3.3  # Of its memory, by what XLA plans for the usual moves.
 
 
 class View(NamedTuple):
@@ -131,6 +134,10 @@ class Move:
     def start(self, key: Array, state: State, problem: Problem, settings: Any) -> Any:
         """Its first memory. The population is drawn, but not yet evaluated."""
         return None
+
+    def working_bytes(self, memory: Any) -> int:
+        """About what an accelerator holds for it in a generation, beside its `memory`."""
+        return int(_WORKING_COPIES * size_of(memory))
 
     def offer(self, view: View) -> Shared:
         """`view.shared`, with what it has for the other moves."""

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jemto.algorithms.parts import per_task
 from jemto.algorithms.portfolio.move import Block, Feedback, Lesson, Solo, View, Wish
 from jemto.algorithms.portfolio.parts import kriging
-from jemto.backend.control import for_some, repeat
+from jemto.backend.control import for_some
 from jemto.core import noise, starting_points
 from jemto.core.state import State
 from jemto.operators import random
@@ -127,7 +127,7 @@ def _noted(state: State, memory: Memory, points: Population, count: Array) -> Me
         archive = choose((place == slot) & kept[:, None], point, archive)
         return memory._replace(archive=archive, filled=memory.filled + (kept & ~near & room))
 
-    return repeat(count.max(), _NOTED, note, memory)
+    return jax.lax.fori_loop(0, count.max(), note, memory)
 
 
 def _snapped(state: State, u: Array) -> Array:

@@ -16,6 +16,7 @@ from jemto.algorithms.portfolio.moves import descents, slopes
 from jemto.algorithms.portfolio.parts import interpolation
 from jemto.backend.control import alike, for_some, when
 from jemto.backend.fastmath import matmul
+from jemto.backend.jaxprs import size_of
 from jemto.core.state import State
 from jemto.evaluation.groups import Group
 from jemto.operators import penalty, random
@@ -37,6 +38,7 @@ _STRETCH = 3  # Evaluations for each variable, over which its pace is judged.
 _DELAY_SCALE = 30  # A delay of a half lasts at most so many evaluations for each variable.
 _STUCK = 1e-5  # The radius at which it gives up on constraints that it cannot meet.
 _WORK = (1.5e5, 60, 10)  # Of a model: in any case, for each pair of points, and times the cube of the variables.
+_SYSTEM_COPIES = 3  # Of a model's matrix over all pairs of its points, that are held at once.
 _LEAST_CURVATURE = 1e-6  # Of the cost's slope, over a radius.
 
 
@@ -146,6 +148,10 @@ class TrustRegion(descents.Descent):
             widest=problem._slack,
             models=None if self.most_models is None else jnp.zeros(tasks, jnp.int32),
         )
+
+    def working_bytes(self, memory: Memory) -> int:
+        cost = memory.archive.cost
+        return super().working_bytes(memory) + _SYSTEM_COPIES * size_of(cost) * cost.shape[1]
 
     def opens(self, state: State, memory: Any) -> Array:
         return super().opens(state, memory) & (self.delay == 0)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jemto.algorithms.portfolio.parts import trend
-from jemto.backend.control import settled, sums_fuse, transposed, unless_idle
+from jemto.backend.control import for_accelerator, settled, sums_fuse, transposed, unless_idle
 from jemto.backend.fastmath import matmul, small_matmul
 from jemto.operators import covariance, gaussian, random
 from jemto.operators.indexing import pick
@@ -92,4 +92,6 @@ def _overlap(own: Array, theirs: Array, others: Array) -> Array:
         return settled((_flat(own)[:, None] * _flat(theirs)).sum(-1))
     if len(others) == 1:
         return matmul(_flat(own).astype(jnp.float32), _flat(theirs[others[0]]).T.astype(jnp.float32))
+    if for_accelerator():  # It then reads `own` once, and in order.
+        return jnp.stack([(_flat(own) * _flat(theirs)[column]).sum(1) for column in others.T], 1)
     return matmul(_flat(theirs)[others], _flat(own)[..., None])[..., 0]
