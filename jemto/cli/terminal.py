@@ -39,7 +39,12 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]
 
 
 def print_json(content: Any) -> None:
-    """Print strict JSON: NaN and infinities become null."""
+    """Print it as `strict_json`."""
+    print(strict_json(content))
+
+
+def strict_json(content: Any) -> str:
+    """In which NaN and infinities are null."""
 
     def plain(value: Any) -> Any:
         value = value.tolist() if hasattr(value, "tolist") else value
@@ -49,4 +54,4 @@ def print_json(content: Any) -> None:
             return [plain(item) for item in value]
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
-    print(json.dumps(plain(content), default=str))
+    return json.dumps(plain(content), default=str)

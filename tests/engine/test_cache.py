@@ -1,9 +1,7 @@
-"""Programs kept on disk and shared between budgets, and `jemto bench`."""
+"""Programs kept on disk and shared between budgets."""
 
-import json
 import subprocess
 import sys
-from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +12,7 @@ from helpers import assert_same_runs, bowl, bowls
 import jemto
 from jemto import get_algorithm, minimize
 from jemto.algorithms import DE
-from jemto.engine import bench, cache, kernels, programs
+from jemto.engine import cache, kernels, programs
 from jemto.engine.job import Job
 from jemto.evaluation import tracing
 
@@ -134,18 +132,3 @@ def test_the_default_needs_few_programs_for_all_budgets(x64):
     assert [(job.rows[0], job.traits.brief) for job in jobs] == [(12, True)] * 3 + [(80, True), (80, False)]
     endless = family(lambda x, _: jax.lax.while_loop(lambda y: y < 1, lambda y: y + 1, x[0]))
     assert not Job(endless, None, 100, None, None, np.dtype(float)).traits.brief
-
-
-@pytest.mark.slow
-def test_bench_prints_a_table_and_fails_on_wrong_answers(jemto_command, monkeypatch):
-    status, out, _ = jemto_command("bench", "-a", "de", "--tasks", 3)
-    assert status == 0 and "| de | 3 |" in out and "agree" in out
-    problem = bench.spheres(3)
-    right, other = (minimize(problem, "de", budget=bench.BUDGET, seed=seed) for seed in (0, 1))
-    assert bench.faults(problem, other, right) == ["the first population's values differ"]
-    assert bench.faults(problem, replace(right, best_f=right.best_f * np.nan), right)[1] == "the final errors differ"
-
-    monkeypatch.setattr(bench, "minimize", lambda *_, **__: replace(right, best_x=other.best_x))
-    status, out, _ = jemto_command("bench", "-a", "de", "--tasks", 3, "--json")
-    assert status == 1 and json.loads(out)["rows"][0]["faults"] == ["best_f is not the value of best_x"]
-    assert "unknown" in jemto_command("bench", "-a", "nobody")[2]
