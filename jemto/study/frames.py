@@ -35,6 +35,10 @@ _MOST_VARIABLES = 50
 def by_method(results: Result | Mapping[str, Result]) -> dict[str, Result]:
     """Results on one problem by label, each with a seed axis."""
     labelled = {results.algorithm: results} if isinstance(results, Result) else results
+    if not hasattr(labelled, "items"):
+        problems = getattr(results, "problems", None)
+        choice = f"; of a study, pass one problem's, as in results.on({problems[0]!r})" if problems else ""
+        raise JemtoError(f"this takes a result, or several by their labels{choice}")
     return {label: result if result.seeds.ndim else Result.stack([result]) for label, result in labelled.items()}
 
 

@@ -3,6 +3,9 @@
 `resolution` is the size under which an error counts as zero, so that solved tasks tie.
 """
 
+import itertools
+import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -79,6 +82,15 @@ def _signed_rank(own: pd.Series, control: pd.Series) -> tuple[float, bool]:
     return stats.wilcoxon(ranks).pvalue, ranks.sum() < 0
 
 
+def _least_p(paired: bool, runs: int, others: int) -> float:
+    """That an exact test can give, when every run of one method beats every run of the other."""
+    return 2 / (2**runs if paired else math.comb(runs + others, runs))
+
+
+def _seeds_needed(paired: bool, alpha: float) -> int:
+    return next(seeds for seeds in itertools.count(1) if _least_p(paired, seeds, seeds) < alpha)
+
+
 def compare(
     frame: pd.DataFrame,
     control: str,
@@ -96,6 +108,7 @@ def compare(
 
     Returns:
         Columns problem, task, method, p, adjusted_p, and outcome: the method is "better", "worse" or a "tie".
+        It warns if a tie says nothing, as no test of so few runs can be significant.
 
     Examples:
         >>> from jemto.study import statistics
@@ -105,17 +118,42 @@ def compare(
         >>> statistics.compare(frame, control="de").method.tolist()
         ['mfea', 'mfea', 'mfea']
     """
-    run = _rank_sum if lookup("test", test, TESTS) == "rank-sum" else _signed_rank
-    control = lookup("control method", control, frame.method.unique())
+    return with_seeds_needed(frame, control, test, correction, alpha, resolution).drop(columns="seeds_needed")
+
+
+def with_seeds_needed(
+    frame: pd.DataFrame,
+    control: str,
+    test: str = "rank-sum",
+    correction: str = "holm",
+    alpha: float = 0.05,
+    resolution: float = 1e-8,
+) -> pd.DataFrame:
+    """`compare`, with a column that has the `seeds_needed` where there are too few for any test, and else 0."""
+    paired, correction = lookup("test", test, TESTS) == "signed-rank", lookup("correction", correction, CORRECTIONS)
+    run, control = _signed_rank if paired else _rank_sum, lookup("control method", control, frame.method.unique())
     rows: list[tuple[Any, ...]] = []
     for task, own in _resolved(frame, resolution).set_index("seed").groupby(_TASK, sort=False):
         samples = dict(list(own.groupby("method", sort=False).loss))
-        if control in samples:
-            tests = {method: run(sample, samples[control]) for method, sample in samples.items() if method != control}
-            adjusted = adjust([p for p, _ in tests.values()], correction)
-            for (method, (p, lower)), q in zip(tests.items(), adjusted, strict=True):
-                rows.append((*task, method, p, q, "tie" if q >= alpha else "better" if lower else "worse"))
-    return pd.DataFrame(rows, columns=[*_TASK, "method", "p", "adjusted_p", "outcome"])
+        if (theirs := samples.pop(control, None)) is None or not samples:
+            continue
+        tests = {method: run(sample, theirs) for method, sample in samples.items()}
+        adjusted, level = adjust([p for p, _ in tests.values()], correction), alpha
+        level /= 1 if correction == "none" else len(tests)
+        for (method, (p, lower)), q in zip(tests.items(), adjusted, strict=True):
+            runs = len(samples[method].index.intersection(theirs.index) if paired else samples[method])
+            needed = (
+                _seeds_needed(paired, level) if q >= alpha and _least_p(paired, runs, len(theirs)) >= level > 0 else 0
+            )
+            rows.append((*task, method, p, q, "tie" if q >= alpha else "better" if lower else "worse", needed))
+    comparison = pd.DataFrame(rows, columns=[*_TASK, "method", "p", "adjusted_p", "outcome", "seeds_needed"])
+    if void := int((comparison.seeds_needed > 0).sum()):
+        warnings.warn(
+            f"{void} of {len(comparison)} comparisons are ties because no test of so few runs can be significant; "
+            f"{comparison.seeds_needed.max()} seeds would do",
+            stacklevel=3,
+        )
+    return comparison
 
 
 def count_outcomes(comparison: pd.DataFrame) -> pd.DataFrame:

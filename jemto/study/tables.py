@@ -15,7 +15,8 @@ __all__ = ["study_tables", "to_csv", "to_latex", "to_markdown", "write_tables"]
 
 _MAX_TASK_ROWS = 50
 TITLES = {
-    "summary": "Mean ± standard deviation of the loss; +, ≈, − is better, tied, worse than the control",
+    "summary": "Mean ± standard deviation of the loss; +, ≈, − is better, tied, worse than the control, "
+    "and ? has too few seeds for any test",
     "ranking": "Average Friedman rank, and tasks won, tied and lost against the control",
     "score": "Multitask score; lower is better",
     "revisions": "Cells that an earlier form of their method has run; * marks them in the summary",
@@ -54,8 +55,11 @@ def study_tables(study: StudyResults, **test: Any) -> dict[str, pd.DataFrame]:
         return {}
     frame, methods = _collapse_large(study.frame), list(study.frame.method.unique())
     control = study.control if study.control in methods else methods[0]
-    comparison = statistics.compare(frame, control, resolution=study.resolution, **test)
-    signs = {(row.problem, row.task, row.method): statistics.SIGNS[row.outcome] for row in comparison.itertuples()}
+    comparison = statistics.with_seeds_needed(frame, control, resolution=study.resolution, **test)
+    signs = {
+        (row.problem, row.task, row.method): "?" if row.seeds_needed else statistics.SIGNS[row.outcome]
+        for row in comparison.itertuples()
+    }
 
     rows: dict[tuple[Any, ...], dict[str, str]] = {}
     for row in statistics.summarise(frame).itertuples():
@@ -79,6 +83,7 @@ def study_tables(study: StudyResults, **test: Any) -> dict[str, pd.DataFrame]:
             "rank": ranks[methods].round(2).to_numpy(),
             "better/tied/worse": won,
             "Friedman p": p_value,
+            "seeds needed": comparison.seeds_needed.max() or np.nan,
         }
         tables["ranking"] = pd.DataFrame(columns).dropna(axis=1, how="all")
         scores = statistics.multitask_score(study.frame, study.resolution).round(2) + 0.0

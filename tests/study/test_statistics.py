@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jemto
-from jemto.study import statistics
+from jemto.study import Study, plots, run_study, statistics, tables
 
 RNG = np.random.default_rng(0)
 
@@ -74,3 +74,27 @@ def test_evaluations_to_target_agree_with_stopping_there():
     assert (
         np.isinf(read[:, 2]).all() and ((read - stopped)[:, :2] >= 0).all() and ((read - stopped)[:, :2] <= 120).all()
     )
+
+
+@pytest.mark.parametrize(("test", "rivals", "enough"), [("rank-sum", 1, 4), ("rank-sum", 2, 5), ("signed-rank", 2, 7)])
+def test_a_tie_for_lack_of_seeds_names_the_number_that_would_do(test, rivals, enough, recwarn):
+    def compared(seeds):
+        own = 1.0 + np.arange(seeds)[None]
+        return statistics.compare(frame(a=own, **{f"b{n}": 1e6 * own for n in range(rivals)}), "a", test=test)
+
+    assert set(compared(enough).outcome) == {"worse"} and not recwarn
+    with pytest.warns(UserWarning, match=f"{enough} seeds would do"):
+        assert set(compared(enough - 1).outcome) == {"tie"}
+
+
+@pytest.mark.slow
+def test_a_small_study_marks_its_table_and_its_plots_ask_for_one_problem(tmp_path):
+    results = run_study(
+        Study([{"name": "synthetic", "tasks": 2, "dim": 2}], ["de", "ga"], seeds=2, budget=200), tmp_path
+    )
+    with pytest.warns(UserWarning, match="4 seeds"):
+        found = tables.study_tables(results)
+    assert found["summary"].ga.str.endswith("?").all() and set(found["ranking"]["seeds needed"]) == {4}
+    for plot in plots.KINDS.values():
+        with pytest.raises(jemto.JemtoError, match=r"results\.on\('synthetic"):
+            plot(results)
