@@ -17,7 +17,7 @@ QUICK = ("fits", "smooth", "transfer", "first-answer", "budgets")
 NAMES = (
     "inside-jax", "first-answer", "budgets", "fits", "fit-speed", "nist", "differences", "smooth", "hock-schittkowski",
     "constraints", "suites", "many-task-suite", "bbob", "transfer", "thousands", "pendulums", "slow-functions",
-    "fronts", "libraries", "methods", "linearity", "traffic", "gpu", "gpu-variants",
+    "fronts", "libraries", "methods", "linearity", "traffic", "accelerator", "accelerator-quick", "gpu-variants",
 )
 # fmt: on
 RECORDED, PUBLISHED = (Path(__file__).with_name(name) for name in ("recorded", "published"))

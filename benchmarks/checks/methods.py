@@ -1,6 +1,6 @@
 """Method by method.
 
-The time for an evaluation over that of `mfea`, on the 50 tasks of `cec19-matso/3`. The methods that need descriptors are
+The time for an evaluation over that of `mfea`, on the 50 tasks of `cec19-matso/3`. Methods that need descriptors are
 left out. IMTO's transfers, MTEA-AD's imports and SREMTO's guests fill only part of a batch, and the whole batch is
 computed. `lda-mfea` fits a map for each task and generation.
 """
@@ -12,7 +12,8 @@ from benchmarks.figures import Figure, Options, at_most
 from benchmarks.timing import rate
 from jemto.algorithms import ALGORITHMS
 
-_USUAL, _SLOW = 6, {"portfolio": 10, "sremto": 20, "lda-mfea": 35, "mtes-kg": 10, "mtea-ad": 8, "cma-es": 8}
+_USUAL = 6
+_SLOW = {"portfolio": 10, "sremto": 20, "lda-mfea": 35, "mtes-kg": 10, "mtea-ad": 8, "cma-es": 8, "ceda-mp": 12}
 
 
 def _takes(name: str, problem: jemto.Problem) -> bool:
