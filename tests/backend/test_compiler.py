@@ -65,7 +65,7 @@ def test_an_arctan_gets_none_and_is_right(function, x64):
 def test_the_main_methods_get_wide_vectors(method, x64):
     job = Job(bowls(), method, 1000, None, None, np.dtype(float))
     layout = job.lay_out(1)[0]
-    assert compiler._suits_wide_vectors(layout.lower(job.advancing(layout, job.run)).as_text())
+    assert compiler._suits_wide_vectors(layout.lower(job.advancing(job.run)).as_text())
 
 
 def test_long_sums_stay_staged_and_large_generations_are_split(x64):

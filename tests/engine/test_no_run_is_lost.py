@@ -233,4 +233,4 @@ def test_only_the_bench_needs_a_cpu_backend(monkeypatch, tmp_path):
     monkeypatch.setattr(programs, "_cache", type(programs._cache)())
     assert solve(bowls(), 40, dtype="float32", checkpoint=tmp_path).complete and solve(on_host(np.sum), 20).complete
     with pytest.raises(JemtoError, match="JAX_PLATFORMS"):
-        bench.measure("de", bowls(), "float32")
+        next(bench.rows(bench.KINDS, "float32", print))

@@ -230,6 +230,6 @@ def test_a_generation_that_would_not_fit_is_evaluated_in_pieces(x64, monkeypatch
     compiled = jax.jit(problem.evaluate).lower(np.zeros((30, 100, 1))).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 300e6  # All at once would take 4.8 GB.
     whole = solve(bowls(5), 100)
-    monkeypatch.setattr(pieces, "room", lambda platform: 200)
+    monkeypatch.setattr(pieces, "room", lambda: 200)
     with jax.make_user_context(0)(1):
         assert_same_runs(solve(bowls(5), 100), whole)
