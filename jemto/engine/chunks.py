@@ -18,6 +18,7 @@ _CHUNK_SECONDS = 4.0
 # How long a chunk runs on past milestones. Each takes its working memory fresh from the system, so a large run
 # gets a second for so many bytes. That keeps the cost to about a twentieth.
 _UNWATCHED_SECONDS, _MOST_UNWATCHED_SECONDS, _BYTES_PER_SECOND = 2.0, 8.0, 2e8
+_WATCHED_SHARE = 0.5  # Of that time, for a chunk of a run that somebody is watching.
 _TINY_WORK, _TINY_SECONDS = 1e7, 1e-3  # So small a run need not measure its pace: a generation takes about this long.
 _GROWTH = 16  # The most that a chunk has more generations than the longest so far.
 
@@ -38,6 +39,8 @@ class LoopWave(Wave):
     def __init__(self, programs: Programs, seeds: list[int], unwatched: float = 0) -> None:
         super().__init__(programs, seeds)
         self._unwatched = 0 if programs.layout.spans_processes else unwatched
+        watched = math.inf if unwatched else _WATCHED_SHARE * unwatched_seconds(self.job)
+        self._chunk_seconds = min(_CHUNK_SECONDS, watched)
         self._longest, self._pace = 1, math.inf  # In generations, and in evaluations a second.
         self._generation, self._generation_seconds = 0, _TINY_SECONDS if self.job.work <= _TINY_WORK else math.inf
 
@@ -49,7 +52,7 @@ class LoopWave(Wave):
         # The clock's pace alone would mislead after a jump, as when a task finishes and the next starts late.
         span = min(self._unwatched, seconds) * min(self._pace, self.rows / self._generation_seconds)
         near = [clock for clock in self._window(self.job.stride) if clock - self._clock < span]
-        fitting = min(_CHUNK_SECONDS, seconds) / self._generation_seconds
+        fitting = min(self._chunk_seconds, seconds) / self._generation_seconds
         if len(near) > 1:
             self._run(near, int(min(fitting + self._unwatched / self._generation_seconds + 1, MAX_COUNT)))
             return True
