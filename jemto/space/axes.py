@@ -247,16 +247,6 @@ def decade_at(u: Array) -> Array:
     return jnp.log10(LINEAR_SCALES * jnp.sinh(LONG_STRETCH * u))
 
 
-def straightened(axes: Axes, xp: Any) -> Axes:
-    """With each variable of any size on a linear axis, along which a gene counts the scales from its bound."""
-    own, (bound, scale) = is_any_size(axes.kind), anchor(axes, xp)
-    return axes._replace(
-        kind=xp.where(own, Kind.LINEAR.value, axes.kind),
-        origin=xp.where(own, bound, axes.origin),
-        span=xp.where(own, scale, axes.span),
-    )
-
-
 def _unclipped(u: Any, axes: Axes, kinds: Collection[int], xp: Any) -> Any:
     x = axes.origin + u * axes.span
     if _LOGARITHMIC.intersection(kinds):
