@@ -68,7 +68,7 @@ class SMMFEA(DimensionAware, Partnered, Shrinking):
         weight = where(mutating, 0, weight)
         weight = jnp.where((jnp.arange(rows) % 2 == 0)[:, None], weight, 1 - weight)
         # A gene that is not selected gets no weight. Mutants lose none, as their source is the own task.
-        weight = settled(self.filter_genes(das_key, state, weight, jnp.zeros_like(weight), source))
+        weight = settled(self.filter_genes(das_key, state, weight, jnp.zeros_like(weight), sources, choice))
         child = genetic.mutate(mutation_key, blend(first, second, weight), self.mutation_index, mutating)
         return Proposal(child, (choice, parent), size)
 

@@ -4,7 +4,7 @@ import math
 from typing import Any, ClassVar, cast
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jemto.backend.control import settled
 from jemto.core.base import Algorithm
@@ -30,11 +30,20 @@ class DimensionAware(Settings):
     das: bool = False
     das_rate: float = setting(1e-3)
 
-    def filter_genes(self, key: Array, state: State, child: Array, parent: Array, source: Array) -> Array:
-        """Undo some genes of (K, P, D) children drawn from `source`, (K, P) or (K, 1)."""
+    def filter_genes(
+        self, key: Array, state: State, child: Array, parent: Array, source: Array, choice: Array | None = None
+    ) -> Array:
+        """Undo some genes of (K, P, D) children drawn from `source`, (K, P) or (K, 1).
+
+        With a (K, P) `choice`, `source` is a (K, L) table from which each child has chosen.
+        """
         if not self.das:
             return child
+        if choice is not None and source.shape[1] >= choice.shape[1]:
+            source, choice = settled(pick(source, choice)), None
         probability = das.crossover_probability(*self.gene_moments(state), source, self.das_rate)
+        if choice is not None:  # A GPU too should work it out once for each partner, rather than for each child.
+            probability = pick(lax.optimization_barrier(probability), choice)
         return das.select_genes(key, child, parent, probability)
 
     def gene_moments(self, state: State) -> tuple[Array, Array]:
