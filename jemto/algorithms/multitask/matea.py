@@ -1,7 +1,7 @@
 """MaTEA over DE and GA (Chen et al. 2020)."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -55,6 +55,7 @@ class MaTEA(Framework, Partnered):
     """
 
     revision = 2
+    _takes_turns = True
     transfer_rate: float = setting(0.1, 0, 1)
     shrink_rate: float = setting(0.8, 1e-6, 1)
     decay: float = setting(0.8, 0, 1)
@@ -84,6 +85,8 @@ class MaTEA(Framework, Partnered):
         own = self.solver_proposal(solver_key, state)
         usable = partners.usable(links.table, state.started)
         transferring = (random.uniform(rate_key, (len(u),)) < self.transfer_rate) & usable.any(1)
+        if self.solver._in_turn:
+            transferring &= ~state.memory.solver.done.any(1)
 
         reward = links.reward if self.reward else jnp.ones_like(links.reward)
         score = similarity.update_score(links.score, reward, links.divergence, self.decay)
@@ -100,6 +103,9 @@ class MaTEA(Framework, Partnered):
             das_key, state, differential.binomial(cross_key, u, mate, share, state.tasks.dims), u, source
         )
         notes = own.notes, transferring, slot[:, 0], jnp.where(usable, score, links.score)
+        if self.solver._in_turn:  # A transfer is still a whole generation.
+            children = where(transferring, pick(crossed, own.notes), own.u)
+            return Proposal(children, notes, jnp.where(transferring, u.shape[1], cast(Array, own.count)))
         return Proposal(where(transferring, crossed, own.u), notes)
 
     def update(self, key: Array, state: State, outcome: Outcome) -> tuple[Population, _Memory]:
@@ -116,7 +122,10 @@ class MaTEA(Framework, Partnered):
             uses=links.uses + used,
             successes=links.successes + used * improved[:, None],
         )
-        chosen = outcome.bred & (random.uniform(chosen_key, outcome.bred.shape) < self.archive_rate)
+        offered = outcome.bred
+        if self.solver._in_turn:  # All rows are, at a generation's end.
+            offered = (offered.any(1) & ~solver.done.any(1))[:, None]
+        chosen = offered & (random.uniform(chosen_key, outcome.bred.shape) < self.archive_rate)
         archive, filled = differential.store(
             store_key, memory.archive, memory.filled, population.u, chosen, self.archive_size
         )

@@ -131,6 +131,11 @@ class Solver(Algorithm):
     phases: ClassVar[int] = 1
     """Rounds of ask and tell in one generation."""
 
+    @property
+    def _in_turn(self) -> bool:
+        """Whether its memory is `in_turn.Turns`, and its notes are the order of that one's `batch`."""
+        return False
+
     def adopt(self, memory: Any, population: Population, replaced: Array) -> Any:
         """The memory after a framework has put new points in the `replaced` (K, N) rows."""
         return memory
@@ -140,11 +145,19 @@ class Framework(DimensionAware, Algorithm):
     """A method that adds transfer to a `solver`, whose memory it keeps in the field `solver` of its own."""
 
     solver: Solver
+    _takes_turns: ClassVar[bool] = False  # Whether it can follow a solver whose children come in turn.
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if not isinstance(self.solver, Solver):
             raise JemtoError(f"solver must be GA(), DE(), PSO(), ABC() or another Solver, not {self.solver!r}")
+        if self.solver._in_turn and not self._takes_turns:
+            raise JemtoError(f'{self.name} needs a whole generation in one batch, so it cannot take survival="at-once"')
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        if self.solver._in_turn:
+            self.solver.check(problem)
 
     def _revised_for(self, problem: Problem) -> int:
         return self.solver._revised_for(problem)

@@ -9,9 +9,12 @@ from jemto.algorithms.parts import SeveralObjectives, Solver
 from jemto.backend.control import settled
 from jemto.core.settings import setting
 from jemto.core.state import Outcome, Proposal, State
+from jemto.errors import JemtoError
 from jemto.operators import differential, random, selection
+from jemto.operators.in_turn import Turns
 from jemto.operators.indexing import pick
-from jemto.operators.population import Population
+from jemto.operators.ordering import ranks
+from jemto.operators.population import Population, take
 from jemto.problem import Problem
 
 
@@ -24,7 +27,8 @@ class DE(SeveralObjectives, Solver):
         scale_max, crossover_max: where larger, each child draws its F or CR uniformly up to these.
         repair: for genes outside the box: "clip", "redraw", and "between" parent and bound or at their "midpoint".
         front_repair: in its place with several objectives, unless it is the "same".
-        survival: a child competes with its "parent", or the "best" N of all survive.
+        survival: a child competes with its "parent", or the "best" N of all survive. With "at-once" it replaces its
+            parent before the next child is bred, and a generation takes several batches.
     """
 
     name = "de"
@@ -35,7 +39,7 @@ class DE(SeveralObjectives, Solver):
     crossover_max: float = setting(0.0, 0, 1)
     repair: str = setting("clip", choices=differential.REPAIRS)
     front_repair: str = setting("same", choices=("same", *differential.REPAIRS))
-    survival: str = setting("parent", choices=("parent", "best"))
+    survival: str = setting("parent", choices=("parent", "best", "at-once"))
 
     def replace(self, **changes: Any) -> Self:
         """A copy with other settings. A `repair` holds for several objectives too, unless another is named."""
@@ -45,6 +49,18 @@ class DE(SeveralObjectives, Solver):
     def _revised_for(self, problem: Problem) -> bool:
         return problem.objectives > 1 and self.front_repair != "same"
 
+    @property
+    def _in_turn(self) -> bool:
+        return self.survival == "at-once"
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        if self._in_turn and problem.objectives > 1:
+            raise JemtoError('survival="at-once" takes tasks with one objective; use "parent"')
+
+    def setup(self, key: Array, state: State, problem: Problem) -> Turns | None:
+        return Turns.begun(key, state.population.u, 3 if self.strategy == "rand" else 1) if self._in_turn else None
+
     def propose(self, key: Array, state: State) -> Proposal:
         u = state.population.u
         row_key, scale_key, rate_key, cross_key, repair_key = random.split(key, 5)
@@ -53,18 +69,27 @@ class DE(SeveralObjectives, Solver):
             return settled(low + jnp.maximum(high - low, 0) * random.uniform(key, u.shape[:2]))[..., None]
 
         scale = draw(scale_key, self.scale, self.scale_max)
-        first, second, third = (
-            pick(u, rows) for rows in differential.distinct_rows(row_key, u.shape[:2], u.shape[1], 3)
-        )
-        donor = first + scale * (second - third) if self.strategy == "rand" else u + scale * (first - u)
+        if self._in_turn:
+            first, *others = state.memory.points(u)
+        else:
+            first, *others = (pick(u, rows) for rows in differential.distinct_rows(row_key, u.shape[:2], u.shape[1], 3))
+        donor = first + scale * (others[0] - others[1]) if self.strategy == "rand" else u + scale * (first - u)
         rate = draw(rate_key, self.crossover, self.crossover_max)
         child = differential.binomial(cross_key, u, donor, rate, state.tasks.dims)
         usual = state.population.cost.ndim == 2 or self.front_repair == "same"
-        return Proposal(differential.repair(repair_key, child, u, self.repair if usual else self.front_repair))
+        child = differential.repair(repair_key, child, u, self.repair if usual else self.front_repair)
+        if not self._in_turn:
+            return Proposal(child)
+        order, count = state.memory.batch()
+        return Proposal(pick(child, order), order, count)
 
-    def update(self, key: Array, state: State, outcome: Outcome) -> tuple[Population, None]:
-        survive = selection.one_to_one if self.survival == "parent" else selection.elitist
-        return survive(state.population, outcome.offspring), None
+    def update(self, key: Array, state: State, outcome: Outcome) -> tuple[Population, Turns | None]:
+        if not self._in_turn:
+            survive = selection.one_to_one if self.survival == "parent" else selection.elitist
+            return survive(state.population, outcome.offspring), None
+        place = ranks(outcome.notes)
+        population = selection.one_to_one(state.population, take(outcome.offspring, place))
+        return population, state.memory.after(key, pick(outcome.bred, place), population.u)
 
 
 MATEA_DE = DE(strategy="current", scale=0.1, scale_max=2.0, crossover=0.1, crossover_max=0.9, front_repair="redraw")
