@@ -21,6 +21,10 @@ class JemtoError(ValueError):
     """
 
 
+class TooLarge(JemtoError):
+    """A built-in problem that cannot be held in memory."""
+
+
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C or SIGTERM stopped a run. `result` holds the best found so far.
 

@@ -1,5 +1,7 @@
 """`jemto study`, `jemto report` and `jemto plot`."""
 
+import dataclasses
+import inspect
 import io
 from pathlib import Path
 from typing import Annotated, Any
@@ -25,6 +27,9 @@ from jemto.errors import Interrupted, JemtoError, lookup
 from jemto.system.files import check_writable, write_atomically
 
 _MAX_ROWS = 120
+Weigh = Annotated[
+    str | None, Option(help="What counts alike in the ranking: tasks or problems. Default: problems if K is swept.")
+]
 
 
 def study(
@@ -42,6 +47,7 @@ def study(
     time_limit: TimeLimit = None,
     verify: Verify = True,
     as_json: Json = False,
+    weigh: Weigh = None,
 ) -> None:
     """Run methods × problems × seeds, and write the tables."""
     prepare_jax(devices)
@@ -50,9 +56,10 @@ def study(
 
     from jemto.study import Study, formats, run_study, statistics, tables
 
-    choices = {
+    choices: dict[str, Any] = {
         "test": lookup("test", test, statistics.TESTS),
         "correction": lookup("correction", correction, statistics.CORRECTIONS),
+        "weigh": weigh and lookup("weigh", weigh, statistics.WEIGHTS),
     }
     with jax.enable_x64(True):  # A user's arrays keep full precision.
         changes = {"seeds": seeds, "indicator": indicator}
@@ -103,6 +110,7 @@ def study(
 def report(
     folder: Annotated[Path, Argument(help="A study's folder.")],
     out: Annotated[Path | None, Option(help="Default: report.html in that folder.")] = None,
+    weigh: Weigh = None,
 ) -> None:
     """Write a study's tables and figures as one HTML page."""
     from jemto.study import load_study
@@ -110,42 +118,75 @@ def report(
 
     results, out = load_study(folder), out or folder / "report.html"
     check_writable(out)
-    write_report(results, out)
+    write_report(results, out, weigh=weigh)
     print(out)
 
 
 def plot(
     source: Annotated[Path, Argument(help="A saved result, or a study's folder.")],
-    kind: Annotated[str | None, Option(help="convergence, transfer, smp, pcd, front or igd.")] = None,
+    kind: Annotated[
+        str | None, Option(help="convergence, transfer, smp, pcd, front, igd or learned; of a study, scaling or ranks.")
+    ] = None,
     out: Annotated[Path | None, Option(help="A .png, .pdf or .svg file. Default: KIND.png.")] = None,
     problem: Annotated[str | None, Option(help="In a study: which problem.")] = None,
     method: Annotated[str | None, Option(help="In a study: which method.")] = None,
     task: Annotated[list[int] | None, Option(help="A task to draw, from 0. Repeat for more.")] = None,
+    over: Annotated[str | None, Option(help="For scaling: the swept option or setting.")] = None,
+    quantity: Annotated[str | None, Option(help="For learned, smp and transfer: what the method reports.")] = None,
+    weigh: Weigh = None,
 ) -> None:
-    """Draw a result."""
+    """Draw a result, or a whole study."""
     from jemto.results.result import Result
-    from jemto.study import load_study, plots
+    from jemto.study import StudyResults, load_study, plots, scaling
 
-    def one(what: str, name: str | None, known: list[str]) -> str:
-        if name is None and len(known) != 1:
-            raise JemtoError(f"choose one with --{what}: {', '.join(known) or 'the study has no results yet'}")
-        return known[0] if name is None else lookup(what, name, known)
-
-    if source.expanduser().is_dir():
-        stored = load_study(source)
-        results = stored.on(one("problem", problem, stored.problems))
+    stored = load_study(source) if source.expanduser().is_dir() else Result.load(source)
+    if kind is not None:
+        kind = lookup("kind", kind, plots.KINDS | plots.STUDY_KINDS)
+    elif over or (
+        isinstance(stored, StudyResults) and not problem and len(stored.problems) > 1 and scaling.swept(stored)
+    ):
+        kind = "scaling"
+    elif quantity:
+        kind = "learned"
+    subject: Any
+    if kind in plots.STUDY_KINDS:
+        subject = _narrowed(stored, problem, method) if isinstance(stored, StudyResults) else stored
     else:
-        result = Result.load(source)
-        results = {result.algorithm: result}
-    kind = lookup(
-        "kind", kind or ("convergence" if next(iter(results.values())).front_f is None else "front"), plots.KINDS
-    )
-    out = (out or Path(f"{kind}.png")).expanduser()
+        subject = (
+            stored.on(_one("problem", problem, stored.problems))
+            if isinstance(stored, StudyResults)
+            else {stored.algorithm: stored}
+        )
+        kind = kind or ("convergence" if next(iter(subject.values())).front_f is None else "front")
+        if method or kind not in ("convergence", "front", "igd"):
+            subject = subject[_one("method", method, list(subject))]
+    draw, out = (plots.KINDS | plots.STUDY_KINDS)[kind], (out or Path(f"{kind}.png")).expanduser()
     suffix = lookup("picture format", out.suffix[1:], ("png", "pdf", "svg"))
-    subject: Any = results
-    if method or kind not in ("convergence", "front", "igd"):
-        subject = results[one("method", method, list(results))]
+    given = {"tasks": task, "over": over, "quantity": quantity, "weigh": weigh}
+    options = {name: value for name, value in given.items() if value}
+    for name in options.keys() - inspect.signature(draw).parameters.keys():
+        raise JemtoError(f"--kind {kind} takes no --{name.removesuffix('s')}")
     buffer = io.BytesIO()
-    plots.KINDS[kind](subject, task or None).savefig(buffer, format=suffix, dpi=130)
+    draw(subject, **options).savefig(buffer, format=suffix, dpi=130)
     write_atomically(out, buffer.getvalue())
     print(out)
+
+
+def _one(what: str, name: str | None, known: list[str]) -> str:
+    if name is None and len(known) != 1:
+        raise JemtoError(f"choose one with --{what}: {', '.join(known) or 'the study has no results yet'}")
+    return known[0] if name is None else lookup(what, name, known)
+
+
+def _narrowed(stored: Any, problem: str | None, method: str | None) -> Any:
+    """A study with only the cells of one problem or one method, where these are named."""
+    cells = [*stored.results, *stored.failures]
+    for side, (what, name) in enumerate({"problem": problem, "method": method}.items()):
+        if name is not None:
+            label = lookup(what, name, dict.fromkeys(cell[side] for cell in cells))
+            cells = [cell for cell in cells if cell[side] == label]
+    kept = {
+        part: {cell: own for cell, own in getattr(stored, part).items() if cell in cells}
+        for part in ("results", "failures")
+    }
+    return dataclasses.replace(stored, **kept)

@@ -118,6 +118,11 @@ class Layout:
     tasks: int
 
     @property
+    def spread(self) -> int:
+        """Over how many devices a lane's runs are dealt out."""
+        return len(self.devices) if self.shard == "seeds" else 1
+
+    @property
     def spans_processes(self) -> bool:
         """Whether other processes run this same job."""
         return len({device.process_index for device in self.devices}) > 1

@@ -196,7 +196,7 @@ class Job:
         """What `lay_out` has given, or fewer runs at a time if XLA has `planned` too many bytes for a lane."""
         if self._free is None:
             return layout, lanes
-        need, spread = max(int(_HEADROOM * planned()), 1), len(layout.devices) if layout.shard == "seeds" else 1
+        need, spread = max(int(_HEADROOM * planned()), 1), layout.spread
         if need > self._free and layout.width > spread:
             return replace(layout, width=max(layout.width // spread * self._free // need, 1) * spread), lanes
         self._check_fit(need, self._free)

@@ -7,7 +7,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, nullcontext
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import jax
@@ -135,6 +135,12 @@ class Programs(Compiler):
     def bytes_planned(self) -> int:
         """By XLA, on each device, for a lane in each section."""
         return max(map(memory.planned_for, self._compiled.values())) * len(self.sections)
+
+    @cached_property
+    def bytes_a_run(self) -> int:
+        """On a device. It is estimated if Python takes part in every generation, as XLA then has no whole plan."""
+        planned = self.bytes_planned() * self.layout.spread // self.layout.width
+        return max(planned, self.job.bytes_needed()) if self.job.stepwise or not planned else planned
 
     def going_on(self, given: Any) -> Callable[..., Any]:
         """The kernel that begins runs after an earlier part, for one run's shapes of what it is `given`."""

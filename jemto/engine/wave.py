@@ -16,6 +16,7 @@ from jemto.engine.job import SEED
 from jemto.engine.programs import Programs
 from jemto.results.result import Result
 from jemto.storage.steps import Arrays, Saved
+from jemto.system import machine
 
 
 class Wave:
@@ -210,4 +211,14 @@ class Wave:
         arrays |= {name: np.stack(values, axis=1) for name, values in records.items()}
         arrays |= self._read([final for _, final in self._applied(self.programs["finish", self.rows], lanes)])
         facts = {"seconds": self.seconds, "compile_seconds": compile_seconds, "revisions": self.revisions}
+        facts |= {"own_seconds": [self._own_seconds] * len(self.seeds), "device_bytes": self.programs.bytes_a_run}
         return self.job.result(self.seeds, arrays, complete=self.done, **facts)
+
+    @property
+    def _own_seconds(self) -> float:
+        """Of one run. Those that share a device share its time, but small runs keep to one core of a CPU each."""
+        layout = self.programs.layout
+        places = layout.spread
+        if len(self.lanes) > len(self.programs.sections) == 1 and self.job.traits.fine_grained:
+            places = machine.cores()
+        return self.seconds / max(len(self.seeds) / places, 1)

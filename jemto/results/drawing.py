@@ -9,7 +9,7 @@ from matplotlib.ticker import EngFormatter
 
 from jemto.errors import JemtoError, lookup, whole
 from jemto.results.columns import variable_columns
-from jemto.results.scales import log_scale, plain, room_for, spaced
+from jemto.results.scales import log_scale, marker, plain, room_for, spaced, stroke
 
 _MOST_CURVES = 10  # More tasks than this are pooled, or sampled.
 _MOST_POINTS = 20_000
@@ -65,7 +65,7 @@ def _convergence(ax: Axes, result: Any, tasks: np.ndarray, _: str | None) -> Non
     for group in [slice(None)] if pooled else [slice(at, at + 1) for at in range(len(tasks))]:
         bands = np.quantile(values[..., group], [0.25, 0.5, 0.75], axis=(0, 2), method="nearest")
         bands, x = np.where(np.isinf(bands), np.nan, bands), np.median(spent[..., group], axis=(0, 2))
-        lines += ax.plot(x, bands[1])
+        lines += ax.plot(x, bands[1], **stroke(len(lines)))
         ax.fill_between(x, bands[0], bands[2], color=lines[-1].get_color(), alpha=0.2, linewidth=0)
         drawn.append(bands.ravel())
     log_scale(ax, np.concatenate(drawn))
@@ -80,7 +80,7 @@ def _fronts(ax: Axes, result: Any, tasks: np.ndarray, _: str | None) -> None:
     tasks = _sample(tasks, _MOST_CURVES)
     fronts = [result.front(task)[0] for task in tasks]
     if max(front.shape[1] for front in fronts) == 2:
-        handles: list[Any] = [ax.scatter(front[:, 0], front[:, 1], s=10) for front in fronts]
+        handles: list[Any] = [ax.scatter(*front.T[:2], s=12, marker=marker(at)) for at, front in enumerate(fronts)]
         ax.set(xlabel="objective 1", ylabel="objective 2")
     else:
         most, handles = result.front_f.shape[-1], []
@@ -88,8 +88,9 @@ def _fronts(ax: Axes, result: Any, tasks: np.ndarray, _: str | None) -> None:
         least, greatest = (end.reduce(np.vstack(padded), initial=np.nan) for end in (np.fmin, np.fmax))
         for at, front in enumerate(padded):
             scaled = (front - least) / np.where(greatest > least, greatest - least, 1)
-            ax.plot(range(most), scaled.T, color=f"C{at}", alpha=0.4, linewidth=0.7)
-            handles += ax.plot([], [], color=f"C{at}")
+            dashes = stroke(at)["linestyle"]
+            ax.plot(range(most), scaled.T, color=f"C{at}", alpha=0.4, linewidth=0.7, linestyle=dashes)
+            handles += ax.plot([], [], color=f"C{at}", linestyle=dashes)
         _label_objectives(ax, [f"{low:.3g} to {high:.3g}" for low, high in zip(least, greatest, strict=True)])
     if len(result.names) > 1:
         _legend(ax, handles, [result.names[task] for task in tasks])

@@ -47,6 +47,8 @@ def joined(earlier: Result, later: Result, milestones: list[int]) -> Result:
         history=_history(earlier, later, milestones, fields),
         seconds=earlier.seconds + later.seconds,
         compile_seconds=earlier.compile_seconds + later.compile_seconds,
+        own_seconds=tuple(a + b for a, b in zip(earlier.own_seconds, later.own_seconds, strict=False)),
+        device_bytes=max(earlier.device_bytes or 0, later.device_bytes or 0) or None,
         revisions=tuple(sorted({*earlier.revisions, *later.revisions})),
     )
 

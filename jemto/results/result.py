@@ -53,7 +53,7 @@ class History:
     def pairwise(self) -> list[str]:
         """Names in `learned` of the quantities that relate a task to its sources."""
         paired = (name for name, values in self.learned.items() if values.ndim > self.evaluations.ndim)
-        return [name for name in paired if name not in _UNPAIRED]
+        return [name for name in paired if name not in _UNPAIRED and "source" in self.learned]
 
     def matrix(self, name: str | None = None, record: int = -1) -> np.ndarray:
         """A pairwise quantity at one of the T' records, as (K, K): the row learns from the column."""
@@ -93,6 +93,9 @@ class Result:
         stopped_by: what has ended a run that is not `complete`, in words; see `message`.
         target: (K,) the values at which tasks were to stop, NaN for one without; None if the run had none.
         labels: the pandas Index of a family's data, such as its groups' keys; None if they had no labels.
+        own_seconds: the time of each run alone, though several may have run side by side. It is empty, or NaN, for
+            runs that an earlier release stored.
+        device_bytes: what one run needs on its device, by XLA's plan; None if an earlier release stored it.
 
     Examples:
         >>> result = jemto.minimize(jemto.get_problem("synthetic", tasks=3, dim=2), "de", budget=500)
@@ -133,6 +136,8 @@ class Result:
     stopped_by: str | None = None
     target: np.ndarray | None = None
     labels: Any = None
+    own_seconds: tuple[float, ...] = ()
+    device_bytes: int | None = None
 
     def __post_init__(self) -> None:
         if self.failures is None:
@@ -326,7 +331,8 @@ class Result:
             return [self]
         count, arrays = len(self.seeds), self._run_arrays()
         shared = replace(self, seconds=self.seconds / count, compile_seconds=self.compile_seconds / count)
-        return [shared._with({name: values[i, ...] for name, values in arrays.items()}) for i in range(count)]
+        runs = (shared._with({name: values[i, ...] for name, values in arrays.items()}) for i in range(count))
+        return [replace(run, own_seconds=self.own_seconds[i : i + 1]) for i, run in enumerate(runs)]
 
     @classmethod
     def stack(cls, results: Sequence[Self]) -> Self:
@@ -342,6 +348,8 @@ class Result:
             revisions=tuple(sorted({revision for run in runs for revision in run.revisions})),
             seconds=sum(run.seconds for run in runs),
             compile_seconds=sum(run.compile_seconds for run in runs),
+            own_seconds=tuple(run.own_seconds[0] if run.own_seconds else np.nan for run in runs),
+            device_bytes=max(run.device_bytes or 0 for run in runs) or None,
             complete=all(run.complete for run in runs),
             stopped_by=next((run.stopped_by for run in runs if run.stopped_by), None),
         )
@@ -375,11 +383,11 @@ class Result:
     @classmethod
     def _build(cls, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Self:
         """From the stored form: a header, and arrays with flat names."""
-        header = {"stopped_by": None} | header
+        header = {"stopped_by": None, "own_seconds": (), "device_bytes": None} | header
         learned = {name.removeprefix("learned."): a for name, a in arrays.items() if name.startswith("learned.")}
         curves = arrays["history.evaluations"], arrays["history.best_f"], arrays.get("history.violation")
         values: dict[str, Any] = {name: header[name] for name in _HEADER}
-        values |= {name: tuple(header[name]) for name in ("names", "revisions")}
+        values |= {name: tuple(header[name]) for name in ("names", "revisions", "own_seconds")}
         values |= {name: arrays.get(name) if name in _OPTIONAL else arrays[name] for name in _RUN_ARRAYS + _TASK_ARRAYS}
         return cls(history=History(*curves, learned, arrays["learned_at"]), atlas=header["atlas"], **values)
 

@@ -1,5 +1,7 @@
 """Labels and axes that all plots share."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib import rcParams
 from matplotlib.axes import Axes
@@ -9,6 +11,24 @@ from matplotlib.ticker import FixedLocator
 _LETTER_WIDTH, _LINE_HEIGHT = 0.65, 1.5  # In font sizes, with some space around a label.
 _USABLE = 0.85  # Of an axis, as the outermost ticks lie inside it, and the layout may yet shrink it.
 _POINTS_PER_INCH = 72
+_DASHES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1.5, 1, 1.5)))
+_MARKERS = "os^DvPX*<>h"
+
+
+def marker(index: int) -> str:
+    """One of eleven shapes."""
+    return _MARKERS[index % len(_MARKERS)]
+
+
+def stroke(index: int) -> dict[str, Any]:
+    """A line's dashes and markers, which tell 44 curves apart without their colours."""
+    shift = 0.04 * (index % 5)  # So that the markers of curves that coincide do not.
+    return {
+        "linestyle": _DASHES[index % len(_DASHES)],
+        "marker": marker(index),
+        "markersize": 4,
+        "markevery": (shift, 0.2),
+    }
 
 
 def plain(text: str, width: int = 40) -> str:

@@ -9,7 +9,7 @@ from jemto.study.labels import select
 
 DECISIONS = ("worse", "similar", "better")
 _KEYS = (
-    *("table", "method", "values", "measure", "statistic", "digits", "control", "not_run"),
+    *("table", "method", "values", "measure", "statistic", "digits", "origin", "control", "not_run"),
     *("against", "counts", "decision", "problems"),
 )
 
@@ -38,6 +38,7 @@ def check(table: Any, methods: list[str], tasks: Mapping[str, int]) -> dict[str,
     return checked | {
         "measure": lookup("measure", given.get("measure", "objective"), ("objective", "igd-rss", "successes")),
         "statistic": lookup("statistic", given.get("statistic", "mean"), ("mean", "median")),
+        "origin": lookup("origin", given.get("origin", "optimum"), ("optimum", "best")),
         "digits": whole("digits", given["digits"], 1, 17) if "digits" in given else None,
         "values": {problem: _numbers(problem, own, tasks[problem], gaps=True) for problem, own in values.items()},
     }

@@ -27,6 +27,7 @@ COLUMNS = [
     "measure",
     "loss",
 ]
+RUN_COLUMNS = ["problem", "method", "seed", "tasks", "dim", "seconds", "compile_seconds", "bytes"]
 INDICATORS = ("igd", "igd+", "hypervolume")
 _BEYOND_NADIR = 1.1  # The hypervolume's reference point, where the reference front runs from 0 to 1.
 _MOST_VARIABLES = 50
@@ -114,6 +115,10 @@ def to_frame(
     "value" (negated, as "-value", if maximised) where no optimum is known, or a front's indicator.
     It is inf for a run that found no finite or no feasible point.
 
+    The last columns describe the whole run: its number of `tasks`, their greatest `dim`, its own `seconds` without
+    compiling, the `compile_seconds` of all its method's seeds together, and the `bytes` that it needs on its device.
+    If a variable has one of these names, it keeps it, and the other column becomes "run.dim" or the like.
+
     Args:
         variables: add a column for each variable of the best point. By default a space of up to 50
             variables gets them. A name that is taken, such as "seed", becomes "x.seed".
@@ -127,7 +132,36 @@ def to_frame(
         >>> frame.groupby("method").size().tolist()
         [9, 9]
     """
-    labelled, frames = by_method(results), []
+    labelled = by_method(results)
+    return with_runs(task_rows(labelled, problem, indicator, variables), run_rows(labelled, problem))
+
+
+def run_rows(labelled: Mapping[str, Result], problem: str | None) -> pd.DataFrame:
+    """The `RUN_COLUMNS`, with a row for each method and seed."""
+    rows = []
+    for label, result in labelled.items():
+        size = len(result.names), result.best_x.shape[-1]
+        for run in result.runs():
+            seconds = run.own_seconds[0] if run.own_seconds else np.nan
+            needed = float(result.device_bytes or np.nan) if np.isfinite(seconds) else np.nan
+            rows.append(
+                (problem or result.problem, label, int(run.seeds), *size, seconds, result.compile_seconds, needed)
+            )
+    return pd.DataFrame(rows, columns=RUN_COLUMNS)
+
+
+def with_runs(tasks: pd.DataFrame, runs: pd.DataFrame) -> pd.DataFrame:
+    """`task_rows`, each with the columns of its run."""
+    return tasks.join(
+        runs.set_index(RUN_COLUMNS[:3]).rename(columns=lambda name: "run." * (name in tasks) + name), on=RUN_COLUMNS[:3]
+    )
+
+
+def task_rows(
+    labelled: Mapping[str, Result], problem: str | None, indicator: str, variables: bool | None = None
+) -> pd.DataFrame:
+    """The `COLUMNS` and the variables, with a row for each method, seed and task."""
+    frames = []
     first = next(iter(labelled.values()))
     tasks = range(len(first.names))
     indicator = lookup("indicator", indicator, INDICATORS)

@@ -58,10 +58,11 @@ def write(out: Path, study: Study, places: Sequence[str]) -> None:
     cells = [
         {"problem": cell.problem_label, "method": cell.method_label, "folder": place, "seeds": cell.seeds}
         | {"revision": revision_on(cell.algorithm, cell.problem), "settings": cell.algorithm.settings}
+        | {"tasks": cell.problem.num_tasks, "dim": cell.problem.dim, "swept": dict(cell.swept)}
         for cell, place in zip(study.cells, places, strict=True)
     ]
     plan = {name: getattr(study, name) for name in ("name", "control", "resolution", "published", "indicator")}
-    _write(out / "study.json", plan | {"cells": cells})
+    _write(out / "study.json", plan | {"cells": cells, "too_large": study._too_large})
 
 
 def read(out: Path) -> dict[str, Any]:

@@ -11,7 +11,7 @@ import pandas as pd
 from jemto.algorithms import ALGORITHMS
 from jemto.results.result import Result
 from jemto.study import manifest
-from jemto.study.frames import COLUMNS, to_frame
+from jemto.study.frames import COLUMNS, RUN_COLUMNS, run_rows, task_rows, with_runs
 from jemto.system.archive import DamagedFile
 from jemto.system.files import as_path
 
@@ -26,6 +26,7 @@ class StudyResults:
         failures: why a cell failed.
         older: how a cell's runs differ from what its method is today: an earlier revision, or earlier defaults.
         indicator: by which fronts are compared; see `to_frame`.
+        planned: each cell's "tasks", "dim" and swept values, by the names of their columns.
 
     Examples:
         >>> problem = {"name": "synthetic", "tasks": 3, "dim": 2}
@@ -44,6 +45,7 @@ class StudyResults:
     failures: dict[tuple[str, str], str] = field(default_factory=dict)
     older: dict[tuple[str, str], str] = field(default_factory=dict)
     indicator: str = "igd"
+    planned: dict[tuple[str, str], dict[str, Any]] = field(default_factory=dict)
 
     @property
     def problems(self) -> list[str]:
@@ -56,9 +58,18 @@ class StudyResults:
 
     @cached_property
     def frame(self) -> pd.DataFrame:
-        """All results as one tidy frame; see `to_frame`."""
-        frames = [to_frame(self.on(problem), problem, indicator=self.indicator) for problem in self.problems]
-        return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=COLUMNS)
+        """All results as one tidy frame: that of `to_frame`, with a column for each swept option or setting."""
+        if not self.results:
+            return pd.DataFrame(columns=[*COLUMNS, *RUN_COLUMNS[3:]])
+        tasks = [task_rows(self.on(problem), problem, self.indicator) for problem in self.problems]
+        return with_runs(pd.concat(tasks, ignore_index=True), self._runs)
+
+    @cached_property
+    def _runs(self) -> pd.DataFrame:
+        """The `RUN_COLUMNS` and the swept values, with a row for each cell and seed."""
+        runs = pd.concat([run_rows(self.on(problem), problem) for problem in self.problems], ignore_index=True)
+        planned = pd.DataFrame([self.planned.get(key, {}) for key in zip(runs.problem, runs.method, strict=True)])
+        return runs.join(planned.drop(columns=RUN_COLUMNS, errors="ignore"))
 
 
 def load_study(folder: str | os.PathLike[str]) -> StudyResults:
@@ -80,6 +91,10 @@ def load_study(folder: str | os.PathLike[str]) -> StudyResults:
             ((c["problem"], c["method"]), manifest.cell_folder(folder, c["folder"]), c["seeds"], c)
             for c in plan["cells"]
         ]
+        too_large = plan.get("too_large", [])
+        study.failures = {(own["problem"], own["method"]): own["message"] for own in too_large}
+        study.missing = dict.fromkeys(study.failures, max((len(seeds) for _, _, seeds, _ in cells), default=1))
+        study.planned = _planned(plan["cells"] + too_large)
     except (KeyError, TypeError) as error:
         raise DamagedFile(
             f"{folder / 'study.json'} is damaged ({error!r}); run the study again to rewrite it"
@@ -100,6 +115,23 @@ def load_study(folder: str | os.PathLike[str]) -> StudyResults:
             if message := manifest.failure(place):
                 study.failures[key] = message
     return study
+
+
+def _planned(cells: list[dict[str, Any]]) -> dict[tuple[str, str], dict[str, Any]]:
+    """A swept value goes by its own name, or by "problem.NAME" or "method.NAME" if that is taken."""
+    swept = [cell.get("swept", {}) for cell in cells]
+    short = {key: key.partition(".")[2] for own in swept for key in own}
+    taken = [*COLUMNS, *RUN_COLUMNS, *short.values()]
+    names = {key: name if taken.count(name) == 1 else key for key, name in short.items()}
+    for size in ("tasks", "dim"):  # An option that is just this size needs no second column.
+        key = f"problem.{size}"
+        if all(own.get(key, cell.get(size)) == cell.get(size) for cell, own in zip(cells, swept, strict=True)):
+            names[key] = size
+    planned = {}
+    for cell, own in zip(cells, swept, strict=True):
+        sizes = {size: cell[size] for size in ("tasks", "dim") if size in cell}
+        planned[cell["problem"], cell["method"]] = sizes | {names[key]: value for key, value in own.items()}
+    return planned
 
 
 def _age(result: Result, entry: dict[str, Any]) -> str:

@@ -10,8 +10,9 @@ from matplotlib.figure import Figure
 
 from jemto.errors import JemtoError, whole
 from jemto.results.result import Result
-from jemto.results.scales import plain
+from jemto.results.scales import plain, stroke
 
+Tasks = Sequence[int] | None
 MAX_PANELS = 12
 _COLOURS = [*colormaps["tab20"](range(0, 20, 2)), *colormaps["tab20"](range(1, 20, 2))]
 
@@ -48,10 +49,10 @@ def grid(titles: Sequence[str], heading: str, x_label: str, y_label: str) -> tup
     return figure, axes
 
 
-def legend(figure: Figure, handles: dict[str, Any]) -> None:
+def legend(figure: Figure, handles: dict[str, Any], width: int = 40) -> None:
     """One legend for all panels."""
-    labels = [" " + plain(label) for label in handles]  # A leading underscore would hide an entry.
-    figure.legend(list(handles.values()), labels, loc="outside right center", frameon=False, fontsize=9)
+    labels = [" " + plain(label, width) for label in handles]  # A leading underscore would hide an entry.
+    figure.legend(list(handles.values()), labels, loc="outside right center", frameon=False, fontsize=9, handlelength=3)
 
 
 def quartiles(
@@ -60,6 +61,6 @@ def quartiles(
     """Draw the median over `axis` and a band between the quartiles. Returns the line, and all values drawn."""
     bands = np.quantile(values, [0.25, 0.5, 0.75], axis=axis, method="nearest")
     low, middle, high = bands = np.where(np.isinf(bands), np.nan, bands)
-    (line,) = panel.plot(x, middle, color=colour(index), linewidth=1.4)
+    (line,) = panel.plot(x, middle, color=colour(index), linewidth=1.4, **stroke(index))
     panel.fill_between(x, low, high, color=colour(index), alpha=0.18, linewidth=0)
     return line, bands.ravel()

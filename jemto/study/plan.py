@@ -6,15 +6,17 @@ import os
 import re
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
+
+import numpy as np
 
 from jemto import suites
 from jemto.algorithms import ALGORITHMS, Algorithm
 from jemto.core.start import float_type
 from jemto.engine.seeds import seed_list
-from jemto.errors import JemtoError, lookup, real, whole
+from jemto.errors import JemtoError, TooLarge, lookup, real, whole
 from jemto.problem import Problem, Task
 from jemto.storage import identity, source
 from jemto.study import claims, references
@@ -35,6 +37,7 @@ class Cell:
         folder: for new results. Its name has a hash of all that decides them, except how the user's
             functions behave, and then one of the labels.
         explicit: the settings that the plan names.
+        swept: its value of each option and setting that the plan varies, by "problem.NAME" or "method.NAME".
     """
 
     problem_label: str
@@ -45,6 +48,7 @@ class Cell:
     seeds: list[int]
     folder: str
     explicit: tuple[str, ...] = ()
+    swept: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def evaluations(self) -> int:
@@ -100,10 +104,11 @@ class Study:
         _check_size("cells", len(method_entries) * len(problem_entries))
         files = references.Files(as_path("folder", folder))
         chosen = _by_label("method", (_method(entry, files) for entry in method_entries))
-        posed = _by_label("problem", (own for entry in problem_entries for own in _problems(entry, files)))
+        posed, too_large = _posed(problem_entries, files)
 
         self.cells: list[Cell] = []
-        wanted = {label: select(fixed.get("problems"), posed) for label, (_, fixed) in chosen.items()}
+        options, settings = _varied(problem_entries), _varied(method_entries)
+        wanted = {label: select(fixed.get("problems"), posed | too_large) for label, (_, fixed) in chosen.items()}
         for problem_label, (problem, on_problem) in posed.items():
             outline = identity.outline(problem)
             for method_label, (algorithm, on_method) in chosen.items():
@@ -116,9 +121,19 @@ class Study:
                 lists = [seed_list(own["seeds"]) for own in (on_problem, on_method) if "seeds" in own]
                 labels, own_seeds = (problem_label, method_label), min(lists or [seeds], key=len)
                 place = _folder(problem, algorithm, (outline, own_budget, self.dtype), labels)
+                swept = _values("problem", options, on_problem["options"])
+                swept |= _values("method", settings, algorithm.settings)
                 self.cells.append(
-                    Cell(*labels, problem, algorithm, own_budget, own_seeds, place, on_method["explicit"])
+                    Cell(*labels, problem, algorithm, own_budget, own_seeds, place, on_method["explicit"], swept)
                 )
+        self._too_large = [
+            {"problem": problem_label, "method": label, "message": message}
+            | {size: given[size] for size in ("tasks", "dim") if size in given}
+            | {"swept": _values("problem", options, given) | _values("method", settings, algorithm.settings)}
+            for problem_label, (message, given) in too_large.items()
+            for label, (algorithm, _) in chosen.items()
+            if problem_label in wanted[label]
+        ]
         _check_size("runs", sum(len(cell.seeds) for cell in self.cells))
         _check_size("evaluations", sum(len(cell.seeds) * cell.evaluations for cell in self.cells))
         self.control = next(iter(chosen)) if control is None else lookup("control method", control, chosen)
@@ -203,6 +218,22 @@ def _entries(key: str, values: Any, reserved: tuple[str, ...]) -> Iterator[_Entr
             yield _Entry(subject, None if label is None else str(label), fixed, options | swept, swept)
 
 
+def _varied(entries: list[_Entry]) -> list[str]:
+    """The keys that are swept, or that entries of one name give different values."""
+    seen: dict[tuple[str, str], str] = {}
+    keys = [key for entry in entries for key in entry.swept]
+    for entry in entries:
+        for key, value in entry.options.items() if isinstance(entry.subject, str) else ():
+            keys += [key] * (seen.setdefault((entry.subject, key), repr(value)) != repr(value))
+    return list(dict.fromkeys(keys))
+
+
+def _values(side: str, keys: list[str], given: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of the `keys`, as numbers or text."""
+    own = {key: given[key].item() if isinstance(given[key], np.generic) else given[key] for key in keys if key in given}
+    return {f"{side}.{key}": value if isinstance(value, int | float) else str(value) for key, value in own.items()}
+
+
 def _method(entry: _Entry, files: references.Files) -> tuple[str, Algorithm, dict[str, Any]]:
     if isinstance(entry.subject, str):
         algorithm = references.find_algorithm(entry.subject, entry.options, files)
@@ -217,8 +248,22 @@ def _method(entry: _Entry, files: references.Files) -> tuple[str, Algorithm, dic
     return entry.labelled(name, _changed(algorithm) | given), algorithm, entry.fixed | {"explicit": tuple(given)}
 
 
+def _posed(entries: list[_Entry], files: references.Files) -> tuple[dict[str, Any], dict[str, Any]]:
+    """By their labels: the problems, and the reason and the options of each that is too large even to build."""
+    built: list[tuple[str, Problem, dict[str, Any]]] = []
+    too_large = {}
+    for entry in entries:
+        try:
+            built += _problems(entry, files)
+        except TooLarge as error:
+            too_large[entry.labelled(str(entry.subject), entry.options)] = str(error), entry.options
+            if len(too_large) == len(entries):
+                raise
+    return _by_label("problem", built), too_large
+
+
 def _problems(entry: _Entry, files: references.Files) -> Iterator[tuple[str, Problem, dict[str, Any]]]:
-    subject = entry.subject
+    subject, defaults = entry.subject, {}
     subject = Problem([subject], name=subject.name or "problem") if isinstance(subject, Task) else subject
     if isinstance(subject, Problem) and not entry.options:
         found = {subject.name: subject}
@@ -228,11 +273,16 @@ def _problems(entry: _Entry, files: references.Files) -> Iterator[tuple[str, Pro
         found = {subject.rpartition(":")[2]: references.find_problem(subject, entry.options, files)}
     else:
         found = {name: suites.get_problem(name, **entry.options) for name in suites.expand(subject)}
+        defaults = {key: value for key, value in suites.options(subject).items() if value is not None}
     for name, problem in found.items():
         label = entry.labelled(name, entry.options) + (
             f"/{name.rpartition('/')[2]}" if entry.label and len(found) > 1 else ""
         )
-        yield label, problem.scheduled(start=entry.fixed.get("start")), entry.fixed
+        yield (
+            label,
+            problem.scheduled(start=entry.fixed.get("start")),
+            entry.fixed | {"options": defaults | entry.options},
+        )
 
 
 def _by_label(kind: str, entries: Iterable[tuple[str, Any, dict[str, Any]]]) -> dict[str, Any]:

@@ -66,12 +66,22 @@ def measured(result: Result, table: dict[str, Any]) -> np.ndarray:
     return (np.median if table.get("statistic") == "median" else np.mean)(values, 0)
 
 
-def _judged(result: Result | None, table: dict[str, Any], values: list[float | None]) -> list[tuple[float, str]]:
+def _origin(results: list[Result], table: dict[str, Any]) -> np.ndarray:
+    """(K,) from which errors are measured: the optimum, or the best that any run on the problem has found."""
+    if table.get("origin") != "best":
+        return np.nan_to_num(results[0].optimum)
+    sign = np.where(results[0].maximize, -1, 1)
+    return sign * np.fmin.reduce(np.concatenate([sign * np.where(own.feasible, own.best_f, np.nan) for own in results]))
+
+
+def _judged(
+    result: Result | None, table: dict[str, Any], values: list[float | None], origin: np.ndarray
+) -> list[tuple[float, str]]:
     """Our value and its verdict for each task; NaN and "" without a result, or if it has no record of the measure."""
     if result is None or (table["measure"] == "successes" and "successes" not in result.history.learned):
         return [(np.nan, "")] * len(values)
     objective = table["measure"] == "objective"
-    optimum, sign = np.nan_to_num(result.optimum) * objective, np.where(result.maximize & objective, -1, 1)
+    optimum, sign = origin * objective, np.where(result.maximize & objective, -1, 1)
     return [
         (ours, "" if theirs is None else verdict(s * ours, s * theirs, s * best, table.get("digits")))
         for ours, theirs, best, s in zip(measured(result, table), values, optimum, sign, strict=True)
@@ -90,7 +100,10 @@ def rows(study: StudyResults) -> pd.DataFrame:
                 next(iter(study.on(problem).values())).names,
                 study.on(problem).get(table.get("control", "")),
             )
-            judged = zip(names, values, _judged(result, table, values), _judged(control, table, values), strict=True)
+            origin = _origin(list(study.on(problem).values()), table)
+            judged = zip(
+                names, values, *(_judged(own, table, values, origin) for own in (result, control)), strict=True
+            )
             for name, value, (ours, said), controlled in judged:
                 said = said or (f"not run: {table['not_run']}" if "not_run" in table else "not recorded")
                 row = table["table"], table["method"], problem, name, value, ours, said, said == "matches", *controlled

@@ -19,6 +19,7 @@ from jemto.results.result import Result
 _TASK = ["problem", "task"]
 TESTS = ("rank-sum", "signed-rank")
 CORRECTIONS = ("holm", "bonferroni", "none")
+WEIGHTS = ("tasks", "problems")
 SIGNS = {"better": "+", "tie": "≈", "worse": "−"}
 
 
@@ -194,10 +195,19 @@ def count_means(frame: pd.DataFrame, method: str, against: str, resolution: floa
     return int(lower.sum()), int(equal.sum()), int((~lower & ~equal).sum())
 
 
-def friedman(frame: pd.DataFrame, resolution: float = 1e-8) -> tuple[pd.Series, float]:
+def _ranks(frame: pd.DataFrame, resolution: float, weigh: str) -> pd.DataFrame:
+    """Of the methods, with a row for each task that all have run, or for each problem."""
+    ranks = _mean_table(_resolved(frame, resolution)).dropna().rank(axis=1)
+    return ranks if lookup("weigh", weigh, WEIGHTS) == "tasks" else ranks.groupby("problem").mean().rank(axis=1)
+
+
+def friedman(frame: pd.DataFrame, resolution: float = 1e-8, *, weigh: str = "tasks") -> tuple[pd.Series, float]:
     """Each method's average rank by mean loss, over the tasks that all have run, and Friedman's p-value.
 
     Ties share their ranks. The p-value is NaN with fewer than three methods, and 1 if all tie everywhere.
+
+    Args:
+        weigh: all "tasks" alike, or all "problems". A problem then orders the methods by their average on its tasks.
 
     Examples:
         >>> from jemto.study import statistics
@@ -208,11 +218,51 @@ def friedman(frame: pd.DataFrame, resolution: float = 1e-8) -> tuple[pd.Series, 
         >>> list(ranks.index)
         ['de', 'mfea']
     """
-    ranks = _mean_table(_resolved(frame, resolution)).dropna().rank(axis=1)
+    ranks = _ranks(frame, resolution, weigh)
     if ranks.shape[1] < 3 or ranks.empty:
         return ranks.mean(), np.nan
     all_tied = (ranks.nunique(axis=1) == 1).all()
     return ranks.mean(), 1.0 if all_tied else float(stats.friedmanchisquare(*ranks.to_numpy().T).pvalue)
+
+
+def _rank_error(ranks: pd.DataFrame) -> float:
+    """The standard error of the difference of two average ranks, if all methods are alike."""
+    rows, methods = ranks.shape
+    if not rows or methods < 2:
+        raise JemtoError("comparing ranks takes two methods or more, and a task that all of them have run")
+    return math.sqrt(methods * (methods + 1) / (6 * rows))
+
+
+def post_hoc(
+    frame: pd.DataFrame, control: str | None = None, *, resolution: float = 1e-8, weigh: str = "tasks"
+) -> pd.DataFrame:
+    """Holm's comparison of each method's average rank with a control's, after `friedman` (Demšar 2006).
+
+    Args:
+        control: by default the method with the best rank.
+
+    Returns:
+        A row for each other method, with its rank, z, the two-sided p, and Holm's adjusted_p. A positive z is worse.
+
+    Examples:
+        >>> from jemto.study import statistics
+        >>> problem = jemto.get_problem("synthetic", tasks=3, dim=2)
+        >>> results = {name: jemto.minimize(problem, name, budget=500, seeds=3) for name in ("de", "mfea", "ga")}
+        >>> statistics.post_hoc(jemto.study.to_frame(results), "de").index.tolist()
+        ['mfea', 'ga']
+    """
+    ranks = _ranks(frame, resolution, weigh)
+    error, average = _rank_error(ranks), ranks.mean()
+    control = average.idxmin() if control is None else lookup("control method", control, average.index)
+    z = (average.drop(control) - average[control]) / error
+    p = 2 * stats.norm.sf(z.abs())
+    return pd.DataFrame({"rank": average.drop(control), "z": z, "p": p, "adjusted_p": adjust(p)})
+
+
+def critical_difference(frame: pd.DataFrame, resolution: float, weigh: str, alpha: float) -> float:
+    """By which two average ranks must differ in Nemenyi's test of all pairs."""
+    ranks = _ranks(frame, resolution, weigh)
+    return _rank_error(ranks) * stats.studentized_range.isf(alpha, ranks.shape[1], np.inf) / math.sqrt(2)
 
 
 def multitask_score(frame: pd.DataFrame, resolution: float = 1e-8) -> pd.DataFrame:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from jax import Array
 
+from jemto.errors import flag
 from jemto.problem import Problem
 from jemto.problem.task import Task
 from jemto.suites import data
@@ -119,9 +120,14 @@ def _cec14(number: int) -> Callable[[Array], Array]:
 _CEC14_FUNCTIONS = tuple(map(_cec14, _CEC14))
 
 
-def wcci20_mtso(number: int) -> Problem:
-    """Two tasks from the CEC 2014 functions, hybrids included."""
-    tasks = []
+def wcci20_mtso(number: int, unit_box: bool = False) -> Problem:
+    """Two tasks from the CEC 2014 functions, hybrids included.
+
+    Args:
+        unit_box: search only from 0 to 1, which leaves the optima out, as Table 5 of Wang et al. (2023) seems to.
+    """
+    tasks, unit_box = [], flag("unit_box", unit_box)
+    lower, upper = (0, 1) if unit_box else (-100, 100)
     for k, function in enumerate(_PAIRS[number - 1]):
         shift, rotation = _shift_and_rotation("wcci20-mtso", number, k)
         if len(_CEC14[function]) > 1:
@@ -129,5 +135,6 @@ def wcci20_mtso(number: int) -> Problem:
             rotation = rotation[data.text("wcci20-mtso", f"shuffle/shuffle_data_{function}_D50.txt").astype(int) - 1]
         params = {"shift": shift, "rotation": rotation.T, "which": list(_CEC14).index(function)}
         fn, name = objective(*_CEC14_FUNCTIONS, slot=k), f"T{k + 1} F{function}"
-        tasks.append(Task(fn, np.full(50, -100), 100, name=name, params=params, optimum=100 * function))
+        optimum = None if unit_box else 100 * function
+        tasks.append(Task(fn, np.full(50, lower), upper, name=name, params=params, optimum=optimum))
     return Problem(tasks)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jemto.backend.fastmath import matmul, running_total, sinpi
-from jemto.errors import JemtoError, flag, lookup, real, whole
+from jemto.errors import JemtoError, TooLarge, flag, lookup, real, whole
 from jemto.problem import Problem
 from jemto.suites import functions as f
 from jemto.suites.shifted import RADIUS, Base, random_rotation
@@ -30,10 +30,10 @@ _BYTES_A_GENE = 100  # The optima, the bounds, and the copies made of them on th
 def _size(tasks: int, dim: int, seed: int) -> tuple[int, int, np.random.Generator]:
     tasks, dim = whole("tasks", tasks, 1), whole("dim", dim, 1)
     if tasks * dim > _MAX_GENES:
-        raise JemtoError(f"tasks × dim = {tasks * dim:,} is above the limit of {_MAX_GENES:,}; reduce either")
+        raise TooLarge(f"tasks × dim = {tasks * dim:,} is above the limit of {_MAX_GENES:,}; reduce either")
     need, free = tasks * dim * _BYTES_A_GENE, machine.free_memory()
     if need > free:
-        raise JemtoError(
+        raise TooLarge(
             f"{tasks:,} tasks of dimension {dim:,} need about {machine.readable(need)} before any run, "
             f"and {machine.readable(free)} is free; reduce either"
         )

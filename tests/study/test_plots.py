@@ -3,10 +3,11 @@ import io
 import numpy as np
 import pytest
 from helpers import bowls, two_bowls
+from scipy import sparse
 
 import jemto
 from jemto.operators.pareto import igd
-from jemto.study import frames, plots
+from jemto.study import clusters, frames, plots
 
 
 def drawn(figure):
@@ -44,3 +45,24 @@ def test_fronts():
     assert distances[-1] == pytest.approx(igd(result.front(1)[0], reference)) and distances[-1] < distances[0]
     curve = drawn(plots.igd(result)).axes[1].lines[0].get_ydata()
     assert len(curve) == len(distances) and curve[-1] == 0 < curve[0] and not result.history.pairwise
+
+
+@pytest.mark.parametrize(("tasks", "count"), [(3_000, 5), (600, 2), (5_000, 25)])
+def test_tasks_that_learn_from_each_other_come_together(tasks, count):
+    rng = np.random.default_rng(0)
+    cluster, rows = rng.permutation(tasks) % count, np.repeat(np.arange(tasks), 15)
+    members = np.argsort(cluster, kind="stable").reshape(count, -1)
+    sources = members[cluster[rows], rng.integers(members.shape[1], size=len(rows))]
+    sources = np.where(rng.random(len(rows)) < 0.85, sources, rng.integers(tasks, size=len(rows)))
+    ordered = cluster[clusters.order(sparse.csr_array((rng.exponential(size=len(rows)), (rows, sources))))]
+    assert (np.diff(ordered) != 0).sum() < count + 0.01 * tasks
+
+
+def test_whatever_a_method_reports_can_be_drawn():
+    result = jemto.minimize(bowls(), jemto.get_algorithm("mfea-oc", population=8, das=True), budget=80)
+    learned = result.history.learned
+    curve = drawn(plots.learned(result, [2], quantity="entropy")).axes[0].lines[0]
+    np.testing.assert_array_equal(curve.get_ydata(), learned["entropy"][:, 2])
+    assert len(plots.learned(result, quantity="variance").axes[0].lines) == 4
+    with pytest.raises(jemto.JemtoError, match="choose a quantity: .*phase"):
+        plots.learned(result)

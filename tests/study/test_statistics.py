@@ -5,6 +5,7 @@ from helpers import bowls
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
+from statsmodels.stats.multitest import multipletests
 
 import jemto
 from jemto.study import Study, plots, run_study, statistics, tables
@@ -98,3 +99,26 @@ def test_a_small_study_marks_its_table_and_its_plots_ask_for_one_problem(tmp_pat
     for plot in plots.KINDS.values():
         with pytest.raises(jemto.JemtoError, match=r"results\.on\('synthetic"):
             plot(results)
+
+
+def test_holm_and_nemenyi_give_the_example_of_demsar():
+    """Demšar (2006), Table 6 and Section 3.2.2: four forms of C4.5 on 14 data sets."""
+    plain = [4, 1, 4, 4, 4, 1, 3, 2.5, 4, 2.5, 4, 3, 4, 3]
+    m = [3, 2, 1, 1, 2, 2.5, 2, 2.5, 3, 2.5, 2.5, 2, 1, 1]
+    cf = [2, 3, 2, 3, 3, 4, 4, 4, 2, 2.5, 1, 4, 2, 4]
+    ranks = {"plain": plain, "m": m, "cf": cf, "both": 10 - np.sum([plain, m, cf], 0)}
+    losses = frame(**{name: np.reshape(own, (-1, 1)) for name, own in ranks.items()})
+    found = statistics.post_hoc(losses, "plain")
+    assert (-found.z).tolist() == pytest.approx([2.342, 0.512, 2.416], abs=1e-3)
+    assert found.p.tolist() == pytest.approx([0.019, 0.607, 0.016], abs=2e-3)
+    assert (found.adjusted_p < 0.05).tolist() == [True, False, True]
+    assert found.adjusted_p.tolist() == pytest.approx(multipletests(found.p, method="holm")[1])
+    assert statistics.critical_difference(losses, 0, "tasks", 0.05) == pytest.approx(1.25, abs=5e-3)
+    assert "both" not in statistics.post_hoc(losses).index
+
+
+def test_problems_can_weigh_alike():
+    large, small = frame(a=np.ones((30, 1)), b=np.zeros((30, 1))), frame(a=[[0]], b=[[1]])
+    losses = pd.concat([large, small.assign(problem="q"), small.assign(problem="r")])
+    assert statistics.friedman(losses)[0].idxmin() == "b"
+    assert statistics.friedman(losses, weigh="problems")[0].tolist() == pytest.approx([4 / 3, 5 / 3])

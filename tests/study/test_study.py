@@ -118,6 +118,10 @@ def small(methods=({"name": "de", "population": 20},), **options):
     return Study([bowls()], methods, **{"seeds": 2, "budget": 200} | options)
 
 
+def answers(results):
+    return results.frame.drop(columns=["seconds", "compile_seconds"])
+
+
 def stamps(folder):
     return {path: path.stat().st_mtime_ns for path in folder.rglob("seed-*.npz")}
 
@@ -150,11 +154,11 @@ def test_jobs_share_a_study(tmp_path):
         list(pool.map(lambda _: run_study(study, tmp_path / "shared"), range(3)))
         stored = load_study(tmp_path / "shared")
     assert len(stored.results) == 3 and len(stored.missing) == 1 and not stored.failures
-    assert run_study(study, tmp_path / "shared").frame.equals(run_study(study, tmp_path / "alone").frame)
+    assert answers(run_study(study, tmp_path / "shared")).equals(answers(run_study(study, tmp_path / "alone")))
 
 
 def test_a_full_disk_or_a_truncated_file_loses_no_finished_work(tmp_path, monkeypatch):
-    whole = run_study(small(seeds=3), tmp_path).frame
+    whole = answers(run_study(small(seeds=3), tmp_path))
     victim, *others = sorted(stamps(tmp_path))
     os.truncate(victim, 100)
 
@@ -169,7 +173,7 @@ def test_a_full_disk_or_a_truncated_file_loses_no_finished_work(tmp_path, monkey
     with pytest.raises(jemto.JemtoError, match="study.json is damaged"):
         load_study(tmp_path)
     with pytest.warns(UserWarning, match="damaged"):
-        assert run_study(small(seeds=3), tmp_path).frame.equals(whole)
+        assert answers(run_study(small(seeds=3), tmp_path)).equals(whole)
 
 
 def test_names_stay_text(tmp_path):
@@ -241,3 +245,11 @@ def test_published_counts_match_by_the_tests_decision(tmp_path):
     counts = published.counts(study)
     assert [result.evaluations.max() for result in study.results.values()] == [1000, 500]
     assert counts.ours[0] == "12/0/0" and counts.verdict.tolist() == ["matches", "better", "worse"]
+
+
+def test_without_an_optimum_errors_may_count_from_the_best_that_was_found(tmp_path):
+    problem = jemto.Problem.family(lambda x, level: level + (x**2).sum(), [1000.0, 2000.0], [-1, -1], 1)
+    table = {"method": "de (population=20)", "values": {"family": [1000.0, 2003.0]}, "digits": 4}
+    claims = [table, table | {"origin": "best"}]
+    study = Study([problem], [{"name": "de", "population": 20}], seeds=2, budget=600, published=claims)
+    assert published.rows(run_study(study, tmp_path)).verdict.tolist() == ["matches", "matches", "matches", "better"]
