@@ -61,7 +61,8 @@ def _convergence(ax: Axes, result: Any, tasks: np.ndarray, _: str | None) -> Non
     missing = np.isnan(values) | (
         False if history.violation is None else history.violation[..., tasks].reshape(values.shape) > 0
     )
-    values, lines, drawn = np.where(missing, np.inf if known else sign * np.inf, values), [], []
+    values, drawn = np.where(missing, np.inf if known else sign * np.inf, values), []
+    lines: list[Any] = []
     for group in [slice(None)] if pooled else [slice(at, at + 1) for at in range(len(tasks))]:
         bands = np.quantile(values[..., group], [0.25, 0.5, 0.75], axis=(0, 2), method="nearest")
         bands, x = np.where(np.isinf(bands), np.nan, bands), np.median(spent[..., group], axis=(0, 2))
@@ -80,7 +81,7 @@ def _fronts(ax: Axes, result: Any, tasks: np.ndarray, _: str | None) -> None:
     tasks = _sample(tasks, _MOST_CURVES)
     fronts = [result.front(task)[0] for task in tasks]
     if max(front.shape[1] for front in fronts) == 2:
-        handles: list[Any] = [ax.scatter(*front.T[:2], s=12, marker=marker(at)) for at, front in enumerate(fronts)]
+        handles: list[Any] = [ax.scatter(f[:, 0], f[:, 1], s=12, marker=marker(at)) for at, f in enumerate(fronts)]
         ax.set(xlabel="objective 1", ylabel="objective 2")
     else:
         most, handles = result.front_f.shape[-1], []

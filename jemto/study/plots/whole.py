@@ -1,5 +1,7 @@
 """Figures of a whole study."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -41,10 +43,10 @@ def scaling(results: StudyResults, over: str | None = None) -> Figure:
     numeric, handles = growth.is_numeric(cells[over]), {}
     places = {value: at for at, value in enumerate(cells[over].unique())}
     for panel, measure in zip(axes, growth.MEASURES, strict=True):
-        fitted = {}
+        fitted: dict[Any, tuple[float, float]] = {}
         for at, (label, own) in enumerate(curves.items()):
             x = (own[over] if numeric else own[over].map(places)).to_numpy(float)
-            style = stroke(at) | {"color": panels.colour(at), "markevery": None, "markersize": 5}
+            style: dict[str, Any] = stroke(at) | {"color": panels.colour(at), "markevery": None, "markersize": 5}
             (handles[label],) = panel.plot(x, own[measure].astype(float).replace(np.inf, np.nan), **style)
             if len(failed := x[(own.failure != "").to_numpy()]):
                 _mark(panel, failed, at)
@@ -59,7 +61,7 @@ def scaling(results: StudyResults, over: str | None = None) -> Figure:
 
 
 def _mark(panel: Axes, x: np.ndarray, index: int) -> None:
-    place = {"transform": panel.get_xaxis_transform(), "clip_on": False}
+    place: dict[str, Any] = {"transform": panel.get_xaxis_transform(), "clip_on": False}
     panel.plot(x, np.full(len(x), _FAILED_AT), "x", color=panels.colour(index), markersize=7, **place)
 
 
@@ -125,8 +127,15 @@ def ranks(results: StudyResults, *, weigh: str | None = None, alpha: float = 0.0
     for at, (label, rank) in enumerate(average.items()):
         row, edge, side = (at, 1, -1) if at < left else (count - 1 - at, count, 1)
         panel.plot([rank, rank, edge], [0, above + row, above + row], color="black", linewidth=0.8, clip_on=False)
-        look = {"textcoords": "offset points", "ha": "right" if side < 0 else "left", "va": "center", "fontsize": 9}
-        panel.annotate(f"{plain(str(label))} ({rank:.2f})", (edge, above + row), (4 * side, 0), **look)
+        panel.annotate(
+            f"{plain(str(label))} ({rank:.2f})",
+            (edge, above + row),
+            (4 * side, 0),
+            textcoords="offset points",
+            ha="right" if side < 0 else "left",
+            va="center",
+            fontsize=9,
+        )
     for at, (first, last) in enumerate(bars):
         panel.plot(values[[first, last]], [0.4 * at + 0.4] * 2, color="C3", linewidth=3.5, clip_on=False)
     panel.set(xlim=(1, count), ylim=(above + left - 0.5, 0), yticks=[])
