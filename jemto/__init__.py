@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from jemto.engine.minimize import minimize
     from jemto.engine.solve import solve
     from jemto.errors import Interrupted, JemtoError
-    from jemto.problem import Choice, Integer, Problem, Real, Task, around, padded, per_task
+    from jemto.problem import Choice, Integer, Problem, Real, Task, around, padded, per_task, shared
     from jemto.results.result import Result
     from jemto.results.uncertainty import uncertainty
     from jemto.suites import get_problem
@@ -39,6 +39,7 @@ __all__ = [
     "minimize",
     "padded",
     "per_task",
+    "shared",
     "solve",
     "uncertainty",
     "use_cache",
@@ -56,7 +57,7 @@ _HOMES = {
     "solve": "engine.solve",
     "uncertainty": "results.uncertainty",
     "use_cache": "engine.cache",
-} | dict.fromkeys(("Choice", "Integer", "Problem", "Real", "Task", "around", "padded", "per_task"), "problem")
+} | dict.fromkeys(("Choice", "Integer", "Problem", "Real", "Task", "around", "padded", "per_task", "shared"), "problem")
 
 
 old_paths.install()

@@ -39,6 +39,22 @@ def test_the_guides_film_is_tracked():
     assert names["converged"].all()
 
 
+@pytest.mark.slow
+def test_the_guide_learns_the_weight_of_a_ridge_penalty():
+    film, ridge = code_blocks("docs/guides/inside-jax.md")[:2]
+    imports = "\n".join(line for line in film.splitlines() if line.startswith("import"))
+    exec(f"{imports}\nimport numpy as np\n{ridge}", names := {})
+    learned, error = names["log_weight"], names["jax"].jit(names["held_out_error"])
+    assert error(learned) < min(error(learned - 1), error(learned + 1))
+
+
+@pytest.mark.slow
+def test_the_guides_wards_have_their_effect_apart_and_together():
+    exec("\n".join(code_blocks("docs/guides/fits.md")[1:3]), names := {})
+    effects = names["result"].best_x[:, 0]
+    assert np.ptp(effects) == 0 and effects[0] == pytest.approx(0.5, abs=0.05)
+
+
 def test_links_in_the_docs_lead_somewhere():
     pages = [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]
     links = [(page, link) for page in pages for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text())]

@@ -109,6 +109,12 @@ def has_inner_functions(jaxpr: Any) -> bool:
     return any(is_foreign(eqn, inner) for eqn in equations(jaxpr) for inner in inner_jaxprs(eqn))
 
 
+def has_own_rules(jaxpr: Any) -> bool:
+    """Whether it has a rule of derivatives that is not JAX's."""
+    custom = (eqn for eqn in equations(jaxpr) if eqn.primitive.name.startswith(("custom_jvp", "custom_vjp")))
+    return not all(is_jaxs_own(inner) for eqn in custom for inner in inner_jaxprs(eqn))
+
+
 def is_smooth(jaxpr: Any) -> bool:
     """Whether its derivatives are sure to be true: no real number is rounded, compared, or given a rule of its own."""
 

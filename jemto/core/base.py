@@ -15,7 +15,7 @@ from jemto.core.plain_check import PlainCheck
 from jemto.core.settings import Settings, setting
 from jemto.core.state import Batch, Informed, Outcome, Proposal, State
 from jemto.core.x0 import read_x0
-from jemto.data.traced import is_traced
+from jemto.data.traced import is_traced, module_for
 from jemto.errors import MAX_COUNT, JemtoError, flag, truth
 from jemto.operators import archive, random
 from jemto.operators.population import Population, choose, discard, head, join, leader, take, where
@@ -68,6 +68,7 @@ class Algorithm(Settings):
     _slow_to_compile: ClassVar[bool] = False  # If so, a brief run gives up some speed for a quicker start.
     _avoids_repeats: ClassVar[bool] = False  # If so, `minimize` calls a discrete host task only once at a point.
     _is_local: ClassVar[bool] = False  # If so, it goes from x0 alone, and always stops once it has converged.
+    _shares: ClassVar[bool] = False  # If so, its `_phases` take tasks that have shared variables.
 
     population: int = setting(100, 4, 2**20)
 
@@ -263,6 +264,8 @@ class Algorithm(Settings):
         if problem.num_tasks <= old or not (is_traced(dims) or jnp.array_equal(*dims)):
             raise JemtoError(f"extend needs a problem that begins with the state's {old} tasks and has more after them")
         self.check(problem)
+        if problem._shared:
+            raise JemtoError("extend takes no tasks with shared variables")
         u = state.population.u
         if state.convergence is not None and start.is_unlimited(problem, budget):
             budget = _cap(self, problem)
@@ -312,6 +315,8 @@ def prepare(
     """
     algorithm.check(problem)
     x0, unlimited = read_x0(problem, x0, algorithm.population), start.is_unlimited(problem, budget)
+    if problem._shared:
+        x0, early_stop = _for_shared(algorithm, problem, x0, target, whole_run), True
     early_stop = (unlimited if early_stop is None else truth("early_stop", early_stop)) or algorithm._is_local
     expected = MAX_COUNT
     if unlimited and early_stop:
@@ -323,6 +328,23 @@ def prepare(
     sized = algorithm._sized(problem, smallest and min(smallest, expected), x0.shape[1], whole_run)
     budgets, targets = start.budgets(problem, budget, sized.population), start.targets(problem, target)
     return sized, budgets, x0, targets, np.True_ if early_stop else None
+
+
+def _for_shared(algorithm: Algorithm, problem: Problem, x0: Any, target: Any, whole_run: bool) -> Any:
+    """`x0` with the median of its shared values in all tasks. Raises if the run cannot keep them equal."""
+    if not (whole_run and algorithm._shares):
+        what = algorithm.name if whole_run else "ask and tell"
+        raise JemtoError(
+            f"{what} would give each task its own value of a shared variable. Use minimize or solve with the "
+            'default or "local", or pose one task that holds all the variables'
+        )
+    if target is not None:
+        raise JemtoError("with shared variables the sum of all costs is minimised, so a task can have no target")
+    if not x0.shape[1]:
+        return x0
+    xp, first = module_for(x0), x0[:, :1]
+    middle = xp.take_along_axis(xp.sort(first, 0), xp.isfinite(first).sum(0, keepdims=True) // 2, 0)
+    return xp.where(np.isin(np.arange(problem.dim), problem._shared), middle, first)
 
 
 @partial(jax.jit, static_argnames="dtype")

@@ -82,7 +82,7 @@ class Request:
             dtype,
         )
         methods = self.inputs.algorithm._phases(self.inputs.problem, terms)
-        self.phases = [self.inputs._replace(algorithm=method) for method in methods]
+        self.phases = [self.inputs._replace(algorithm=jax.tree.map(_canonical, method)) for method in methods]
 
     def with_problem(self, problem: Problem) -> "Request":
         """The same request for another problem."""

@@ -7,7 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jemto.core import sensitivity
 from jemto.errors import JemtoError
+from jemto.problem import Problem, Task
+from jemto.problem.problem import as_problem
 from jemto.space.structure import Space
 
 
@@ -54,3 +57,14 @@ class Solution:
     def feasible(self) -> Array:
         """(K,) whether each task found a point with a finite value that meets its constraints."""
         return self.found if self.violation is None else self.found & (self.violation == 0)
+
+    def has_derivative(self, problem: Problem | Task) -> Array:
+        """(K,) whether each task is at an isolated, smooth minimum. If not, the derivatives of its `x` are 0.
+
+        Args:
+            problem: the one that was solved.
+        """
+        frozen = as_problem(problem).frozen(self.best_x.dtype)
+        if self.best_x.shape != frozen.lower.shape or frozen.on_host:
+            raise JemtoError("has_derivative takes the problem that was solved, whose tasks have one objective")
+        return sensitivity.has_derivative(frozen, self.best_x, self.feasible)

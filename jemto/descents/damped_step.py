@@ -70,7 +70,7 @@ def planned(model: Model, damping: Array, zero: Any, top: Any, bottom: Any = 0) 
     identity = jnp.eye(len(point), dtype=point.dtype)[..., None]
     normal = jnp.where(free & free[:, None], model.normal, 0)
     system = settled(normal * unit * unit[:, None] + identity * jnp.where(free, damping, 1 + HIDING * damping))
-    (wanted,), curvature = _solved(system, jnp.where(free, -model.gradient * unit, 0))
+    (wanted,), curvature = solved(system, jnp.where(free, -model.gradient * unit, 0))
 
     # Of the genes that would leave the cube, the first few stop at their bounds, and the others make up for it.
     wanted *= unit
@@ -82,7 +82,7 @@ def planned(model: Model, damping: Array, zero: Any, top: Any, bottom: Any = 0) 
     forced, free = settled((jnp.where(stopped, room, 0), free & ~stopped))
     sides = [model.gradient + (normal * forced).sum(1), *([] if model.bend is None else [model.bend])]
     remaining = jnp.where(free & free[:, None], system, identity)
-    velocity, *bent = _solved(remaining, *(jnp.where(free, -side * unit, 0) for side in sides))[0]
+    velocity, *bent = solved(remaining, *(jnp.where(free, -side * unit, 0) for side in sides))[0]
 
     step = straight = settled(velocity * unit + forced)
     if model.last is not None:
@@ -100,7 +100,7 @@ def planned(model: Model, damping: Array, zero: Any, top: Any, bottom: Any = 0) 
     return settled((onward, promised, curvature))
 
 
-def _solved(system: Array, *sides: Array) -> tuple[list[Array], Array]:
+def solved(system: Array, *sides: Array) -> tuple[list[Array], Array]:
     """The solutions of (D, D, T) positive definite systems, and (T,) their least pivots."""
     dim = len(system)
     if dim > _ELIMINATED:

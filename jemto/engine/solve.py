@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jemto.backend.control import form, form_for
 from jemto.backend.rewriting import safe_in_any_form
-from jemto.core import start
+from jemto.core import sensitivity, start
 from jemto.core.base import Algorithm, begin
 from jemto.core.earlier import Earlier
 from jemto.core.plain_check import PlainCheck
@@ -44,9 +44,10 @@ def solve(
     dtype: Any = None,
     verify: bool = True,
 ) -> Solution:
-    """Solve all tasks of a problem, as a pure function that goes under jit, vmap and scan.
+    """Solve all tasks of a problem, as a pure function that goes under jit, vmap, scan and grad.
 
-    The problem may be built there, from traced data, bounds, guesses and descriptors.
+    The problem may be built there, from traced data, bounds, guesses and descriptors. If its tasks declare derivatives,
+    `x`, `best_x` and `best_f` have those of the minimum, in the data, the bounds and whatever the functions capture.
 
     Args:
         problem, algorithm, budget, x0, target, early_stop: as in `minimize`. A traced `x0` is clipped to the bounds.
@@ -84,11 +85,14 @@ def solve(
             PlainCheck(request.problem, request.inputs.problem, dtype).before()
         spaces = tuple(dict.fromkeys(part.group.space for part in problem.parts))
         with request.context():
-            first, *later = jax.tree.map(_without_derivative, request.phases)
+            first, *later = sensitivity.without_derivative(request.phases)
             solution, hands_over = (_run if first.sections.number == 1 else _run_in_sections)(first, key, dtype, spaces)
-            if hands_over is None or not (is_traced(hands_over) or hands_over):
+            if hands_over is not None and (is_traced(hands_over) or hands_over):
+                solution = _handed_over(later[0], key, dtype, solution, hands_over)
+            if not is_traced(request.inputs.problem):
                 return solution
-            return _handed_over(later[0], key, dtype, solution, hands_over)
+            found = sensitivity.attached(request.inputs.problem, solution.best_x, solution.best_f, solution.feasible)
+            return replace(solution, best_x=found[0], best_f=found[1])
 
 
 def _as_key(key: Any) -> Array:
@@ -102,23 +106,6 @@ def _as_key(key: Any) -> Array:
     if jnp.issubdtype(kind, np.integer) and not shape:
         return jax.random.key(key)
     raise JemtoError(f"key must be one JAX key or a whole number, not {kind}{list(shape)}; for several, use jax.vmap")
-
-
-@jax.custom_jvp
-def _guarded(values: Array) -> Array:
-    return values
-
-
-@_guarded.defjvp
-def _refuse_derivative(*_: Any) -> Any:
-    raise JemtoError(
-        "solve has no derivative: that of its search would not be the solution's. Pass what it reads through "
-        "jax.lax.stop_gradient"
-    )
-
-
-def _without_derivative(leaf: Any) -> Any:
-    return _guarded(leaf) if is_traced(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf
 
 
 @partial(jax.jit, static_argnames=("dtype", "spaces"))

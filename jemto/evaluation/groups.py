@@ -17,6 +17,7 @@ from jemto.data.originals import Objects
 from jemto.data.series import Gapped, Observed
 from jemto.evaluation import conversions, jacobians, pieces, tracing
 from jemto.evaluation.calls import Functions
+from jemto.evaluation.guards import guarded
 from jemto.evaluation.losses import Loss
 from jemto.space.structure import Space
 
@@ -68,13 +69,14 @@ class Group:
     Attributes:
         functions: None once a `program` stands for them, and in what the engine compiles for a host.
         space: the structure of x, or None for a plain vector.
+        shared: the genes that have one value for all tasks.
         objectives: how many it has.
         slots: columns of `Measured.excess`.
         conditions: how many constraints and equalities a traced function has.
         jacobian: how JAX differentiates those, "forward" or "reverse"; None if it cannot, or has not been allowed to.
-        length: how many residuals a traced function returns, where each that is `complex` counts as two.
-        implied: whether it is `differentiable` only as it is a fit too large for a Jacobian.
-        smooth: whether JAX's Jacobian of its residuals is sure to be true; see `jaxprs.is_smooth`.
+        length: how many residuals or terms a traced function returns, where each that is `complex` counts as two.
+        implied: whether it is `differentiable` only as it is a likelihood, or a fit too large for a Jacobian.
+        smooth: whether JAX's derivatives of its objective are sure to be true; see `jaxprs.is_smooth`.
         objects: a host task's parameters, if they are not plain arrays.
         originals: by their place in the group, parameters as the user gave them, where arrays would behave
             otherwise: every host task's, and a few traced tasks'.
@@ -91,6 +93,8 @@ class Group:
     equalities: bool
     residuals: bool
     differentiable: bool
+    likelihood: bool = False
+    shared: tuple[int, ...] = ()
     objectives: int = 1
     slots: int = 0
     conditions: int = 0
@@ -113,6 +117,11 @@ class Group:
     def built_in(self) -> bool:
         """Whether all of its functions are jemto's own."""
         return self.functions is not None and all(map(tracing.is_built_in, self.functions.by_role.values()))
+
+    @property
+    def by_observation(self) -> bool:
+        """Whether its cost is a sum over observations, some of which may be missing."""
+        return self.residuals or self.likelihood
 
     @property
     def takes_any_size(self) -> bool:
@@ -138,7 +147,7 @@ class Group:
         return values[0]
 
     def values(self, role: str, x: Array, params: Any, key: Array | None) -> Array:
-        """What one of the functions returns, as one array. A fit's residuals are 0 where it has no observation."""
+        """What one of the functions returns, as one array. A residual or a term is 0 where it has no observation."""
         values = jnp.asarray(self.call(role, x, with_gaps(params), key))
         return jnp.where(params.mask, values, 0) if role == "objective" and isinstance(params, Observed) else values
 
@@ -203,7 +212,8 @@ class Group:
             return self.measure(self.returns(x, params, key), 0, jnp).excess
 
         jacobian = jax.jacfwd(excess) if self.jacobian == "forward" else jax.jacrev(excess)
-        return *jax.value_and_grad(self.objective)(x, params, key), None if self.jacobian is None else jacobian(x)
+        objective = guarded(self.objective, True) if self.likelihood and holds_gaps(params) else self.objective
+        return *jax.value_and_grad(objective)(x, params, key), None if self.jacobian is None else jacobian(x)
 
     @property
     def exact(self) -> bool:
@@ -249,6 +259,8 @@ class Group:
         value = returned["objective"]
         if self.residuals:
             measured = Measured(xp.sum(value**2), residuals=value.ravel())
+        elif self.likelihood:
+            measured = Measured(xp.sum(value))
         else:
             measured = Measured(value.reshape(()) if value.size == 1 else value)
         if not self.constrained:

@@ -245,7 +245,7 @@ class Caller:
             (self._square if batch[0] in lengths else self._axes_known).add(group)
         shape, objectives = reply.values["objective"].shape[len(batch) :], group.objectives
         size = int(np.prod(shape)) if shape else 1
-        if not (size > 0 if group.residuals else size == 1 if objectives == 1 else shape == (objectives,)):
+        if not (size > 0 if group.by_observation else size == 1 if objectives == 1 else shape == (objectives,)):
             wanted = "residuals" if group.residuals else "a number" if objectives == 1 else f"shape ({objectives},)"
             raise JemtoError(
                 f"{label}: the objective returned shape {shape}, not {wanted}; "
@@ -254,7 +254,7 @@ class Caller:
 
     def _store(self, round_: Round, task: int, row: int, returned: dict[str, np.ndarray], masked: Any) -> None:
         group = self.tasks[task][0]
-        if group.residuals:
+        if group.by_observation:
             round_.left_out[task, row] = 0 if masked is None else masked.sum()
             if masked is not None and not masked.all():
                 returned = returned | {"objective": np.where(masked, 0, returned["objective"])}

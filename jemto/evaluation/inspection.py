@@ -80,7 +80,8 @@ def _check_objectives(label: str, group: Group, found: int, stated: int | None) 
     if stated is None and found > _MOST_OBJECTIVES:
         warnings.warn(
             f"{label}: the function returns {found} values, which are taken as {found} objectives. If they are a "
-            f"fit's residuals, pass residuals=True; if not, objectives={found} silences this",
+            f"fit's residuals, pass residuals=True, or for a likelihood's terms likelihood=True; if not, "
+            f"objectives={found} silences this",
             stacklevel=5,
         )
 
@@ -96,7 +97,7 @@ def _examine(label: str, group: Group, params: Any, dtype: Any) -> tuple[Group, 
             if not (role == "objective" and group.residuals):
                 raise JemtoError(f"{label}: the {role} returns complex numbers; only residuals may be such")
             parts = 2
-        if role == "objective" and group.residuals:
+        if role == "objective" and (group.by_observation or group.shared):
             group = replace(group, smooth=jaxprs.is_smooth(program.jaxpr))
         sizes[role] = returned["whole"].shape
         unread -= _used(program, shapes)
@@ -111,14 +112,14 @@ def _examine(label: str, group: Group, params: Any, dtype: Any) -> tuple[Group, 
 
     shape = sizes.pop("objective")
     size = math.prod(shape)
-    if not size or (len(shape) > 1 and size > 1 and not group.residuals):
+    if not size or (len(shape) > 1 and size > 1 and not group.by_observation):
         raise JemtoError(
             f"{label}: the objective returns shape {shape}; it must return a number, "
             "a vector of two or more objectives, or with residuals=True an array of residuals"
         )
     if group.differentiable:
         _check_gradient(label, group, shapes)
-    elif group.residuals and group.dim > JACOBIAN_DIM:
+    elif group.likelihood or (group.residuals and group.dim > JACOBIAN_DIM):
         with suppress(_Untraceable):
             _check_gradient(label, group, shapes)
             group = replace(group, differentiable=True, implied=True)
@@ -126,9 +127,9 @@ def _examine(label: str, group: Group, params: Any, dtype: Any) -> tuple[Group, 
     group = replace(group, slots=min(inequalities + 2 * equalities, _MOST_SLOTS), conditions=inequalities + equalities)
     if group.differentiable and group.constrained:
         group = replace(group, jacobian=_jacobian_mode(group, shapes))
-    length = parts * size * group.residuals
+    length = parts * size * group.by_observation
     found = replace(group, length=length, complex=parts > 1, stamp=" ".join(stamps))
-    return found, 1 if group.residuals else size
+    return found, 1 if group.by_observation else size
 
 
 def _trace(label: str, group: Group, role: str, shapes: tuple[Any, ...]) -> tuple[tracing.Program, Any, Any]:

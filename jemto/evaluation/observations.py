@@ -32,6 +32,11 @@ def attached(group: Group, members: np.ndarray, params: Any, own: Axes) -> Any:
     mask = of_traced(group, params, own)
     dropped, size = (~mask).reshape(len(mask), -1).sum(1), mask[0].size
     gaps = _gaps(params)
+    if group.likelihood and size == 1 and dropped.any():
+        raise JemtoError(
+            f"task {members[dropped.argmax()]}: a masked value makes the sum of the likelihood NaN. Return a term for "
+            "each observation, and those that are masked are left out"
+        )
     allowed = sum(gap.reshape(len(gap), -1).sum(1) * max(size // gap[0].size, 1) for gap in gaps)
     for place in np.flatnonzero(dropped > allowed)[:1]:
         raise JemtoError(

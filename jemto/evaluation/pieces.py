@@ -30,15 +30,15 @@ def over_points(point: Callable[[Any, Any], Any], by_task: Any, by_point: Any, p
     def task(own: tuple[Any, Any]) -> Any:
         if rows == 1:
             return jax.tree.map(lambda a: a[None], point(own[0], jax.tree.map(lambda a: a[0], own[1])))
-        return _mapped(lambda row: point(own[0], row), own[1], rows_at_once)
+        return mapped(lambda row: point(own[0], row), own[1], rows_at_once)
 
     if tasks > 1:
-        return _mapped(task, (by_task, by_point), points // rows_at_once)
+        return mapped(task, (by_task, by_point), points // rows_at_once)
     # A lone task is not vmapped, so a `lax.switch` on its parameters runs one branch.
     return jax.tree.map(lambda a: a[None], task(jax.tree.map(lambda a: a[0], (by_task, by_point))))
 
 
-def _mapped(function: Callable[[Any], Any], values: Any, most: int) -> Any:
+def mapped(function: Callable[[Any], Any], values: Any, most: int) -> Any:
     """vmap, for at most so many entries at a time. The last piece repeats an entry, so that one program serves all."""
     count = len(jax.tree.leaves(values)[0])
     if count <= most:

@@ -57,7 +57,7 @@ def call(
         point = _point(group, x[None] if group.functions.vectorized else x, form, as_options)
         returned = function(*group.functions.arguments(point, params, key))
         found, masked = calls.numbers(returned), calls.mask_of(returned)
-        if group.residuals and role == "objective" and masked is not None and not masked.all():
+        if group.by_observation and role == "objective" and masked is not None and not masked.all():
             found = np.where(masked, 0, found)
         values[role] = group.real(role, found[0] if group.functions.vectorized else found, float, np).ravel()
     return values

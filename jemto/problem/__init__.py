@@ -6,6 +6,18 @@ from jemto.evaluation.groups import Measured
 from jemto.problem.problem import Constrained, Problem
 from jemto.problem.task import Task
 from jemto.space.around import around
-from jemto.space.variables import Choice, Integer, Real
+from jemto.space.variables import Choice, Integer, Real, shared
 
-__all__ = ["Choice", "Constrained", "Integer", "Measured", "Problem", "Real", "Task", "around", "padded", "per_task"]
+__all__ = [
+    "Choice",
+    "Constrained",
+    "Integer",
+    "Measured",
+    "Problem",
+    "Real",
+    "Task",
+    "around",
+    "padded",
+    "per_task",
+    "shared",
+]

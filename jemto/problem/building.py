@@ -28,7 +28,7 @@ from jemto.space.axes import Axes
 
 # Constraints that methods see one by one on the host, where their number is not known in advance.
 _HOST_SLOTS, _HOST_SLOTS_PER_DIM, _MOST_HOST_SLOTS = 24, 4, 256
-_FLAGS = ("residuals", "differentiable", "noisy", "host", "vectorized")
+_FLAGS = ("residuals", "likelihood", "differentiable", "noisy", "host", "vectorized")
 
 
 class Part(NamedTuple):
@@ -143,7 +143,7 @@ def _family_forms(label: str, task: Task, given: Any) -> tuple[int, Iterator[Any
     if task.host:
         params, count = originals.for_host_family(label, given)
         return count, iter([params])
-    forms = readings(label, given, family=True, fit=task.residuals)
+    forms = readings(label, given, family=True, fit=task.residuals or task.likelihood)
     params = next(forms)
     return family_size(params), itertools.chain([params], forms)
 
@@ -167,11 +167,22 @@ def _group_of(label: str, task: Task, dim: int, space: structure.Space | None) -
     functions = Functions(task.fn, task.constraint, task.equality, task.noisy, task.vectorized)
     if task.fn is None or not all(map(callable, functions.by_role.values())):
         raise JemtoError(f"{label}: the objective, the constraint and the equality must be functions")
-    if task.residuals and any(truth(f"{label}: maximize", own) for own in np.asarray(task.maximize, object).ravel()):
-        raise JemtoError(f"{label}: residuals=True minimises a sum of squares, so it does not go with maximize=True")
-    if task.objectives not in (None, 1) and (task.residuals or task.differentiable):
-        flag = "residuals" if task.residuals else "differentiable"
-        raise JemtoError(f"{label}: {flag}=True needs a single objective, not objectives={task.objectives}")
+    if task.residuals and task.likelihood:
+        raise JemtoError(f"{label}: the function returns either residuals or a likelihood's terms; declare one of them")
+    if any(
+        truth(f"{label}: maximize", own)
+        for own in np.asarray(task.maximize, object).ravel()
+        if task.residuals or task.likelihood
+    ):
+        what = (
+            "residuals=True minimises a sum of squares"
+            if task.residuals
+            else "likelihood=True minimises a negative log-likelihood"
+        )
+        raise JemtoError(f"{label}: {what}, so it does not go with maximize=True")
+    for flag in ("residuals", "likelihood", "differentiable") if task.objectives not in (None, 1) else ():
+        if getattr(task, flag):
+            raise JemtoError(f"{label}: {flag}=True needs a single objective, not objectives={task.objectives}")
     constrained = len(functions.by_role) > 1
     return Group(
         functions=functions,
@@ -182,8 +193,10 @@ def _group_of(label: str, task: Task, dim: int, space: structure.Space | None) -
         constrained=constrained,
         equalities=task.equality is not None,
         residuals=task.residuals,
+        likelihood=task.likelihood,
         loss=checked_loss(label, task.loss, task.loss_scale, task.residuals),
         differentiable=task.differentiable,
+        shared=tuple(space.shared.values()) if space else (),
         slots=min(_HOST_SLOTS + _HOST_SLOTS_PER_DIM * dim, _MOST_HOST_SLOTS) * (constrained and task.host),
     )
 
@@ -249,7 +262,8 @@ def _lined_up(contents: Contents, settled: int) -> Contents:
         return contents
     parts = list(contents.parts)
     for index, moved in zip(named, after, strict=True):
-        parts[index] = parts[index]._replace(group=replace(parts[index].group, space=moved, dim=moved.dim))
+        group = replace(parts[index].group, space=moved, dim=moved.dim, shared=tuple(moved.shared.values()))
+        parts[index] = parts[index]._replace(group=group)
 
     def read(group: Group) -> np.ndarray:
         return np.arange(group.dim) if group.space is None else group.space.genes
@@ -270,7 +284,7 @@ def _forms(label: str, task: Task) -> list[Any]:
         return [originals.for_host(label, task.params)]
     forms: list[Any] = []
     try:
-        forms.extend(readings(label, task.params, family=False, fit=task.residuals))
+        forms.extend(readings(label, task.params, family=False, fit=task.residuals or task.likelihood))
     except JemtoError:
         if not forms:
             raise

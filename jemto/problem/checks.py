@@ -1,6 +1,7 @@
 """Checks on what users give to `Problem`. Each returns its input in the form that a problem stores."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ from jemto.data.labels import UNKNOWN, Known, PerTask, aligned, by_columns, in_o
 from jemto.data.tables import is_named
 from jemto.data.traced import is_traced, module_for, reals
 from jemto.errors import MAX_COUNT, JemtoError, truth, whole
+from jemto.evaluation.groups import Group
+from jemto.space.axes import Axes
 from jemto.space.variables import bound
 
 
@@ -122,3 +125,30 @@ def tolerances(label: str, values: Any, tasks: int, known: Known = UNKNOWN) -> n
     for value in () if is_traced(array) else array[~(np.isfinite(array) & (array > 0))][:1]:
         raise JemtoError(f"{label} must be above zero, not {value:g}; rounding keeps an equality from holding exactly")
     return array
+
+
+def shared(groups: Sequence[Group], own: Axes) -> None:
+    """Raise unless tasks that share variables can be solved together."""
+    if not any(group.shared for group in groups):
+        return
+    if len({tuple((group.space.shared if group.space else {}).items()) for group in groups}) > 1:
+        raise JemtoError("all tasks of a problem must have the same shared variables; solve the others apart")
+    genes = np.array(groups[0].shared)
+    known = [values[:, genes] for values in (own.lower, own.upper, own.kind, own.span) if not is_traced(values)]
+    if any((values != values[0]).any() for values in known):
+        raise JemtoError("a shared variable must have the same bounds and guess in all tasks")
+    faults = {
+        "host": "host=True. Write the function with jax.numpy, or pose one task that holds all the variables",
+        "noisy": "noisy=True. Draw the noise beforehand, and pass it as data",
+        "constrained": "constraints. Use bounds, or pose one task that holds all the variables",
+    }
+    for flag, words in faults.items():
+        if any(getattr(group, flag) for group in groups):
+            raise JemtoError(f"shared variables do not go with {words}")
+    if any(leaf.kind in ("integer", "choice") for group in groups if group.space for leaf in group.space.leaves):
+        raise JemtoError("shared variables go with real ones only; solve the problem for each integer or choice")
+    if not (all(group.residuals for group in groups) or all(group.exact and not group.residuals for group in groups)):
+        raise JemtoError(
+            "shared variables need tasks that all have residuals=True, or that all have likelihood=True or "
+            "differentiable=True and a function that JAX can differentiate"
+        )

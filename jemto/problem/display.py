@@ -13,6 +13,7 @@ from jemto.system.sheets import SHOWN_TASKS, SHOWN_VARIABLES, Sheet, cell, count
 _OPTIONS = 4  # Of a choice.
 _DECLARED = {
     "residuals": "residuals",
+    "likelihood": "likelihood",
     "differentiable": "differentiable",
     "constrained": "constrained",
     "noisy": "noisy",
@@ -47,7 +48,11 @@ def _ranges(problem: Any, task: int) -> dict[str, str]:
     def shown(leaf: Any, gene: int) -> str:
         if kinds[gene] == Kind.CHOICE:
             return cell(", ".join(map(str, leaf.options[:_OPTIONS])) + ", …" * (len(leaf.options) > _OPTIONS))
-        return f"{lower[gene]:.4g} to {upper[gene]:.4g}" + ", whole" * bool(is_discrete(kinds[gene]))
+        return (
+            f"{lower[gene]:.4g} to {upper[gene]:.4g}"
+            + ", whole" * bool(is_discrete(kinds[gene]))
+            + ", shared" * leaf.shared
+        )
 
     leaves = space.split(np.arange(space.dim))
     named = (

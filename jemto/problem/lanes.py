@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jemto.backend.control import settled
 from jemto.backend.fastmath import matmul
-from jemto.evaluation import widths
+from jemto.evaluation import jacobians, widths
 from jemto.evaluation.groups import Group, cast, over_points
 from jemto.evaluation.reuse import reusing
 from jemto.problem.building import Part
@@ -66,12 +66,13 @@ def kept_width(problem: Problem) -> int:
 class Lanes(NamedTuple):
     """The (T,) `tasks`, of which only the `busy` ones need be evaluated; or by default all, in their order.
 
-    Points are in the tasks' units.
+    Points are in the tasks' units. A task is in one lane at most, unless they are `repeated`.
     """
 
     problem: Problem
     tasks: Array | None = None
     busy: Array | None = None
+    repeated: bool = False
 
     def of(self, tree: Any) -> Any:
         """The lanes' rows of arrays with one for each task."""
@@ -127,6 +128,35 @@ class Lanes(NamedTuple):
 
         return self._at_one_point(at, (x, stretch, before))
 
+    def curvatures(self, x: Array, stretch: Array, ends: Array) -> Array:
+        """(T, D + 1, D + 1) as `Linearised.products`: half the curvature, half the gradient, and the cost.
+
+        A fit's curvature is J'J. Derivatives that JAX may have wrong are taken by differences.
+
+        Args:
+            stretch: as in `linearised`.
+            ends: (T, 2, D) the values of each variable between which a difference is taken.
+        """
+
+        def at(group: Group, captured: Any, params: Any, given: Any) -> Array:
+            point, stretch, ends = given[0][: group.dim], given[1], given[2][:, : group.dim]
+
+            def vector(x: Array) -> Array:
+                if group.residuals:
+                    return group.compiled(captured)(x, params, None)["objective"].ravel()
+                return group.differentiated(captured)(x, params, None)[1]
+
+            along = partial(jacobians.along, vector, point) if group.smooth else partial(_secant, vector, point, ends)
+            rows = _rows(along, stretch, group.dim)
+            if group.residuals:
+                return _products(rows)
+            halves = _padded(rows, (len(rows), len(stretch))) * stretch / 2
+            cost = group.differentiated(captured)(point, params, None)[0]
+            whole = jnp.concatenate([halves, jnp.append(halves[-1], cost)[:, None]], 1)
+            return (whole + whole.T) / 2
+
+        return self._at_one_point(at, (x, stretch, ends))
+
     def _tolerance(self, dtype: Any) -> Array:
         return self.of(jnp.asarray(self.problem.tolerance, dtype))
 
@@ -156,8 +186,9 @@ class Lanes(NamedTuple):
         places, merged = self.of(order), None
         for part, function in zip(parts, functions, strict=True):
             belongs = (places >= 0) & (places < len(part.members)) & self.busy
-            tile = min(len(places), len(part.members), max(_TILE_NUMBERS // max(part.group.length, 1), 1))
-            merged = _in_tiles(function, (places, given), belongs, tile, len(part.members), merged)
+            most = len(places) if self.repeated else len(part.members)
+            tile = min(len(places), most, max(_TILE_NUMBERS // max(part.group.length, 1), 1))
+            merged = _in_tiles(function, (places, given), belongs, tile, most, merged)
             places -= len(part.members)
         return merged
 
@@ -168,7 +199,7 @@ def _of_part(
     """For the tasks at some `places` in a group, or for all of them."""
     group, params = part.group, cast(part.params, dtype)
     needs = group.needs
-    if differentiating and group.residuals:
+    if differentiating and (group.residuals or group.shared):
         needs = needs._replace(point_bytes=needs.point_bytes * (group.dim + 1))
     if differentiating and group.gradient_program is not None:
         needs = needs.joined(group.gradient_program.needs)
@@ -210,6 +241,12 @@ def _rows(along: Callable[[Any], tuple[Array, Array]], stretch: Array, dim: int)
     slopes = slopes * stretch[:dim, None]
     slopes = jnp.where(jnp.isfinite(slopes), slopes, jnp.where(jnp.isnan(slopes), 0, jnp.sign(slopes) * steepest))
     return settled(jnp.concatenate([_padded(slopes, (len(stretch), len(values))), values[None]]))
+
+
+def _secant(function: Callable[[Array], Array], x: Array, ends: Array, direction: Array) -> tuple[Array, Array]:
+    """A function's values at x, and their differences along one variable."""
+    below, above = jax.vmap(function)(jnp.where(direction > 0, ends, x))
+    return function(x), (above - below) / (direction @ (ends[1] - ends[0]))
 
 
 def _products(rows: Array) -> Array:

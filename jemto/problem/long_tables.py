@@ -49,7 +49,7 @@ def pieces(label: str, group: Group, grouped: Grouped, own_axes: Axes, declared:
         return Piece(found, members, params, frames), objectives
 
     lengths = np.unique(grouped.lengths)
-    if len(lengths) > 1 and group.residuals and not (group.noisy or group.constrained):
+    if len(lengths) > 1 and group.by_observation and not (group.noisy or group.constrained):
         classes = np.searchsorted(padded_lengths(grouped.lengths), grouped.lengths)
         with suppress(JemtoError):
             padded = [piece(everyone[classes == index])[0] for index in range(classes.max() + 1)]
@@ -57,7 +57,9 @@ def pieces(label: str, group: Group, grouped: Grouped, own_axes: Axes, declared:
                 return padded, 1
     found = [piece(everyone[grouped.lengths == length]) for length in lengths]
     if len({objectives for _, objectives in found}) > 1:
-        raise JemtoError(f"{label}: the function returns a value for each row of a group; pass residuals=True")
+        raise JemtoError(
+            f"{label}: the function returns a value for each row of a group; pass residuals=True or likelihood=True"
+        )
     return [own for own, _ in found], found[0][1]
 
 

@@ -123,6 +123,7 @@ class Problem:
         self.objectives = contents.objectives
         vars(self).update(contents.columns)
         self._groups = tuple(part.group for part in contents.parts)
+        checks.shared(self._groups, own_axes)
         self._members = [part.members for part in contents.parts]
         self._params = [part.params for part in contents.parts]
         self._captured: list[Any] = [None] * len(contents.parts)
@@ -149,6 +150,7 @@ class Problem:
         residuals: bool = False,
         loss: str = "linear",
         loss_scale: float = 1.0,
+        likelihood: bool = False,
         differentiable: bool = False,
         noisy: bool = False,
         host: bool = False,
@@ -185,6 +187,7 @@ class Problem:
             residuals=residuals,
             loss=loss,
             loss_scale=loss_scale,
+            likelihood=likelihood,
             differentiable=differentiable,
             noisy=noisy,
             host=host,
@@ -356,6 +359,11 @@ class Problem:
     def slots(self) -> int:
         """C, the columns of `Measured.excess`."""
         return max(1, *(group.slots for group in self._groups))
+
+    @property
+    def _shared(self) -> tuple[int, ...]:
+        """The genes that have one value for all tasks."""
+        return self._groups[0].shared
 
     @property
     def _slack(self) -> Array:

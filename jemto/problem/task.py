@@ -29,8 +29,11 @@ class Task:
         constraint: returns a scalar or a vector; x is feasible where all of it is at most 0.
         equality: returns a scalar or a vector; x is feasible where all of it is within `tolerance` of 0.
         residuals: `fn` returns an array of residuals, and their sum of squares is minimised.
-        loss, loss_scale: for residuals with outliers, as `loss` and `f_scale` in SciPy's `least_squares`:
-            "linear", "huber", "soft_l1", "cauchy" or "arctan", and the size from which a residual counts less.
+        loss: for residuals with outliers, as in SciPy's `least_squares`: "linear", "huber", "soft_l1", "cauchy" or
+            "arctan".
+        loss_scale: the size from which a residual counts less under that loss; SciPy's `f_scale`.
+        likelihood: `fn` returns a negative log-likelihood, as a term for each observation or as their sum. JAX's
+            derivatives are used if it has any.
         tolerance: of the equalities.
         differentiable: JAX's gradient of `fn` is meaningful, and may be used.
         noisy: pass a key, from which the function draws its noise.
@@ -61,6 +64,7 @@ class Task:
     residuals: bool = False
     loss: str = "linear"
     loss_scale: float = 1.0
+    likelihood: bool = False
     differentiable: bool = False
     noisy: bool = False
     host: bool = False

@@ -45,6 +45,7 @@ def warn_after(
     messages = [
         *_unsolved(result),
         *_missing_data(request, result),
+        *_unsettled(request, result),
         *(list(_unresolved(request, best_x, "best_x")) or filter(None, [missed])),
         *_opposite_constraints(request, caller),
         *_collapsed(request, result),
@@ -77,6 +78,15 @@ def _unsolved(result: Result) -> Iterator[str]:
         yield f"the run ended before any evaluation of {unbegun}"
     if infeasible := listed_tasks(result, result.found & ~result.feasible):
         yield f"no feasible point was found for {infeasible}. Their best_x has the least violation; see result.feasible"
+
+
+def _unsettled(request: Request, result: Result) -> Iterator[str]:
+    if not (request.problem._shared and result.found.any()):
+        return
+    if not result.found.all():
+        yield "the tasks without a finite value have been left out, and have no say in the shared variables"
+    if result.complete and not result.converged.any(-1).all():
+        yield "the shared variables have not converged: the budget is too small, or there is no smooth minimum"
 
 
 def _missing_data(request: Request, result: Result) -> Iterator[str]:

@@ -34,6 +34,13 @@ def _spread(values: np.ndarray) -> str:
     return f"{cell(values.min())} to {cell(values.max())}, median {cell(middle)}"
 
 
+def _shared(result: Any) -> dict[str, float]:
+    """The first run's values of the shared variables."""
+    genes = result.spaces[0].shared if result.spaces and result.spaces[0] else {}
+    best_x = result.best_x[0] if result.seeds.ndim else result.best_x
+    return {name: np.fmax.reduce(best_x[:, gene]) for name, gene in genes.items()}
+
+
 def _facts(result: Any) -> dict[str, str]:
     total, feasible = result.evaluations.size, result.feasible
     flags = {"converged": result.converged} if result.converged.any() else {}
@@ -47,6 +54,9 @@ def _facts(result: Any) -> dict[str, str]:
         facts["front size"] = _spread(np.isfinite(result.front_f[..., 0]).sum(-1).ravel())
     elif total > 1:
         facts["best_f" + ", if feasible" * (result.violation is not None)] = _spread(result.best_f[feasible])
+    if shared := _shared(result):
+        listed = [f"{cell(name)} = {cell(value)}" for name, value in shared.items()]
+        facts["shared"] = ", ".join(listed[:SHOWN_VARIABLES]) + ", …" * (len(listed) > SHOWN_VARIABLES)
     facts["evaluations"] = cell(result.evaluations.sum(dtype=np.int64))
     facts["time"] = f"{result.seconds:.3g} s" + f", after {result.compile_seconds:.1f} s of compiling" * (
         result.compile_seconds >= 0.05
@@ -78,7 +88,9 @@ def sheet(result: Any) -> Sheet:
     columns: list[tuple[str, Any]] = [("task", result.names[:count]), *_columns(result, count).items()]
     if result.front_f is None:
         points = (result.best_x[0] if result.seeds.ndim else result.best_x)[:count]
-        variables = list(variable_columns(result, np.arange(count), points, SHOWN_VARIABLES + 1, "").items())
+        shared = _shared(result)
+        named = variable_columns(result, np.arange(count), points, SHOWN_VARIABLES + 1 + len(shared), "")
+        variables = [(name, values) for name, values in named.items() if name not in shared]
         columns += variables[:SHOWN_VARIABLES] + [("…", ["…"] * count)] * (len(variables) > SHOWN_VARIABLES)
     table = [list(map(cell, row)) for row in zip(*([name, *values] for name, values in columns), strict=True)]
     title = f"Result of {cell(result.algorithm)} on {cell(result.problem, 60)}: {counted(tasks, 'task')}"

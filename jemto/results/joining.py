@@ -59,6 +59,10 @@ def _where(keeps: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
 
 def _keeps(earlier: Result, values: np.ndarray, violation: np.ndarray | None) -> np.ndarray:
     """(..., K) whether the earlier best is better than some later values; with several objectives, in any of them."""
+    if earlier.spaces and earlier.spaces[0] and earlier.spaces[0].shared:  # All tasks stand or fall together.
+        lead = np.nansum(np.where(earlier.maximize, -1, 1) * (values - earlier.best_f), -1, keepdims=True)
+        more = earlier.found.sum() - np.isfinite(values).sum(-1, keepdims=True)
+        return np.broadcast_to((more > 0) | ((more == 0) & (lead > 0)), values.shape)
     gain = np.where(earlier.maximize.reshape(earlier.best_f.shape[:1] + (-1,) * (earlier.best_f.ndim - 1)), 1, -1)
     ahead = np.isfinite(earlier.best_f) & ~(gain * values >= gain * earlier.best_f)
     ahead = ahead if earlier.best_f.ndim == 1 else ahead.any(-1)

@@ -1,8 +1,8 @@
-"""Standard errors and covariances of fitted variables."""
+"""Standard errors and covariances of the variables of fits and likelihoods."""
 
 import warnings
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,18 +10,22 @@ import numpy as np
 from jemto.core.start import float_type_for
 from jemto.errors import JemtoError, truth
 from jemto.evaluation import tracing
-from jemto.evaluation.losses import Loss
 from jemto.problem import Problem, Task
 from jemto.problem.problem import as_problem
 from jemto.results.cautions import listed_tasks
+from jemto.results.information import base
+from jemto.results.information.base import Information, Noise
+from jemto.results.information.fits import of_fits
+from jemto.results.information.likelihoods import of_likelihoods
 from jemto.results.result import Result
-from jemto.results.slopes import Slopes, slopes
-from jemto.space import axes, resolution
 
-_WELL_POSED = 1e5  # Up to this inflation of a variance by the other variables, the normal equations are accurate.
-_RANK_MARGIN = 100  # A direction is flat if its slope is within this many times the derivatives' accuracy,
-_FLAT_SHARE = 1e-4  # and a variable that has this share in one is not identified.
-_SAME_COST = {"float64": 1e-6, "float32": 1e-2}
+_FLAT_SHARE = 1e-8  # Of a shared variable's information, what must be left once the tasks' own have adapted.
+_CAUSES = (
+    "a variable lies on a bound, so its standard error is NaN and the others' hold with it fixed there,",
+    "the data do not identify some variables, whose standard errors are inf,",
+    "there are no more observations than variables, or too few within loss_scale, to estimate the noise",
+    "the solution is at no smooth minimum, so the standard errors are NaN,",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +36,8 @@ class Uncertainty:
         stderr: (K, D) standard errors. NaN for a variable that is on a bound, fixed or discrete, and inf for one
             that the data do not identify.
         covariance: (K, D, D), with the same in such a variable's row and column.
-        reduced_chi2: (K,) the cost over the observations less the variables.
+        reduced_chi2: (K,) the cost over the observations less the variables; NaN for a likelihood. With shared
+            variables it is that of all tasks together.
 
     Examples:
         >>> times, observed = np.arange(4.0), np.array([[0.1, 1.9, 4.1, 5.9]])
@@ -46,16 +51,22 @@ class Uncertainty:
     reduced_chi2: np.ndarray
 
 
-def uncertainty(problem: Problem | Task, result: Result, *, absolute_sigma: bool = False) -> Uncertainty:
-    """How well the data determine each fit's variables, from the Jacobian at its solution, as in SciPy's `curve_fit`.
+def uncertainty(
+    problem: Problem | Task, result: Result, *, absolute_sigma: bool = False, sandwich: bool = False
+) -> Uncertainty:
+    """How well the data determine each task's variables.
 
-    With a robust `loss` it is Huber's covariance, which describes the scatter of such estimates, and is not SciPy's.
+    A fit's errors come from the Jacobian at its solution, as in SciPy's `curve_fit`. With a robust `loss` they are
+    Huber's, which describe the scatter of such estimates, and are not SciPy's. A likelihood's come from its Hessian.
 
     Args:
-        problem: the one that was solved, with `residuals=True`. A host function is called about 10 D times a task.
+        problem: the one that was solved, with `residuals=True` or `likelihood=True`. A host function is called about
+            10 D times a task, and D² more for a likelihood.
         result: of that problem.
         absolute_sigma: the residuals have been divided by the observations' true standard deviations. Otherwise the
             noise is estimated from the residuals, by `reduced_chi2`. A robust fit estimates it in either case.
+        sandwich: give errors that hold for independent observations even if the model of their noise is wrong
+            (White 1982). A likelihood must return a term for each.
 
     Examples:
         >>> times, observed = np.arange(4.0), np.array([[0.1, 1.9, 4.1, 5.9]])
@@ -63,136 +74,125 @@ def uncertainty(problem: Problem | Task, result: Result, *, absolute_sigma: bool
         >>> jemto.uncertainty(lines, jemto.minimize(lines)).stderr.round(2)
         array([[0.03]])
     """
-    problem, absolute = as_problem(problem), truth("absolute_sigma", absolute_sigma)
-    _check(problem, result)
-    dtype, found, notes = float_type_for(problem, "float64"), [], []
-    with jax.enable_x64(dtype == np.float64), tracing.full_precision():
-        for run in result.runs():
-            own, on_bound, no_noise = _of_run(problem, run, dtype, absolute)
-            found.append(own)
-            notes.append((on_bound, np.isinf(own.stderr).any(1), no_noise))
-    causes = (
-        "a variable lies on a bound, so its standard error is NaN and the others' hold with it fixed there,",
-        "the data do not identify some variables, whose standard errors are inf,",
-        "there are no more observations than variables, or too few within loss_scale, to estimate the noise",
+    problem, absolute, sandwich = (
+        as_problem(problem),
+        truth("absolute_sigma", absolute_sigma),
+        truth("sandwich", sandwich),
     )
-    for cause, flags in zip(causes, np.swapaxes(notes, 0, 1), strict=True):
+    _check(problem, result)
+    dtype = float_type_for(problem, "float64")
+    with jax.enable_x64(dtype == np.float64), tracing.full_precision():
+        gathered = [_gathered(problem, run, dtype, sandwich) for run in result.runs()]
+    with np.errstate(all="ignore"):
+        found = [_of_run(problem, run, own, absolute) for run, own in zip(result.runs(), gathered, strict=True)]
+    for cause, flags in zip(_CAUSES, np.swapaxes([notes for _, notes in found], 0, 1), strict=True):
         if listed := listed_tasks(result, flags):
             warnings.warn(f"{cause} in {listed}", stacklevel=2)
-    return (
-        Uncertainty(*map(np.stack, zip(*(vars(own).values() for own in found), strict=True)))
-        if result.seeds.ndim
-        else found[0]
-    )
+    if not result.seeds.ndim:
+        return found[0][0]
+    return Uncertainty(*map(np.stack, zip(*(vars(own).values() for own, _ in found), strict=True)))
 
 
-def _check(problem: Problem, result: Any) -> None:
+def _check(problem: Problem, result: Result) -> None:
     if not isinstance(result, Result):
         raise JemtoError(f"uncertainty takes a problem and then its result, not a {type(result).__name__}")
-    if not all(part.group.residuals for part in problem.parts):
-        raise JemtoError("uncertainty is for fits: every task must return its residuals, with residuals=True")
-    if problem.constrained or problem.declares("noisy"):
-        raise JemtoError("uncertainty takes fits with bounds, but without constraints or a key for noise")
+    if not all(part.group.by_observation for part in problem.parts):
+        raise JemtoError("uncertainty is for fits and likelihoods: every task needs residuals=True or likelihood=True")
+    if problem.declares("noisy") or any(part.group.host and part.group.constrained for part in problem.parts):
+        raise JemtoError("uncertainty takes no task with a key for noise, and none on the host with constraints")
     if not np.array_equal(result.dims, problem.dims):
         raise JemtoError("this result is of another problem: its tasks differ in number or in their variables")
+    shared = result.best_x[..., list(problem._shared)]
+    if (np.fmax.reduce(shared, -2) > np.fmin.reduce(shared, -2)).any():
+        raise JemtoError("this result is of another problem: its tasks differ in the variables that are shared")
 
 
-def _of_run(problem: Problem, run: Result, dtype: np.dtype, absolute: bool) -> tuple[Uncertainty, Any, Any]:
-    """And (K,) which tasks have a variable on a bound, and for which the noise cannot be estimated."""
-    x, tasks, own_axes = run.best_x.astype(float), problem.num_tasks, problem.axes
-    covariance = np.full((tasks, problem.dim, problem.dim), np.nan)
-    chi2, (on_bound, no_noise) = np.full(tasks, np.nan), np.zeros((2, tasks), bool)
-    fitted = (own_axes.kind != axes.Kind.UNREAD) & ~axes.is_discrete(own_axes.kind) & (problem.upper > problem.lower)
+def _gathered(problem: Problem, run: Result, dtype: np.dtype, sandwich: bool) -> Information:
+    """Of all tasks, padded to D. Its `tasks` are (K,) flags of those that have a solution."""
+    vector, matrix = np.zeros(problem.lower.shape), np.zeros((*problem.lower.shape, problem.dim))
+    no, count = vector > 0, np.zeros(problem.num_tasks, int)
+    whole = Information(count > 0, matrix, matrix, matrix if sandwich else None, vector, no, no, count, count > 0)
+    whole = jax.tree.map(np.copy, whole._replace(noise=Noise(*[vector[:, 0]] * len(Noise._fields))))
     for part in problem.parts:
-        dim = part.group.dim
-        for found in slopes(problem, part, x, dtype):
-            at, own = found.tasks, fitted[found.tasks, :dim]
-            jacobian, weights = found.jacobian, _Weights.of(found, part.group.loss)
-            rounding = resolution.spacing(x[at, :dim], axes.take(own_axes, np.s_[at, :dim]), np.dtype(run.dtype))
-            _check_costs(run, at, weights.cost, jacobian, x[at, :dim], rounding)
-            held = own & _on_bound(x[at, :dim], problem.lower[at, :dim], problem.upper[at, :dim], jacobian, weights)
-            count = found.observed.sum(1)
-            freedom = np.where(count > own.sum(1), count - own.sum(1), np.nan)
-            chi2[at], on_bound[at] = weights.cost / freedom, held.any(1)
-            if part.group.loss is not None:
-                variance = _hubers_variance(weights, found.observed, freedom)
-            else:
-                variance = np.ones(len(at)) if absolute else chi2[at]
-            inverse = _inverse(jacobian, own & ~held, found.accuracy)
-            with np.errstate(invalid="ignore"):
-                covariance[at, :dim, :dim] = np.where(np.isinf(inverse), np.inf, inverse * variance[:, None, None])
-            no_noise[at] = np.isnan(variance)
-    return Uncertainty(np.sqrt(np.diagonal(covariance, axis1=1, axis2=2)), covariance, chi2), on_bound, no_noise
+        for some in (of_fits if part.group.residuals else of_likelihoods)(problem, part, run, dtype, sandwich):
+            whole.tasks[some.tasks] = True
+            for every, own in zip((*whole[1:-1], *whole.noise), (*some[1:-1], *(some.noise or ())), strict=False):
+                if own is not None:
+                    every[some.tasks, *map(slice, own.shape[1:])] = own
+    return whole._replace(astray=whole.astray | (whole.tasks & ~run.feasible))
 
 
-class _Weights(NamedTuple):
-    """A fit's (n,) cost, and (n, R) half its first and second derivatives in each residual."""
+class _Covariance(NamedTuple):
+    """(K, D, D) for a noise of 1, or the sandwich; and (K, D) the variables that are on a bound, and that are flat."""
 
-    cost: np.ndarray
-    pull: np.ndarray
-    curvature: np.ndarray
-
-    @classmethod
-    def of(cls, found: Slopes, loss: Loss | None) -> "_Weights":
-        residuals = found.residuals
-        if loss is None:
-            return cls((residuals**2).sum(1), residuals, np.broadcast_to(1.0, residuals.shape))
-        parts = (residuals / loss.scale) ** 2
-        z = np.tile(np.add(*np.split(parts, 2, 1)), 2) if found.in_pairs else parts
-        first, second = loss.derivatives(z)
-        cost = loss.scale**2 * loss.rho(z, np).sum(1) / (1 + found.in_pairs)
-        return cls(cost, first * residuals, first + 2 * second * parts)
+    matrix: np.ndarray
+    on_bound: np.ndarray
+    flat: np.ndarray
 
 
-def _hubers_variance(weights: _Weights, observed: np.ndarray, freedom: np.ndarray) -> np.ndarray:
-    """(n,) the factor on the inverse of J'J for an M-estimate, corrected for few observations (Huber 1981)."""
-    count = observed.sum(1)
-    mean = weights.curvature.mean(1, where=observed)
-    mean[mean <= 0] = np.nan
-    correction = 1 + (count - freedom) / count * weights.curvature.var(1, where=observed) / mean**2
-    return (correction / mean) ** 2 * (weights.pull**2).sum(1) / freedom
+def _alone(known: Information) -> _Covariance:
+    matrix = known.inverse if known.scatter is None else known.inverse @ known.scatter @ known.inverse
+    return _Covariance(matrix, known.on_bound, known.flat)
 
 
-def _check_costs(
-    run: Result, tasks: np.ndarray, cost: np.ndarray, jacobian: np.ndarray, x: np.ndarray, rounding: np.ndarray
-) -> None:
-    """Rounding moves a cost too: that of the model's terms, and that of (n, d) x on its way out of the unit cube."""
-    share, stored = _SAME_COST[run.dtype], run.best_f[tasks]
-    shift = np.linalg.norm(np.linalg.norm(jacobian, axis=2) * rounding, axis=1)
-    allowed = (
-        share * stored + share**2 * np.einsum("kdr,kd->k", jacobian**2, x**2) + shift * (shift + 2 * np.sqrt(stored))
-    )
-    for at in np.flatnonzero(~(np.abs(cost - stored) <= allowed + np.finfo(run.dtype).tiny))[:1]:
-        raise JemtoError(
-            f"task {tasks[at]}: the cost at the result's solution is now {cost[at]:.6g}, and was "
-            f"{stored[at]:.6g}; this result is of another problem, or the data have changed"
-        )
+def _with_shared(problem: Problem, run: Result, known: Information) -> _Covariance:
+    """With the uncertainty of the shared variables, whose information is the Schur complement."""
+    genes, used, task = list(problem._shared), known.tasks & ~known.astray, run.found.argmax()
+    # (K, D, S) how all of a task's variables move with the shared ones.
+    follows = (np.eye(problem.dim) - known.inverse @ known.matrix)[..., genes] * used[:, None, None]
+    information = (follows.mT @ known.matrix @ follows).sum(0)
+    alone, curvature = np.diagonal(known.matrix[used].sum(0))[genes], np.diagonal(information)
+    x, lower, upper = (values[task, genes] for values in (run.best_x, problem.lower, problem.upper))
+    lost = curvature <= _FLAT_SHARE**2 * alone
+    on_bound = (upper > lower) & base.presses(x, lower, upper, known.gradient[used].sum(0)[genes] * ~lost, curvature)
+    free = (upper > lower) & ~on_bound
+    (inverse,), (flat,) = base.inverted(information[None], (free & ~lost)[None])
+    flat |= free & lost
+
+    own = _alone(known)
+    if known.scatter is None:
+        matrix = own.matrix + follows @ inverse @ follows.mT
+    else:
+        spread = inverse @ (follows.mT @ known.scatter @ follows).sum(0) @ inverse
+        mixed = known.inverse @ known.scatter @ follows @ inverse @ follows.mT
+        matrix = own.matrix + follows @ spread @ follows.mT + mixed + mixed.mT
+    own.on_bound[:, genes] = on_bound
+    # A variable is not identified either if it follows a shared one that is not.
+    effect = follows**2 * np.diagonal(known.matrix, axis1=1, axis2=2)[..., None]
+    dragged = (flat & (effect > _FLAT_SHARE * effect.max(1, keepdims=True))).any(2)
+    dragged[:, genes] = flat
+    return _Covariance(matrix, own.on_bound, own.flat | dragged)
 
 
-def _on_bound(x: np.ndarray, lower: np.ndarray, upper: np.ndarray, jacobian: np.ndarray, weights: _Weights) -> Any:
-    """(n, d) which variables lie on a bound, or so near that the fit is still pressing toward it."""
-    gradient = np.einsum("kdr,kr->kd", jacobian, weights.pull)
-    curvature = np.einsum("kdr,kr->kd", jacobian**2, np.maximum(weights.curvature, np.finfo(float).eps))
-    with np.errstate(all="ignore"):
-        wanted = x - gradient / curvature
-    return (x <= lower) | (x >= upper) | (wanted <= lower) | (wanted >= upper)
+def _variance(problem: Problem, known: Information, absolute: bool) -> tuple[np.ndarray, np.ndarray]:
+    """(K,) the factor on a covariance for a noise of 1, and the reduced chi-square."""
+    assert known.noise is not None
+    noise, estimated = known.noise, base.estimated(problem)
+    variables = estimated.sum(1) - known.active
+    if genes := list(problem._shared):
+        noise = Noise(*(np.full_like(own, own.sum()) for own in noise))
+        variables = variables[known.tasks].sum() - estimated[0, genes].sum() * (known.tasks.sum() - 1)
+    freedom = np.where(noise.observations > variables, noise.observations - variables, np.nan)
+    chi2, fits = noise.cost / freedom, problem.by_task(lambda group: group.residuals)
+    if known.scatter is not None:
+        return np.where(fits & np.isnan(freedom), np.nan, 1), chi2
+    # Huber's (1981) factor for an M-estimate, corrected for few observations.
+    mean = np.where(noise.bends > 0, noise.bends / noise.observations, np.nan)
+    correction = 1 + variables / noise.observations * (noise.squared_bends / noise.observations / mean**2 - 1)
+    robust = (correction / mean) ** 2 * noise.squared_pulls / freedom
+    plain = np.where(fits & (not absolute), chi2, 1)
+    return np.where(problem.by_task(lambda group: group.loss is not None), robust, plain), chi2
 
 
-def _inverse(jacobian: np.ndarray, free: np.ndarray, accuracy: float) -> np.ndarray:
-    """(n, d, d) of J'J in the `free` variables: NaN for the others, and inf for those that are not identified."""
-    size = np.linalg.norm(jacobian, axis=2)
-    flat, identity = free & ~(size > 0), np.eye(free.shape[1])
-    used = free & ~flat
-    unit = np.divide(1, size, where=used, out=np.zeros_like(size))
-    scaled = jacobian * unit[..., None]
-    inverse = np.linalg.inv(scaled @ scaled.mT + identity * np.where(used, 4 * np.finfo(float).eps, 1)[:, None])
-    inflation = np.diagonal(inverse, axis1=1, axis2=2)
-    doubtful = ~((inflation > 0) & (inflation < min(_WELL_POSED, (_RANK_MARGIN * accuracy) ** -2))).all(1)
-    if doubtful.any():
-        padded = np.concatenate([scaled[doubtful], identity * ~used[doubtful, None]], 2)
-        ways, slope = np.linalg.svd(padded, full_matrices=False)[:2]
-        kept = slope > _RANK_MARGIN * accuracy
-        flat[doubtful] |= used[doubtful] & ((np.abs(ways) * ~kept[:, None]).max(2) > _FLAT_SHARE)
-        inverse[doubtful] = (ways * np.divide(1, slope**2, where=kept, out=np.zeros_like(slope))[:, None]) @ ways.mT
-    inverse = np.where(flat[:, None] | flat[..., None], np.inf, inverse * unit[:, None] * unit[..., None])
-    return np.where(free[:, None] & free[..., None], inverse, np.nan)
+def _of_run(problem: Problem, run: Result, known: Information, absolute: bool) -> tuple[Uncertainty, np.ndarray]:
+    """And for each of the `_CAUSES`, (K,) the tasks to which it applies."""
+    matrix, on_bound, flat = _with_shared(problem, run, known) if problem._shared else _alone(known)
+    variance, chi2 = _variance(problem, known, absolute)
+    sound = known.tasks & ~known.astray
+    free = base.estimated(problem) & ~on_bound & sound[:, None]
+    matrix = np.where(flat[:, None] | flat[..., None], np.inf, matrix * variance[:, None, None])
+    matrix = np.where(free[:, None] & free[..., None], matrix, np.nan)
+    # Rounding may leave a variable that constraints hold still with a variance just under zero.
+    stderr = np.sqrt(np.maximum(np.diagonal(matrix, axis1=1, axis2=2), 0))
+    notes = np.array([on_bound.any(1), np.isinf(stderr).any(1), np.isnan(variance)]) & sound
+    return Uncertainty(stderr, matrix, np.where(known.tasks, chi2, np.nan)), np.vstack([notes, known.astray])

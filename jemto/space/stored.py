@@ -29,6 +29,7 @@ def from_stored(described: list[Any], arrays: dict[str, np.ndarray]) -> tuple[Sp
 def _describe(space: Space) -> dict[str, Any]:
     leaves = [
         {"path": _plain(leaf.path), "kind": leaf.kind, "shape": leaf.shape, "options": _options(leaf)}
+        | ({"shared": True} if leaf.shared else {})
         for leaf in space.leaves
     ]
     return {"tree": _tree(space.structure.unflatten(range(len(leaves)))), "leaves": leaves}
@@ -42,7 +43,7 @@ def _options(leaf: Leaf) -> Any:
 
 def _restore(described: dict[str, Any], genes: np.ndarray) -> Space:
     leaves = [
-        Leaf(_value(own["path"]), own["kind"], tuple(own["shape"]), _value(own["options"]))
+        Leaf(_value(own["path"]), own["kind"], tuple(own["shape"]), _value(own["options"]), own.get("shared", False))
         for own in described["leaves"]
     ]
     # A dict is flattened by sorted keys, which need not be the order of the class that it stands for.

@@ -5,6 +5,7 @@ import numbers
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any, Self
 
 import jax
@@ -30,12 +31,14 @@ class Leaf:
         path: the keys and indices that lead to it.
         kind: "real", "integer", "choice", or "fixed" for a part that is not searched.
         options: of a choice; a fixed part has its value as the only one.
+        shared: whether it has one value for all tasks.
     """
 
     path: tuple[Any, ...]
     kind: str
     shape: tuple[int, ...] = ()
     options: tuple[Any, ...] = ()
+    shared: bool = False
 
     @property
     def name(self) -> str:
@@ -160,7 +163,9 @@ class Space:
 
     @cached_property
     def _key(self) -> tuple[Any, ...]:
-        leaves = tuple((leaf.kind, leaf.shape, tuple(map(_comparable, leaf.options))) for leaf in self.leaves)
+        leaves = tuple(
+            (leaf.kind, leaf.shape, leaf.shared, tuple(map(_comparable, leaf.options))) for leaf in self.leaves
+        )
         return self.structure, leaves, self.genes.tobytes()
 
     def __hash__(self) -> int:
@@ -178,6 +183,12 @@ class Space:
     def element_names(self) -> list[str]:
         """A name for each of `genes`."""
         return [name for leaf in self.leaves for name in leaf.element_names]
+
+    @property
+    def shared(self) -> dict[str, int]:
+        """The genes of its shared variables, by their names."""
+        flags = [leaf.shared for leaf in self.leaves for _ in range(leaf.size)]
+        return dict(compress(zip(self.element_names, self.genes.tolist(), strict=True), flags)) if any(flags) else {}
 
     def on(self, genes: np.ndarray) -> Self:
         """The same variables on other genes."""
@@ -278,7 +289,7 @@ def plain_key(key: Any) -> Any:
 def _leaf(label: str, path: tuple[Any, ...], variable: Any) -> Leaf:
     match variable:
         case Real():
-            return Leaf(path, "real", variable.shape)
+            return Leaf(path, "real", variable.shape, shared=getattr(variable, "_shared", False))
         case Unbounded():
             return Leaf(path, "real", variable.guess.shape)
         case Integer():

@@ -1,5 +1,6 @@
 """The variables that a task's `space` is made of."""
 
+import copy
 from collections.abc import Iterable, Mapping, Set
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
@@ -95,8 +96,9 @@ class Real:
     """A real number from `low` to `high`, or an array of them.
 
     Args:
-        low, high: either may be infinite, or None. A variable that is then still of one sign may have any size from
-            1e-18 to 1e18. In a family they may be given `per_task`.
+        low: the least value. It may be -inf or None, and in a family it may be given `per_task`.
+        high: the greatest, likewise. A variable that lacks a bound but has one sign may have any size from 1e-18 to
+            1e18.
         log: search the logarithm, for a range that spans orders of magnitude.
         shape: of the array; by default that of the bounds.
         guess: where to start if there is no `x0`. Beside an infinite bound it also sets the scale of the search.
@@ -119,6 +121,27 @@ class Real:
         log = _logarithmic("Real", self.log, own.low)
         guess = None if self.guess is None else own.guess[()]
         vars(self).update(low=own.low[()], high=own.high[()], guess=guess, log=log, shape=own.shape, _tasks=own.tasks)
+
+
+def shared(variable: Real) -> Real:
+    """A real variable that has one value for all tasks of a family. The sum of their costs is then minimised.
+
+    Examples:
+        >>> times, observed = np.arange(3.0), np.array([[1.0, 3.0, 5.0], [4.0, 6.0, 8.0]])
+        >>> space = {"slope": jemto.shared(jemto.Real(0, 5)), "start": jemto.Real(0, 5)}
+        >>> def misfit(x, y):
+        ...     return x["start"] + x["slope"] * times - y
+        >>> jemto.minimize(jemto.Problem.family(misfit, observed, space=space, residuals=True)).best_x.round(3)
+        array([[2., 1.],
+               [2., 4.]])
+    """
+    if not isinstance(variable, Real):
+        raise JemtoError(f"shared takes one jemto.Real, which may have a shape, not a {type(variable).__name__}")
+    if vars(variable)["_tasks"]:
+        raise JemtoError("a shared variable has one value, so its bounds and its guess cannot be given per_task")
+    marked = copy.copy(variable)
+    vars(marked)["_shared"] = True
+    return marked
 
 
 @dataclass(frozen=True, eq=False)

@@ -48,7 +48,9 @@ def outline(problem: Problem) -> str:
     """A hash of all that defines a problem except its functions and their data. Names do not count."""
     arrays = [problem.lower, problem.upper, problem.dims, problem.maximize, problem.start, problem.budget]
     declared = problem.by_task(lambda group: group.differentiable and not group.implied)
-    arrays += [problem.by_task(lambda g: g.noisy + 2 * g.constrained + 4 * g.residuals) + 8 * declared]
+    arrays += [
+        problem.by_task(lambda g: g.noisy + 2 * g.constrained + 4 * g.residuals + 16 * g.likelihood) + 8 * declared
+    ]
     arrays += [problem.tolerance * problem.by_task(lambda group: group.equalities)]
     described, layout = to_stored(problem.spaces)
     # These are computed, and their last bits may differ between machines.

@@ -32,7 +32,7 @@ def digest(*values: Any) -> str:
 
 def of_problem(problem: Problem) -> str | None:
     """Built-in functions count by the problem's name alone. None for a problem that format 1 cannot have held."""
-    if problem.spaces or any(map(problem.declares, ("equalities", "residuals", "objects"))):
+    if problem.spaces or any(map(problem.declares, ("equalities", "residuals", "likelihood", "objects"))):
         return None
     own = [
         (group.functions.fn, group.functions.constraint, group.noisy, members, params)

@@ -37,6 +37,11 @@ for declared in ({"differentiable": True}, {"constraint": lambda x, centre: 0.25
     assert sharded.converged.all()
     np.testing.assert_allclose(sharded.best_x, alone.best_x, atol=1e-6)
 
+space = {"level": jemto.Real(-9, 9), "slope": jemto.shared(jemto.Real(0, 9))}
+seen = np.arange(7.0)[:, None] + 2 * np.arange(3)
+lines = jemto.Problem.family(lambda x, y: x["level"] + x["slope"] * np.arange(3) - y, seen, space=space, residuals=True)
+np.testing.assert_allclose(jemto.minimize(lines, devices=4).best_x, np.c_[:7, [2] * 7], atol=1e-6)
+
 with pytest.raises(jemto.Interrupted):
     run("sm-mfea-das", lists, devices=4, checkpoint=sys.argv[1], progress=stop_halfway)
 assert_same_runs(run("sm-mfea-das", lists, devices=4, checkpoint=sys.argv[1]), run("sm-mfea-das", lists, devices=4))

@@ -12,8 +12,10 @@ from jemto.algorithms.local import differences
 from jemto.algorithms.local.memory import Memory, allowance, full_charge, next_steps
 from jemto.algorithms.local.plan import plan_for
 from jemto.algorithms.local.reading import Seen, from_batch, from_jacobians
+from jemto.algorithms.sharing import Sharing
 from jemto.backend.control import alike
 from jemto.backend.jaxprs import size_of
+from jemto.core import base
 from jemto.core.base import Algorithm, as_measured
 from jemto.core.settings import setting
 from jemto.core.state import Batch, State
@@ -45,6 +47,7 @@ class Local(Algorithm):
     relaxes_equalities = False
     _near_share = 0.0
     _is_local = True
+    _shares = True
     population: int = setting(100, 1, 2**20)
     tolerance: float = setting(1e-8, 0, 1)
 
@@ -58,6 +61,9 @@ class Local(Algorithm):
         sized = self._deriving(None)
         vars(sized).update(population=max(least, 1))
         return sized
+
+    def _phases(self, problem: Problem, terms: base.Terms) -> tuple[Algorithm, ...]:
+        return (Sharing.planned(problem, terms.starts, False, tolerance=self.tolerance) if problem._shared else self,)
 
     def _starts_in_middle(self, problem: Problem) -> bool:
         return True

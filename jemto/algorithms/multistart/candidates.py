@@ -88,7 +88,7 @@ def drawn(key: Array, attempt: Attempt, record: Record, region: Region) -> Array
     if region.guide is not None:
         lost = jnp.isinf(record.best.cost) & (source == Source.SCREENED)[:, None]
         anywhere = around_home(region.guide, anywhere, random.uniform(far_key, shape[:2]), lost)
-    scaled = _at_any_scale(scale_key, settled(anywhere), region)
+    scaled = at_any_scale(scale_key, settled(anywhere), region)
     step = _step(attempt, record)[:, None] * region.reach(centre)
     near = jnp.clip(centre[:, None] + step[:, None] * random.normal(step_key, shape), 0, 1)
 
@@ -99,7 +99,7 @@ def drawn(key: Array, attempt: Attempt, record: Record, region: Region) -> Array
     return jnp.where(kept[:, None], centre[:, None], points)
 
 
-def _at_any_scale(key: Array, points: Array, region: Region) -> Array:
+def at_any_scale(key: Array, points: Array, region: Region) -> Array:
     """The points, drawn toward zero by any factor. A variable of any size may also grow by any."""
     factor_key, size_key = random.split(key)
     own = region.axes

@@ -55,7 +55,7 @@ def standing(state: State) -> Standing:
     counts, costs = Counts(*memory.counts[sample].T), state.best.cost[sample, 0]
     usual = _FAMILY_PATIENCE + (_LONE_PATIENCE - _FAMILY_PATIENCE) * _HALFWAY_TASKS // (_HALFWAY_TASKS + tasks)
     patience = jnp.clip(_MARGIN * _longest(counts.wait, 1 - _MOST_WAITS), usual, _LONE_PATIENCE)
-    outlying, hopeless = _unusual_costs(jnp.where(counts.descents > 0, costs, jnp.inf), memory.plan.fits)
+    outlying, hopeless = unusual_costs(jnp.where(counts.descents > 0, costs, jnp.inf), memory.plan.fits)
 
     verdict, begun = memory.verdict, (counts.descents > 0) | state.finished[sample]
     admitted = jnp.where(begun.all(), tasks, jnp.maximum(_JOINING * begun.sum(), _HEAD_START))
@@ -76,7 +76,7 @@ def _longest(waits: Array, ignored: float) -> Array:
     return (longer > int(ignored * len(waits))).sum(dtype=jnp.int32)
 
 
-def _unusual_costs(costs: Array, fits: bool) -> tuple[Array, Array]:
+def unusual_costs(costs: Array, fits: bool) -> tuple[Array, Array]:
     """The outlying and the hopeless cost, from the sample's, which are infinite where they are unknown."""
     if len(costs) < _HEAD_START:
         return (jnp.asarray(jnp.inf, costs.dtype),) * 2

@@ -36,7 +36,8 @@ class Resolver:
     def reviewed(self, result: Result) -> Result:
         """With `converged` only where it holds. Calls on the host count as evaluations, and keep to the budget."""
         problem = self._request.problem
-        if problem.objectives > 1 or problem.declares("noisy"):
+        # One task alone may well gain by another value of a shared variable.
+        if problem.objectives > 1 or problem.declares("noisy") or problem._shared:
             return result
         if not (problem.kinds & axes.ENDLESS or result.converged.any()):
             return result

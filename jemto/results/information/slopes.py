@@ -16,7 +16,7 @@ from jemto.evaluation.groups import Group, as_real, cast
 from jemto.evaluation.host import parameters_of
 from jemto.problem import Problem
 from jemto.problem.building import Part
-from jemto.results.differences import Differences
+from jemto.results.information.differences import Differences
 from jemto.space import axes
 from jemto.space.axes import Axes
 
@@ -64,7 +64,7 @@ def _traced(part: Part, places: np.ndarray, x: np.ndarray, own: Axes, dtype: np.
     observed = observations.of_traced(group, part.params, own).reshape(len(x), -1)
     size = int(np.clip(_NUMBERS // ((group.dim + 1) * group.length), 1, len(places)))
     in_a_call = int(np.clip(_NUMBERS_A_CALL // group.length, 1, size * group.dim))
-    values = partial(_in_batches, partial(_values, frozen.program, captured[0]), in_a_call, part.params, dtype)
+    values = partial(in_batches, partial(values_at, frozen.program, captured[0]), in_a_call, part.params, dtype)
 
     for first in range(0, len(places), size):
         chosen = places[first : first + size]
@@ -75,14 +75,14 @@ def _traced(part: Part, places: np.ndarray, x: np.ndarray, own: Axes, dtype: np.
         residuals = values(chosen, x[chosen])
         around = _differences(x[chosen], axes.take(own, chosen), residuals, evaluate, dtype)
         if exact:
-            jacobian = around.checked(_in_batches(partial(_exact, *exact), size, part.params, dtype, chosen, x[chosen]))
+            jacobian = around.checked(in_batches(partial(_exact, *exact), size, part.params, dtype, chosen, x[chosen]))
         else:
             jacobian = around.jacobian()
         mask = np.tile(observed[chosen], group.length // observed.shape[1])
         yield Slopes(part.members[chosen], jacobian, residuals, mask, eps if exact else eps**0.5, group.complex)
 
 
-def _in_batches(
+def in_batches(
     kernel: Callable[..., Any], size: int, params: Any, dtype: np.dtype, places: np.ndarray, points: np.ndarray
 ) -> np.ndarray:
     """A kernel's results for some tasks' points. One shape serves all calls."""
@@ -99,14 +99,14 @@ def _exact(program: tracing.Program, captured: Any, x: jax.Array, params: Any) -
 
 
 @partial(jax.jit, static_argnums=0)
-def _values(program: tracing.Program, captured: Any, x: jax.Array, params: Any) -> jax.Array:
+def values_at(program: tracing.Program, captured: Any, x: jax.Array, params: Any) -> jax.Array:
     return at_each(program, captured, (0, 0, None))(x, cast(params, x.dtype), None)["objective"].reshape(len(x), -1)
 
 
 def _on_host(part: Part, places: np.ndarray, x: np.ndarray, own: Axes, dtype: np.dtype) -> Iterator[Slopes]:
     parameters = list(parameters_of(part.group, part.params, len(part.members)))
     for place in places:
-        fit = _HostFit(part.group, parameters[place], x[place])
+        fit = HostFit(part.group, parameters[place], x[place])
         residuals = fit.evaluate(None, x[[place]])
         jacobian = _differences(x[[place]], axes.take(own, [place]), residuals, fit.evaluate, dtype).jacobian()
         observed = np.tile(fit.observed.ravel(), 1 + fit.in_pairs)[None]
@@ -114,7 +114,7 @@ def _on_host(part: Part, places: np.ndarray, x: np.ndarray, own: Axes, dtype: np
         yield Slopes(part.members[[place]], jacobian, residuals, observed, accuracy, fit.in_pairs)
 
 
-class _HostFit:
+class HostFit:
     """One task on the host, around its solution."""
 
     def __init__(self, group: Group, params: calls.Parameters, solution: np.ndarray) -> None:
