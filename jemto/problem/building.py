@@ -169,11 +169,8 @@ def _group_of(label: str, task: Task, dim: int, space: structure.Space | None) -
         raise JemtoError(f"{label}: the objective, the constraint and the equality must be functions")
     if task.residuals and task.likelihood:
         raise JemtoError(f"{label}: the function returns either residuals or a likelihood's terms; declare one of them")
-    if any(
-        truth(f"{label}: maximize", own)
-        for own in np.asarray(task.maximize, object).ravel()
-        if task.residuals or task.likelihood
-    ):
+    minimises = task.residuals or task.likelihood
+    if minimises and any(truth(f"{label}: maximize", own) for own in np.asarray(task.maximize, object).ravel()):
         what = (
             "residuals=True minimises a sum of squares"
             if task.residuals

@@ -12,7 +12,7 @@ from jemto.algorithms.local import differences
 from jemto.algorithms.local.memory import Memory, allowance, full_charge, next_steps
 from jemto.algorithms.local.plan import plan_for
 from jemto.algorithms.local.reading import Seen, from_batch, from_jacobians
-from jemto.algorithms.sharing import Sharing
+from jemto.algorithms.together import Sharing
 from jemto.backend.control import alike
 from jemto.backend.jaxprs import size_of
 from jemto.core import base

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from jemto.algorithms.multistart.effort import unusual_costs
-from jemto.algorithms.sharing.memory import FINALISTS, TEAM, Memory, Stage
-from jemto.algorithms.sharing.seats import STARTS, Seats, charge, shared_genes
+from jemto.algorithms.together.memory import FINALISTS, TEAM, Memory, Stage
+from jemto.algorithms.together.seats import STARTS, Seats, charge, shared_genes
 from jemto.backend.control import alike
 from jemto.core.state import State
 from jemto.descents import joint

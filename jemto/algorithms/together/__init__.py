@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jemto.algorithms.sharing import turns
-from jemto.algorithms.sharing.memory import Memory, Plan, Retries, Search, Stage
-from jemto.algorithms.sharing.seats import STARTS, Seats, charge, shared_genes
+from jemto.algorithms.together import turns
+from jemto.algorithms.together.memory import Memory, Plan, Retries, Search, Stage
+from jemto.algorithms.together.seats import STARTS, Seats, charge, shared_genes
 from jemto.backend.control import alike, when
 from jemto.backend.jaxprs import size_of
 from jemto.core import any_size
