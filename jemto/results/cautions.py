@@ -23,6 +23,7 @@ _SEARCHED = 10_000  # Tasks without a value whose data are searched for NaN.
 _COARSE_FOR_X0 = 0.01  # A given point has a known size, however small.
 # But it may be an earlier solution of 0 within so many roundings of 1, or about one step of the grid from there.
 _ROUNDINGS_OF_ZERO, _STEPS_FROM_ZERO = 1e4, 4
+_MOVING, _LAST_SHARE = 0.02, 0.25  # An objective's best gains so much of a front's extent, in this last part of a run.
 _ONE_POINT = 1e-6  # Of a variable's range, or of its size if that is less.
 
 
@@ -49,6 +50,7 @@ def warn_after(
         *(list(_unresolved(request, best_x, "best_x")) or filter(None, [missed])),
         *_opposite_constraints(request, caller),
         *_collapsed(request, result),
+        *_moving_ends(result),
         *_failures(result, caller),
         *_lucky(request, result),
         *(check.after(best_x[:, 0]) if check else ()),
@@ -187,6 +189,21 @@ def _collapsed(request: Request, result: Result) -> Iterator[str]:
         yield (
             f"the front has shrunk to one point for {listed}. Either the objectives do not conflict, or the search has "
             "lost the rest or has yet to find it; a larger budget or another method will tell"
+        )
+
+
+def _moving_ends(result: Result) -> Iterator[str]:
+    if result.front_f is None or not result.complete:
+        return
+    history = result.history
+    earlier = history.evaluations <= (1 - _LAST_SHARE) * result.evaluations[..., None, :]
+    record = np.maximum(earlier.sum(-2, keepdims=True) - 1, 0)[..., None]
+    gain = np.abs(result.best_f - np.take_along_axis(history.best_f, record, -3)[..., 0, :, :])
+    extent = np.fmax.reduce(result.front_f, -2) - np.fmin.reduce(result.front_f, -2)
+    if listed := listed_tasks(result, result.feasible & ((gain > _MOVING * extent) & (extent > 0)).any(-1)):
+        yield (
+            f"an end of the front was still moving when the budget ran out, for {listed}. The true front may reach "
+            "much further than the one that was found; a larger budget will tell"
         )
 
 

@@ -98,6 +98,15 @@ def for_fronts(settings: Any, problem: Problem, budget: int | None, least: int) 
     return size, (*team, *solos)
 
 
+def traces(problem: Problem) -> bool:
+    """Whether descents first follow its fronts."""
+    return _has_reals(problem) and problem.dim <= _LARGE_DIM and not problem.declares("noisy")
+
+
+def _has_reals(problem: Problem) -> bool:
+    return bool(problem.kinds - axes.DISCRETE - {axes.Kind.UNREAD})
+
+
 def aimed_rows(population: int) -> int:
     """Those of the aimed search, beside a `population` with several objectives."""
     return max(_rung(population // 2), _GAUSSIAN_ROWS)
@@ -195,7 +204,7 @@ def _trust_regions(settings: Any, problem: Problem, budget: int, crowded: bool) 
 
 def _descents(settings: Any, problem: Problem, budget: int, crowded: bool) -> list[Move]:
     """For each kind of task the one that suits it. Only those that the problem has offered take derivatives."""
-    if not problem.kinds - axes.DISCRETE - {axes.Kind.UNREAD}:
+    if not _has_reals(problem):
         return []
     groups, small, large = [part.group for part in problem.parts], problem.dim <= _SMALL_DIM, problem.dim > _LARGE_DIM
     sqp = SQP(unconstrained=small)

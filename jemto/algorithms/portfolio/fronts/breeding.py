@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jemto.algorithms.portfolio.fronts import knots
 from jemto.backend.control import settled
 from jemto.core import starting_points
 from jemto.core.state import State
@@ -21,8 +22,9 @@ class Toward(IntEnum):
 
     NEIGHBOUR = 0
     LEAD = 1  # The best point under the present aim.
-    PARTNER = 2
-    SHIFTED_PARTNER = 3  # Moved by the difference between the two populations' means.
+    PREDICTION = 2  # Of the knots.
+    PARTNER = 3
+    SHIFTED_PARTNER = 4  # Moved by the difference between the two populations' means.
 
 
 class Recipe(NamedTuple):
@@ -52,6 +54,7 @@ RECIPES = {
     "lead": Recipe(Toward.LEAD, _ALL, _NONE, (0.7, 1.3), True, 0.7),
     "partner": Recipe(Toward.PARTNER, _ALL, _NONE, (0.3, 1.7), True, 0),
     "shifted": Recipe(Toward.SHIFTED_PARTNER, _ALL, _NONE, (0.6, 1.8), True, 0),
+    "predicted": Recipe(Toward.PREDICTION, _ALL, _NONE, _ALL, True, 0),
 }
 _TABLE: Any = Recipe._make(map(np.array, zip(*RECIPES.values(), strict=True)))  # Each field is a column.
 _RIVALS = 6  # A near point is the nearest of so many.
@@ -85,9 +88,11 @@ def start(table: Array) -> Memory:
     return Memory(jnp.ones((len(table), len(RECIPES))), table, jnp.zeros(table.shape))
 
 
-def chances(memory: Memory, started: Array) -> Array:
+def chances(memory: Memory, started: Array, known: knots.Knots | None) -> Array:
     """(K, recipes) in proportion to which they are drawn."""
     possible = partners.usable(memory.table, started).any(1, keepdims=True) | (_TABLE.toward < Toward.PARTNER)
+    predicts = False if known is None else known.known.sum(1, keepdims=True) > 1
+    possible &= predicts | (_TABLE.toward != Toward.PREDICTION)
     reward = possible * (memory.reward + 1e-6) ** 2
     return (1 - _EXPLORING) * reward / reward.sum(1, keepdims=True) + _EXPLORING * possible / possible.sum(
         1, keepdims=True
@@ -104,11 +109,11 @@ def _rows(key: Array, state: State, pool: Population, count: int) -> Array:
     return settled(jnp.where(archived, stored, (size * lot * (1 + lot) / 2).astype(jnp.int32)))
 
 
-def bred(key: Array, state: State, memory: Memory, extent: Array, lead: Array) -> Brood:
+def bred(key: Array, state: State, memory: Memory, extent: Array, lead: Array, known: knots.Knots | None) -> Brood:
     """A child for each row of the population, given the front's (K, 1, M) `extent` and the (K, D) `lead`."""
     recipe_key, parent_key, mate_key, size_key, partner_key, cross_key, mutation_key = random.split(key, 7)
     pool, shape = settled(join(state.population, state.members)), state.population.u.shape[:2]
-    recipe = settled(random.roulette(recipe_key, chances(memory, state.started), shape[1]))
+    recipe = settled(random.roulette(recipe_key, chances(memory, state.started, known), shape[1]))
     own: Any = Recipe._make(jnp.asarray(column, jnp.float32)[recipe] for column in _TABLE)
     lots = random.uniform(size_key, (5, *shape))
     pull, scale, rate = settled(
@@ -130,6 +135,9 @@ def bred(key: Array, state: State, memory: Memory, extent: Array, lead: Array) -
     x = settled(pick(pool.u, parent))
 
     toward = where(own.toward == Toward.LEAD.value, lead[:, None], neighbour)
+    if known is not None:
+        predicted = knots.drawn(random.split(key, 8)[7], known, shape[1])
+        toward = where(own.toward == Toward.PREDICTION.value, predicted, toward)
     slot = jnp.zeros(shape, jnp.int32)
     if memory.table.shape[1] > 1:
         theirs, slot = _from_partners(partner_key, state, memory, pool, x, own.toward == Toward.SHIFTED_PARTNER.value)

@@ -9,10 +9,11 @@ from jax import Array
 
 from jemto.algorithms.parts import per_task
 from jemto.algorithms.portfolio import selection
-from jemto.algorithms.portfolio.fronts import aims, breeding, repair
+from jemto.algorithms.portfolio.fronts import aims, breeding, repair, tracing
+from jemto.algorithms.portfolio.moves import slopes
 from jemto.algorithms.portfolio.shared import Jump
-from jemto.backend.control import alike, settled, when
-from jemto.core.state import Batch, Outcome, Proposal, State
+from jemto.backend.control import alike, or_blank, settled, when
+from jemto.core.state import Batch, Informed, Outcome, Proposal, State
 from jemto.operators import archive, directions, pareto, random
 from jemto.operators.indexing import pick
 from jemto.operators.population import Population, better, choose, discard, head, join, leading_rows, take, where
@@ -36,6 +37,7 @@ class Memory(NamedTuple):
         best: (K, M) the costs of its best point.
         ahead: how often its rows have lately gained more than the children.
         excess: (K, N, C) the population's constraints; None unless children are repaired.
+        tracing: None where no front is traced.
     """
 
     search: State
@@ -46,6 +48,7 @@ class Memory(NamedTuple):
     breeding: breeding.Memory
     repair: repair.Memory | None
     excess: Array | None
+    tracing: tracing.Memory | None
 
 
 class _Notes(NamedTuple):
@@ -80,10 +83,42 @@ def start(portfolio: Any, key: Array, state: State, problem: Problem) -> Memory:
         breeding=breeding.start(table),
         repair=repair.start(u, problem.slots, problem._slack) if repairs else None,
         excess=jnp.full((*u.shape[:2], problem.slots), jnp.nan) if repairs else None,
+        tracing=tracing.start(state, problem) if selection.traces(problem) else None,
     )
 
 
 def propose(portfolio: Any, key: Array, state: State) -> Proposal:
+    """A step of the descent that traces a task's front, or once that is over its usual rows."""
+    traced = state.memory.tracing
+    if traced is None:
+        return _usual(portfolio, key, state)
+    u, notes, count = or_blank((~traced.going | ~state.started).any(), partial(_usual, portfolio, key, state))
+    u = jnp.pad(u, [(0, 0), (0, max(1 + u.shape[2] - u.shape[1], 0)), (0, 0)])
+    own, rows = tracing.rows(traced, u.shape[1])
+    going = traced.going & state.started
+    notes = notes._replace(searched=notes.searched * ~going)
+    return Proposal(where(going, own, u), notes, jnp.where(going, rows, count))
+
+
+def update(portfolio: Any, key: Array, state: State, outcome: Outcome) -> tuple[Population, Memory]:
+    """The next population and memory. `state.front` is the archive before this generation."""
+    traced, (offspring, bred, notes) = state.memory.tracing, outcome
+    if traced is None:
+        return _after_usual(portfolio, key, state, outcome)
+    excess = slopes.excess_of(offspring, outcome.measured, traced.excess.shape[1])
+    tried, waiting = traced.going & bred[:, 0], traced.going & ~state.finished
+    learned = partial(tracing.learned, state, offspring=offspring, excess=excess, tried=tried)
+    after = when(waiting.any(), learned, traced)
+
+    # Differences lie too close together to be of use in the population.
+    own = Informed(discard(offspring, ~traced.going), bred & ~traced.going[:, None], notes, outcome.measured)
+    before = state.population, state.memory._replace(tracing=after)
+    state = state._replace(memory=before[1])
+    busy = (~after.going | (traced.number < 0)).any()
+    return when(busy, lambda _: alike(_after_usual(portfolio, key, state, own), before), before)
+
+
+def _usual(portfolio: Any, key: Array, state: State) -> Proposal:
     """The search's rows, and then the children."""
     memory, (turn_key, brood_key), size = state.memory, random.split(key), state.population.u.shape[1]
     batch, search = portfolio.ask(memory.search)
@@ -92,7 +127,8 @@ def propose(portfolio: Any, key: Array, state: State) -> Proposal:
     searched = settled(batch.active.sum(1, dtype=jnp.int32) * turn)
     share = jnp.where(turn, _FEWEST_CHILDREN + (1 - _FEWEST_CHILDREN) * (1 - memory.ahead) ** 2, 1)
 
-    brood = breeding.bred(brood_key, state, memory.breeding, aims.scale(state, state.members), search.best_u)
+    extent, known = aims.scale(state, state.members), memory.tracing and memory.tracing.knots
+    brood = breeding.bred(brood_key, state, memory.breeding, extent, search.best_u, known)
     if memory.repair is not None:
         brood = brood._replace(u=where(memory.repair.steps > 0, repair.corrected(memory.repair), brood.u))
     row, children = jnp.arange(batch.u.shape[1] + size, dtype=jnp.int32), jnp.ceil(share * size).astype(jnp.int32)
@@ -103,8 +139,7 @@ def propose(portfolio: Any, key: Array, state: State) -> Proposal:
     return Proposal(u, _Notes(batch, searched, brood, children, state.started), searched + children)
 
 
-def update(portfolio: Any, key: Array, state: State, outcome: Outcome) -> tuple[Population, Memory]:
-    """The next population and memory. `state.front` is the archive before this generation."""
+def _after_usual(portfolio: Any, key: Array, state: State, outcome: Outcome) -> tuple[Population, Memory]:
     memory, (offspring, bred, notes), size = state.memory, outcome, state.population.u.shape[1]
     measured, (breeding_key, aim_key) = outcome.measured, random.split(key)
     excess = None if offspring.violation is None else measured.excess
@@ -187,6 +222,7 @@ def _searched(
 
     aim, over = aims.followed(aim, state, extent, best, evaluated.sum(1, dtype=jnp.int32), search.evaluations)
     over = state.started & ((aim.number < 0) | (over & search.started))
+    over &= True if memory.tracing is None else ~memory.tracing.going
     anew = partial(_aimed_anew, key, state, memory.unused, over)
     search, aim, best = when(over.any(), anew, (search, aim, best))
     return memory._replace(search=search, aim=aim, best=best)
@@ -196,7 +232,8 @@ def _aimed_anew(key: Array, state: State, unused: Any, which: Array, old: tuple[
     """For the tasks in `which` (K,): the next aim, and a search that starts from the best known points under it."""
     search, aim, _ = old
     aim = aims.following(key, aim, state, state.members)
-    known = join(state.population, state.members)
+    # The first search is for a better basin than the descents have found.
+    known = join(state.population, discard(state.members, aim.number > 0))
     scored = known._replace(cost=aim.cost(known.cost))
     rows = best_first(scored)[:, jnp.arange(search.population.u.shape[1]) % known.u.shape[1]]
     first = take(scored, rows)
@@ -217,6 +254,11 @@ def report(state: State) -> dict[str, Array]:
     """For the history."""
     memory = state.memory
     learned = {"aims": memory.aim.number + 1, "aim_ahead": memory.ahead}
-    chances = breeding.chances(memory.breeding, state.started).astype(memory.ahead.dtype)
+    chances = breeding.chances(memory.breeding, state.started, memory.tracing and memory.tracing.knots).astype(
+        memory.ahead.dtype
+    )
     learned |= {f"share_{name}": own for name, own in zip(breeding.RECIPES, chances.T, strict=True)}
+    learned |= {
+        "knots": 0 * memory.aim.number if memory.tracing is None else memory.tracing.knots.known.sum(1, dtype=jnp.int32)
+    }
     return learned | {"source": memory.breeding.table, "credit": memory.breeding.worth}

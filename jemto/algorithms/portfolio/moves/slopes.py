@@ -10,8 +10,8 @@ from jemto.algorithms.portfolio.moves.chart import Chart, shifted
 from jemto.core.base import slopes_of
 from jemto.core.state import State
 from jemto.descents.base import with_finite_slopes
-from jemto.operators.population import where
-from jemto.problem import Problem
+from jemto.operators.population import Population, where
+from jemto.problem import Measured, Problem
 
 
 class Source(NamedTuple):
@@ -55,10 +55,15 @@ class Source(NamedTuple):
 
 
 def constraints(feedback: Feedback, slots: int) -> Array:
+    """`excess_of` a generation."""
+    return excess_of(feedback.costs, feedback.measured, slots)
+
+
+def excess_of(points: Population, measured: Measured, slots: int) -> Array:
     """(K, P, slots) the constraints one by one; or their total, if that is all that was told."""
-    cost = feedback.costs.cost
+    cost = points.cost
     if not slots:
-        return jnp.zeros((*cost.shape, 0), cost.dtype)
-    if feedback.measured.excess is not None:
-        return jnp.asarray(feedback.measured.excess, cost.dtype)
-    return jnp.pad(jnp.asarray(feedback.costs.violation)[..., None], [(0, 0), (0, 0), (0, slots - 1)])
+        return jnp.zeros((*cost.shape[:2], 0), cost.dtype)
+    if measured.excess is not None:
+        return jnp.asarray(measured.excess, cost.dtype)
+    return jnp.pad(jnp.asarray(points.violation)[..., None], [(0, 0), (0, 0), (0, slots - 1)])
