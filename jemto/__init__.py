@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from jemto.engine.minimize import minimize
     from jemto.engine.solve import solve
     from jemto.errors import Interrupted, JemtoError
-    from jemto.problem import Choice, Integer, Problem, Real, Task, around, padded, per_task, shared
+    from jemto.problem import Choice, Integer, Permutation, Problem, Real, Task, around, padded, per_task, shared
     from jemto.results.result import Result
     from jemto.results.uncertainty import uncertainty
     from jemto.suites import get_problem
@@ -28,6 +28,7 @@ __all__ = [
     "Integer",
     "Interrupted",
     "JemtoError",
+    "Permutation",
     "Problem",
     "Real",
     "Result",
@@ -57,7 +58,9 @@ _HOMES = {
     "solve": "engine.solve",
     "uncertainty": "results.uncertainty",
     "use_cache": "engine.cache",
-} | dict.fromkeys(("Choice", "Integer", "Problem", "Real", "Task", "around", "padded", "per_task", "shared"), "problem")
+} | dict.fromkeys(
+    ("Choice", "Integer", "Permutation", "Problem", "Real", "Task", "around", "padded", "per_task", "shared"), "problem"
+)
 
 
 old_paths.install()

@@ -11,6 +11,7 @@ from jemto.core.state import Cells, Tasks
 from jemto.data.traced import is_traced
 from jemto.errors import MAX_COUNT, JemtoError
 from jemto.evaluation.groups import Precision
+from jemto.operators.orders import Orders
 from jemto.problem import Problem, checks
 from jemto.space.axes import DISCRETE, Kind, cell_width
 
@@ -99,4 +100,6 @@ def describe(problem: Problem, budget: Any, target: Any, dtype: Any) -> Tasks:
         tasks = tasks._replace(objectives=jnp.asarray(counts))
     if not problem.kinds & DISCRETE:
         return tasks
-    return tasks._replace(cells=Cells(cell_width(problem.axes).astype(dtype), problem.axes.kind == Kind.CHOICE))
+    own = problem.axes
+    orders = Orders.of(own.kind == Kind.ORDER, jnp.floor(own.origin)) if Kind.ORDER in problem.kinds else None
+    return tasks._replace(cells=Cells(cell_width(own).astype(dtype), own.kind == Kind.CHOICE, orders))

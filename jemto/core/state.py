@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jemto.errors import MAX_COUNT
+from jemto.operators.orders import Orders
 from jemto.operators.population import Population, where
 from jemto.problem import Measured
 
@@ -40,10 +41,14 @@ class Guide(NamedTuple):
 
 
 class Cells(NamedTuple):
-    """(K, D) the width of one value in each discrete gene, 0 in the others; and which genes are choices."""
+    """(K, D) the width of one value in each discrete gene, 0 in the others; and which genes are choices.
+
+    `orders` is None unless some task has a permutation.
+    """
 
     width: Array
     unordered: Array
+    orders: Orders | None = None
 
 
 class Tasks(NamedTuple):

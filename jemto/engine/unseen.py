@@ -22,7 +22,7 @@ class Unseen:
         own = problem.axes
         fixed = (own.kind == Kind.UNREAD) | (own.lower == own.upper)
         steady = problem.by_task(lambda group: group.host and not group.noisy)
-        self._problem, self._discrete = problem, axes.is_discrete(own.kind) & ~fixed
+        self._problem, self._discrete = problem, axes.is_discrete(own.kind) & (own.kind != Kind.ORDER) & ~fixed
         self._values = np.where(self._discrete, own.upper - own.lower + 1, 1)
         tasks = np.flatnonzero(steady & (self._discrete | fixed).all(1) & self._discrete.any(1))
         self._seen: dict[int, set[Cell]] = {task: set() for task in tasks.tolist()}

@@ -1,7 +1,8 @@
 """Covariance matrix adaptation (Hansen 2016), stacked over tasks.
 
 It includes the active update, and samples with a Cholesky factor (Krause et al. 2016), so no
-eigendecomposition is needed. Each task has its own dimension and number of samples.
+eigendecomposition is needed. Each task has its own dimension and number of samples. `dims` is (K,), or
+(K, D) which genes are searched if those are not the first ones.
 """
 
 from collections.abc import Callable
@@ -103,10 +104,14 @@ def unmirror(search: Search) -> tuple[Search, Array]:
     return Search(mean, search.step, *shape, search.step_path * signs, search.shape_path * signs, search.age), signs
 
 
+def _used(dims: Array, width: int) -> Array:
+    return used_genes(dims, width) if dims.ndim == 1 else dims
+
+
 def draw(key: Array, search: Search, rows: int, dims: Array) -> tuple[Array, Array]:
     """(K, rows, D) white noise, and the same noise shaped by the covariance."""
     tasks, width = search.mean.shape
-    white = random.normal(key, (tasks, rows, width)) * used_genes(dims, width)[:, None]
+    white = random.normal(key, (tasks, rows, width)) * _used(dims, width)[:, None]
     white = settled(white.astype(search.mean.dtype))
     return white, white * search.root[:, None] if search.root.ndim == 2 else matmul(white, transposed(search.root))
 
@@ -156,7 +161,7 @@ def adapt(
     """
     white, shaped = noise
     dtype, diagonal = white.dtype, search.root.ndim == 2
-    n, used = dims.astype(dtype), used_genes(dims, white.shape[2])
+    n, used = (dims if dims.ndim == 1 else dims.sum(1)).astype(dtype), _used(dims, white.shape[2])
     size = jnp.maximum(count, FEWEST_SAMPLES)
     own = learning_rates.weights(rank.reshape(len(rank), -1), size, dtype)
     rate = learning_rates.rates(own, n, diagonal, shape_pace, active)

@@ -6,13 +6,14 @@ from jemto.evaluation.groups import Measured
 from jemto.problem.problem import Constrained, Problem
 from jemto.problem.task import Task
 from jemto.space.around import around
-from jemto.space.variables import Choice, Integer, Real, shared
+from jemto.space.variables import Choice, Integer, Permutation, Real, shared
 
 __all__ = [
     "Choice",
     "Constrained",
     "Integer",
     "Measured",
+    "Permutation",
     "Problem",
     "Real",
     "Task",

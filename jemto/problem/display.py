@@ -46,6 +46,8 @@ def _ranges(problem: Any, task: int) -> dict[str, str]:
     kinds = np.asarray(problem.axes.kind[task])
 
     def shown(leaf: Any, gene: int) -> str:
+        if kinds[gene] == Kind.ORDER:
+            return f"in an order of {leaf.size}"
         if kinds[gene] == Kind.CHOICE:
             return cell(", ".join(map(str, leaf.options[:_OPTIONS])) + ", …" * (len(leaf.options) > _OPTIONS))
         return (

@@ -71,7 +71,8 @@ class Predictor(NamedTuple):
         for part in np.array_split(np.arange(len(x)), -(-near.size * points.shape[1] * _ANCHORS // _CHUNK)):
             x[part] = unit * _robust_fit(known[near[part]] - features[part, None], points[near[part]] / unit)
         x[:, logs] = np.exp(x[:, logs])
-        x = np.where(self.kind == Kind.CHOICE, points[near[:, 0]], np.where(is_discrete(self.kind), np.round(x), x))
+        unordered = np.isin(self.kind, (Kind.CHOICE, Kind.ORDER))
+        x = np.where(unordered, points[near[:, 0]], np.where(is_discrete(self.kind), np.round(x), x))
         x = np.where(self.kind == Kind.UNREAD, np.nan, np.clip(x, self.lower, self.upper))
         return x[0] if single else x
 

@@ -11,7 +11,7 @@ from jemto.data.labels import Known, PerTask, aligned, labels_of
 from jemto.data.traced import is_traced, module_for, reals
 from jemto.errors import JemtoError
 from jemto.space import networks
-from jemto.space.variables import Choice, Integer, Real
+from jemto.space.variables import Choice, Integer, Permutation, Real
 
 # A guess between these sizes is searched in steps of 1, as it may well stand for "about zero" or "about one".
 _TINY, _HUGE = 1e-3, 1e2
@@ -109,7 +109,7 @@ def _scales(structure: Any, scale: Any) -> list[Any]:
 
 
 def _holds_numbers(leaf: Any) -> bool:
-    if isinstance(leaf, Real | Integer | Choice | Around):
+    if isinstance(leaf, Real | Integer | Choice | Permutation | Around):
         raise JemtoError("around takes numbers; put it beside the other variables, as in {'w': around(w), 'n': ...}")
     if isinstance(leaf, PerTask):
         raise JemtoError("around takes one guess for all tasks; write Real(-np.inf, np.inf, guess=per_task(...))")

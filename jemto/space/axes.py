@@ -14,7 +14,7 @@ from jax import Array
 
 from jemto.data.traced import is_traced, module_for
 from jemto.space.around import Unbounded, natural_scale
-from jemto.space.variables import Choice, Integer, Real
+from jemto.space.variables import Choice, Integer, Permutation, Real
 
 # An unbounded variable is linear in its gene within a few scales of the guess, and exponential beyond.
 LINEAR_SCALES = 4.0
@@ -45,9 +45,10 @@ class Kind(IntEnum):
     ONE_SIGNED = 8  # The same, with the other bound at zero or beyond. Its gene is 0 on that bound.
     OPEN_LOG = 9  # A logarithm without an upper bound.
     FAR = 10  # As OPEN, but it reaches as far from a tiny start as from one of 0.
+    ORDER = 11  # The key of an item of a permutation.
 
 
-DISCRETE = frozenset({Kind.INTEGER, Kind.CHOICE, Kind.LOG_INTEGER})
+DISCRETE = frozenset({Kind.INTEGER, Kind.CHOICE, Kind.LOG_INTEGER, Kind.ORDER})
 ANY_SIZE = frozenset({Kind.ONE_SIGNED, Kind.OPEN_LOG})
 """The kinds of variable that are resolved however tiny or huge they are."""
 OPEN = ANY_SIZE | {Kind.OPEN, Kind.FAR}
@@ -61,6 +62,9 @@ class Axes(NamedTuple):
 
     A bounded gene u first becomes origin + u·span, which its kind then takes the exponential or the
     floor of. For an endless one, `origin` is the guess and `span` the scale. `guess` is NaN where none was given.
+
+    The genes of a permutation of `span` items are their keys, and its values are the items in the order of those. The
+    whole part of an `origin` then counts the keys of the task's earlier permutations, and the rest is (item + 1/2) / span.
     """
 
     lower: Any
@@ -146,8 +150,13 @@ def _where(mask: Any, chosen: Axes, other: Axes) -> Axes:
     )
 
 
-def of_variable(variable: Real | Integer | Choice | Unbounded) -> Axes:
+def of_variable(variable: Real | Integer | Choice | Permutation | Unbounded, keys_before: int = 0) -> Axes:
     """(1, size) axes for the elements of a variable, or (K, size) if it is given per task. A choice is an index."""
+    if isinstance(variable, Permutation):
+        items = np.arange(variable.n, dtype=float)[None]
+        axes = of_box(0 * items, 0 * items + variable.n - 1)
+        origin = keys_before + (items + 0.5) / variable.n
+        return axes._replace(kind=np.full_like(axes.kind, Kind.ORDER), origin=origin, span=axes.span + 1)
     if isinstance(variable, Unbounded):
         guess = variable.guess.reshape(1, -1)
         endless, kind = np.full(guess.shape, np.inf), np.full(guess.shape, Kind.UNBOUNDED, np.int8)
@@ -178,7 +187,7 @@ def _among(kind: Any, kinds: Collection[int]) -> Any:
 
 
 def is_discrete(kind: Any) -> Any:
-    """Which genes stand for integers or choices."""
+    """Which genes stand for integers, choices or orders."""
     return _among(kind, DISCRETE)
 
 
@@ -265,7 +274,16 @@ def _unclipped(u: Any, axes: Axes, kinds: Collection[int], xp: Any) -> Any:
     if Kind.OPEN_LOG in kinds:
         own = axes.kind == Kind.OPEN_LOG
         x = xp.where(own, xp.exp(xp.where(own, first + rise * u, 0)), x)
-    return x
+    return xp.where(axes.kind == Kind.ORDER, _sorted_items(u, axes, xp), x) if Kind.ORDER in kinds else x
+
+
+def _sorted_items(keys: Any, axes: Axes, xp: Any) -> Any:
+    """In the genes of each permutation, its items in the order of their `keys`. Of an order, that gives the inverse."""
+    is_key = axes.kind == Kind.ORDER
+    before = xp.where(is_key, xp.floor(axes.origin), np.inf)
+    item = xp.where(is_key, xp.floor(axes.origin % 1 * axes.span), 0)
+    keys, before, item, slot = xp.broadcast_arrays(keys, before, item, xp.where(is_key, before + item, 0).astype(int))
+    return xp.take_along_axis(xp.take_along_axis(item, xp.lexsort((keys, before)), -1), slot, -1)
 
 
 def decode(u: Any, axes: Axes, kinds: Collection[int], xp: Any = jnp) -> Any:
@@ -294,6 +312,8 @@ def encode(x: Any, axes: Axes, kinds: Collection[int], xp: Any = jnp) -> Any:
     if Kind.OPEN_LOG in kinds:
         own = axes.kind == Kind.OPEN_LOG
         u = xp.where(own, (xp.log(xp.where(own, x, 1)) - first) / rise, u)
+    if Kind.ORDER in kinds:
+        u = xp.where((axes.kind == Kind.ORDER) & ~xp.isnan(x), (_sorted_items(x, axes, xp) + 0.5) / axes.span, u)
     return u
 
 

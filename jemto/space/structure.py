@@ -20,7 +20,9 @@ from jemto.data.traced import is_traced, joined, module_for
 from jemto.errors import JemtoError
 from jemto.space import axes
 from jemto.space.around import Around, Fixed, Unbounded
-from jemto.space.variables import Choice, Integer, Real, rows_for
+from jemto.space.variables import Choice, Integer, Permutation, Real, rows_for
+
+_FINEST_KEYS = 2**22  # Beyond, float32 cannot tell apart the origins of a permutation's genes; see `Axes`.
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +31,7 @@ class Leaf:
 
     Attributes:
         path: the keys and indices that lead to it.
-        kind: "real", "integer", "choice", or "fixed" for a part that is not searched.
+        kind: "real", "integer", "choice", "order", or "fixed" for a part that is not searched.
         options: of a choice; a fixed part has its value as the only one.
         shared: whether it has one value for all tasks.
     """
@@ -69,9 +71,7 @@ class Leaf:
         values = values.reshape(values.shape[:-1] + self.shape)
         if self.kind == "real":
             return values
-        if self.kind == "integer":
-            return values.astype(int)
-        if self.by_index:
+        if self.kind in ("integer", "order") or self.by_index:
             return values.astype(int)
         table = np.array(self.options)
         return jnp.asarray(table, values.dtype if table.dtype.kind == "f" else None)[values.astype(jnp.int32)]
@@ -84,7 +84,7 @@ class Leaf:
         missing = np.isnan(values)
         if self.kind == "choice":
             return self._chosen(np.where(missing, -1, values).astype(int))
-        values = values.astype(int) if self.kind == "integer" and not missing.any() else values
+        values = values.astype(int) if self.kind != "real" and not missing.any() else values
         return values if values.ndim else values.item()
 
     def _chosen(self, index: np.ndarray) -> Any:
@@ -105,6 +105,10 @@ class Leaf:
             raise JemtoError(f"{self.name} has shape {values.shape}, not {self.shape}")
         if self.kind == "integer" and (values > np.floor(values)).any():
             raise JemtoError(f"{self.name} must be whole, not {value}")
+        if self.kind == "order":
+            known = values[~np.isnan(values).all(-1)]
+            if (np.sort(known) != np.arange(self.shape[-1])).any():
+                raise JemtoError(f"{self.name} must hold each of the integers 0 to {self.shape[-1] - 1} once")
         return values.ravel()
 
     def numbers_by_task(self, value: Any, tasks: int, known: Known) -> Any:
@@ -270,13 +274,20 @@ def read(label: str, tree: Any, tasks: int | None = None, known: Known = UNKNOWN
     if not size:
         raise JemtoError(f"{label}: the space holds no variables")
     searched = [(leaf, variable) for leaf, (_, variable) in zip(leaves, found, strict=True) if leaf.kind != "fixed"]
-    parts = [_axes_by_task(f"{label}: {leaf.name}", variable, tasks, known) for leaf, variable in searched]
+    parts, keys = [], 0
+    for leaf, variable in searched:
+        if leaf.kind == "order" and (keys + 1) * leaf.size > _FINEST_KEYS:
+            raise JemtoError(
+                f"{label}: {leaf.name}, of {leaf.size:,} items, is too long beside {keys:,} in other orders"
+            )
+        parts.append(_axes_by_task(f"{label}: {leaf.name}", variable, keys, tasks, known))
+        keys += leaf.size * (leaf.kind == "order")
     fields = (joined(own, 1) for own in zip(*parts, strict=True))
     return Space(structure, leaves, np.arange(size)), axes.Axes(*(own[0] if tasks is None else own for own in fields))
 
 
-def _axes_by_task(label: str, variable: Any, tasks: int | None, known: Known) -> axes.Axes:
-    own, rows = axes.of_variable(variable), rows_for(label, variable, tasks, known)
+def _axes_by_task(label: str, variable: Any, keys_before: int, tasks: int | None, known: Known) -> axes.Axes:
+    own, rows = axes.of_variable(variable, keys_before), rows_for(label, variable, tasks, known)
     shape = (tasks or 1, own.lower.shape[1])
     return axes.Axes(*(module_for(values).broadcast_to(values[rows], shape) for values in own))
 
@@ -296,9 +307,11 @@ def _leaf(label: str, path: tuple[Any, ...], variable: Any) -> Leaf:
             return Leaf(path, "integer", variable.shape)
         case Choice():
             return Leaf(path, "choice", (), variable.options)
+        case Permutation():
+            return Leaf(path, "order", (variable.n,))
         case Fixed():
             return Leaf(path, "fixed", (), (variable.value,))
     raise JemtoError(
         f"{label}: space{''.join(f'[{key!r}]' for key in path)} is a {type(variable).__name__}; "
-        "write each variable as jemto.Real, jemto.Integer, jemto.Choice or jemto.around"
+        "write each variable as jemto.Real, jemto.Integer, jemto.Choice, jemto.Permutation or jemto.around"
     )

@@ -201,6 +201,22 @@ class Choice:
         vars(self).update(options=options)
 
 
+@dataclass(frozen=True, eq=False)
+class Permutation:
+    """An order of `n` items. The function gets an array of the integers 0 to n - 1, each once.
+
+    Examples:
+        >>> task = jemto.Task(lambda order: order @ np.array([3, 1, 2]), space=jemto.Permutation(3))
+        >>> jemto.minimize(task, budget=100).solution(0).tolist()
+        [0, 2, 1]
+    """
+
+    n: int
+
+    def __post_init__(self) -> None:
+        vars(self).update(n=whole("Permutation: n", self.n, 1))
+
+
 def _option(option: Any) -> Any:
     """A single number of any array library as Python's own."""
     if hasattr(option, "as_py"):  # From Arrow.

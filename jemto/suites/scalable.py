@@ -27,7 +27,8 @@ _MAX_GENES = 10**8
 _BYTES_A_GENE = 100  # The optima, the bounds, and the copies made of them on the way to a run.
 
 
-def _size(tasks: int, dim: int, seed: int) -> tuple[int, int, np.random.Generator]:
+def checked_size(tasks: int, dim: int, seed: int) -> tuple[int, int, np.random.Generator]:
+    """The two numbers, unless such a problem is too large to build, and its source of random numbers."""
     tasks, dim = whole("tasks", tasks, 1), whole("dim", dim, 1)
     if tasks * dim > _MAX_GENES:
         raise TooLarge(f"tasks × dim = {tasks * dim:,} is above the limit of {_MAX_GENES:,}; reduce either")
@@ -53,7 +54,7 @@ def _reach(x: Array, p: Array) -> Array:
 
 def arm(tasks: int = 100, dim: int = 10, seed: int = 0) -> Problem:
     """Planar arms of different length and joint range, all reaching for (0.5, 0.5)."""
-    tasks, dim, rng = _size(tasks, dim, seed)
+    tasks, dim, rng = checked_size(tasks, dim, seed)
     shapes = _even_square(rng, tasks)
     return Problem.family(_reach, shapes, np.zeros(dim), np.ones(dim), descriptors=shapes)
 
@@ -68,7 +69,7 @@ def _score(x: Array, p: Array) -> Array:
 
 def archery(tasks: int = 100, seed: int = 0) -> Problem:
     """Aiming at targets of different distance and wind; most aims score 0 (Anne and Mouret 2024)."""
-    tasks, _, rng = _size(tasks, 2, seed)
+    tasks, _, rng = checked_size(tasks, 2, seed)
     ranges = [5, -10] + _even_square(rng, tasks) * [35, 20]
     return Problem.family(_score, ranges, [-np.pi / 12] * 2, np.pi / 12, maximize=True, optimum=1, descriptors=ranges)
 
@@ -101,7 +102,7 @@ def synthetic(
         similarity: an optimum lies this share of the way from a random point to its cluster's centre.
         rotate: turn the landscapes, with one rotation for each entry of `functions`.
     """
-    tasks, dim, rng = _size(tasks, dim, seed)
+    tasks, dim, rng = checked_size(tasks, dim, seed)
     names = functions.split(",") if isinstance(functions, str) else functions
     if not isinstance(names, Sequence) or not names:
         raise JemtoError(f"functions must name at least one of {', '.join(_BASES)}")

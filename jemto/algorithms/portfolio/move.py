@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jemto.algorithms.portfolio.shared import Advice, Shared
 from jemto.backend.jaxprs import size_of
 from jemto.core.state import State
-from jemto.operators.population import Population
+from jemto.operators.population import Population, used_genes
 from jemto.problem import Measured, Problem
 
 FORGETTING = 0.1  # Credit remembers about ten generations.
@@ -130,6 +130,7 @@ class Move:
 
     name: ClassVar[str]
     first_credit: ClassVar[float] = 0.2
+    reorders: ClassVar[bool] = False  # If not, its points get the permutations of the best one.
 
     def start(self, key: Array, state: State, problem: Problem, settings: Any) -> Any:
         """Its first memory. The population is drawn, but not yet evaluated."""
@@ -201,3 +202,18 @@ class Solo(Move):
 def earned(credit: Array) -> Array:
     """The usual weight of a move with this credit."""
     return _LEAST_CLAIM + _CLAIM_PER_CREDIT * credit
+
+
+def with_best_orders(state: State, points: Array) -> Array:
+    """(K, P, D) points with the permutations of the best one."""
+    orders = state.tasks.cells and state.tasks.cells.orders
+    return points if orders is None else jnp.where(orders.is_key[:, None], state.best.u, points)
+
+
+def searched(state: State) -> Array:
+    """The genes that are no keys of a permutation: (K,) how many of the first, or (K, D) which."""
+    orders, dims = state.tasks.cells and state.tasks.cells.orders, state.tasks.dims
+    if orders is None:
+        return dims
+    used = used_genes(dims, orders.length.shape[1])
+    return jnp.where((used & ~orders.is_key).any(1, keepdims=True), used & ~orders.is_key, used)

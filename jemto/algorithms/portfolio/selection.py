@@ -24,6 +24,9 @@ from jemto.algorithms.portfolio.moves.sqp import SQP
 from jemto.algorithms.portfolio.moves.steady import Steady
 from jemto.algorithms.portfolio.moves.surrogate import Surrogate
 from jemto.algorithms.portfolio.moves.trust_region import TrustRegion, model_work
+from jemto.algorithms.portfolio.walk import Walk
+from jemto.algorithms.portfolio.walk.neighbours import MOST_VALUES
+from jemto.data.traced import is_traced
 from jemto.descents.sqp import MOST_VARIABLES
 from jemto.errors import MAX_COUNT
 from jemto.problem import Problem
@@ -53,6 +56,9 @@ _WORK_PER_GENE, _OPEN_ENDED_WORK = 250, 5e4
 _LEAST_MODEL_BUDGET, _LEAST_GUIDED_MODEL_BUDGET = 4, 15  # For each variable, after its wait; see `_trust_regions`.
 _FRONT_GENERATIONS, _FRONT_SOLO_BUDGET = 250, 300
 _FRONT_SIZES, _EVALUATIONS_PER_POINT, _LARGEST_FRONT = {2: 100, 3: 120}, 140, 400
+_WALK_GENERATIONS = 200  # For each variable, if the budget allows.
+_MANY_SMALL = 12  # So many small discrete variables get a walk beside real ones too.
+_ROWS_BESIDE_ORDERS = 24
 _NOISY_ROWS, _NOISY_GENERATIONS, _NOISY_GAUSSIAN_DIM = 16, 300, 40
 
 
@@ -76,6 +82,12 @@ def choose(
     solos = *_descents(settings, problem, known, crowded), *_surrogates(settings, problem, known, crowded)
     if not whole_run:
         solos = tuple(replace(solo, most_models=None) if isinstance(solo, TrustRegion) else solo for solo in solos)
+    walk = _walk(problem)
+    if walk and walk.alone:
+        return rows(_in_calls(problem, _rung(max(known // (_WALK_GENERATIONS * dim), 2)), known)), (walk, *solos)
+    if axes.Kind.ORDER in problem.kinds:
+        size = rows(max(_general_rows(problem, known), _ROWS_BESIDE_ORDERS))
+        return size, (*_general(settings, problem, size), *solos)
     if crowded or min(settings.population, known) < _GAUSSIAN_ROWS:
         field = [Field()] if crowded and problem.neighbourhood is not None and dim <= _LARGE_DIM else []
         return rows(_rung(known // _CROWD_GENERATIONS)), (*field, Neighbours(), *solos)
@@ -144,6 +156,10 @@ def _general_rows(problem: Problem, budget: int) -> int:
     rows = max(_rung(budget // (_GENERATIONS + _GENERATIONS_PER_DIM * problem.dim)), _GAUSSIAN_ROWS)
     if problem.declares("equalities"):
         rows = min(rows, _GAUSSIAN_ROWS + problem.dim)  # Many short searches do better than a few long ones.
+    return _in_calls(problem, rows, budget)
+
+
+def _in_calls(problem: Problem, rows: int, budget: int) -> int:
     lone_call = problem.on_host and problem.num_tasks == 1
     return min(_rounded_up(rows, _WORKER_ROWS), budget) if lone_call else rows
 
@@ -152,7 +168,25 @@ def _funded(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer) or value > 0
 
 
+def _walk(problem: Problem) -> Walk | None:
+    """For permutations, for many small discrete variables, or for a few that are all there is."""
+    if not problem.kinds & axes.DISCRETE:
+        return None
+    own, has_orders = problem.axes, axes.Kind.ORDER in problem.kinds
+    with_values = bool(problem.kinds & {axes.Kind.INTEGER, axes.Kind.CHOICE})
+    only = not problem.kinds - {axes.Kind.UNREAD, axes.Kind.ORDER, axes.Kind.CHOICE, axes.Kind.INTEGER}
+    if is_traced(own.kind, own.span):  # Integers may then be of any range.
+        alone = only and axes.Kind.INTEGER not in problem.kinds
+        return Walk(with_values, alone) if only or has_orders else None
+    small = (own.kind == axes.Kind.CHOICE) | ((own.kind == axes.Kind.INTEGER) & (own.span <= MOST_VALUES))
+    alone = only and bool((small | (own.kind != axes.Kind.INTEGER)).all())
+    return Walk(with_values, alone) if alone or has_orders or small.sum(1).max() >= _MANY_SMALL else None
+
+
 def _general(settings: Any, problem: Problem, rows: int) -> list[Move]:
+    walk = _walk(problem)
+    if walk and (walk.alone or rows < _GAUSSIAN_ROWS):
+        return [walk] if walk.alone else [Coordinate(), walk]
     together = settings.transfer and problem.num_tasks > 1
     scouted = _funded(settings.scout) and rows >= MANY_ROWS
     wanted = {
@@ -164,7 +198,7 @@ def _general(settings: Any, problem: Problem, rows: int) -> list[Move]:
         Neighbours(): together and problem.neighbourhood is not None and problem.num_tasks >= _CROWD,
         Borrow(): together,
     }
-    return [move for move, used in wanted.items() if used]
+    return [move for move, used in wanted.items() if used] + ([walk] if walk else [])
 
 
 def _batch(settings: Any, problem: Problem, rows: int) -> int:
@@ -224,6 +258,7 @@ def _descents(settings: Any, problem: Problem, budget: int, crowded: bool) -> li
 
 def _surrogates(settings: Any, problem: Problem, budget: int, crowded: bool) -> list[Move]:
     fits = problem.on_host and problem.dim <= _SMALL_DIM and budget <= _SURROGATE_BUDGET and not crowded
+    fits &= axes.Kind.ORDER not in problem.kinds
     return [Surrogate(batch=_batch(settings, problem, _SURROGATE_ROWS))] if fits else []
 
 

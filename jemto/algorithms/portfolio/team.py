@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jemto.algorithms.parts import per_task
-from jemto.algorithms.portfolio.move import FORGETTING, Block, Feedback, Move, View
+from jemto.algorithms.portfolio.move import FORGETTING, Block, Feedback, Move, View, with_best_orders
 from jemto.algorithms.portfolio.parts import allocation
 from jemto.algorithms.portfolio.shared import Shared
 from jemto.backend.control import settled
@@ -75,6 +75,7 @@ class Team(NamedTuple):
         for index, (move, own_key) in enumerate(keyed(self.moves, move_key)):
             block = blocks[move.name] = Block(firsts[:, index], counts[:, index], row - firsts[:, index, None])
             own, notes[move.name] = move.propose(own_key, self.view(move, self.offers(notes)), block)
+            own = own if move.reorders else with_best_orders(self.state, own)
             points, draws = where(block.mask, own, points), jnp.where(block.mask, move.draws(block), draws)
         return Plan(points, draws, blocks, notes)
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move, View, earned
+from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move, View, earned, searched
 from jemto.algorithms.portfolio.parts import coordinate
 from jemto.algorithms.portfolio.shared import Shared
 from jemto.backend.control import settled
@@ -55,7 +55,7 @@ class Coordinate(Move):
 
     def propose(self, key: Array, view: View, block: Block) -> tuple[Array, _Notes]:
         memory, state, best = view.memory, view.state, view.state.best_u
-        gene, value = coordinate.propose(key, best, memory.step, block.place.shape[1], state.tasks.dims)
+        gene, value = coordinate.propose(key, best, memory.step, block.place.shape[1], searched(state))
         gene, value = settled((gene, _suited(key, state, gene, value)))
         tweaked = jnp.where(jnp.arange(best.shape[1]) == gene[..., None], value[..., None], best[:, None])
         merged = jnp.where(jnp.isnan(memory.found), best, memory.found)[:, None]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jemto.algorithms.parts import per_task, stretch_for
-from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move, View
+from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move, View, searched
 from jemto.algorithms.portfolio.moves import slopes
 from jemto.algorithms.portfolio.parts import lagrangian, shapes, trend
 from jemto.algorithms.portfolio.shared import Advice, Judgement, Jump, Lead, Shared
@@ -135,11 +135,12 @@ class Gaussian(Move):
         credit = view.credit
         # A wide Gaussian looks poor until it converges, so it also holds a share on trust.
         usual = view.memory.trust + _CLAIM_PER_CREDIT * credit
-        return Claim(1 + samples, jnp.where(self._is_idle(view), _IDLE_CLAIM + _IDLE_CLAIM_PER_CREDIT * credit, usual))
+        weight = jnp.where(self._is_idle(view), _IDLE_CLAIM + _IDLE_CLAIM_PER_CREDIT * credit, usual)
+        return Claim(1 + samples, weight)
 
     def propose(self, key: Array, view: View, block: Block) -> tuple[Array, Noise]:
         search = view.memory.search
-        noise = Noise(*covariance.draw(key, search, block.place.shape[1] // 2, view.state.tasks.dims))
+        noise = Noise(*covariance.draw(key, search, block.place.shape[1] // 2, searched(view.state)))
         shaped = mirrored(noise.shaped, block) * stretch_for(view.state, search)[:, None]
         return covariance.fold(covariance.locate(search, shaped)), noise
 
@@ -254,7 +255,7 @@ def _adapt(key: Array, view: View, memory: Memory, rank: Array, count: Array) ->
             pace, pool = pace * (1 + _PACE_PER_KIN * kin.weight.sum(1)), kin.pool
     haste, stretch = jnp.where(search.step < REFINING, _HASTE, 1), stretch_for(view.state, search)
     search = covariance.adapt(
-        search, noise, rank, count, dims, shape_pace=pace, step_pace=haste, pool=pool, stretch=stretch
+        search, noise, rank, count, searched(view.state), shape_pace=pace, step_pace=haste, pool=pool, stretch=stretch
     )
     # Tasks can exchange centres and shapes only if none of them works in a mirror image of the cube.
     search, signs = covariance.unmirror(search)

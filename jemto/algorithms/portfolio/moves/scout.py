@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move, View
+from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move, View, searched
 from jemto.algorithms.portfolio.moves import gaussian
 from jemto.algorithms.portfolio.shared import Scouted, offered
 from jemto.core.state import State
@@ -54,7 +54,7 @@ class Scout(Move):
         white, dims, drawn = offered(view.shared.white), view.state.tasks.dims, block.mask & (block.place > 0)
         count, rank = drawn.sum(1, dtype=jnp.int32), ranks_among(feedback.rank, drawn)
         noise = white, white * scout.search.root[:, None]
-        search = covariance.adapt(scout.search, noise, gaussian.in_pairs(rank, block), count, dims)
+        search = covariance.adapt(scout.search, noise, gaussian.in_pairs(rank, block), count, searched(view.state))
         watch, stuck = gaussian.watch_over(scout.watch, search, feedback.offspring, ranks(rank), count, dims)
         found = leader(discard(feedback.offspring, block.mask))
         best = choose(better(found, scout.best), found, scout.best)

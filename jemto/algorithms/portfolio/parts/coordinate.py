@@ -17,13 +17,15 @@ def propose(key: Array, point: Array, step: Array, rows: int, dims: Array) -> tu
     """For each of `rows` children of (K, D) `point`: which gene changes, and to what. Both (K, rows).
 
     A gene is redrawn anywhere, moved by a step of any size, or moved by about its last
-    successful `step` (K, D).
+    successful `step` (K, D). `dims` is as in `operators.covariance`.
     """
     shape = (len(point), rows)
     gene_key, kind_key, size_key, sign_key = random.split(key, 4)
-    gene = (random.integers(gene_key, (len(point), 1), dims[:, None]) + jnp.arange(rows, dtype=jnp.int32)) % dims[
-        :, None
-    ]
+    if dims.ndim == 1:
+        first = random.integers(gene_key, (len(point), 1), dims[:, None])
+        gene = (first + jnp.arange(rows, dtype=jnp.int32)) % dims[:, None]
+    else:
+        gene = random.roulette(gene_key, dims.astype(jnp.float32), rows)
     kind, size = random.uniform(kind_key, shape), random.uniform(size_key, shape)
     length = jnp.where(kind < 0.6, 10 ** (-0.5 - 3 * size), pick(step, gene) * 10 ** (0.5 - 1.5 * size))
     moved = pick(point, gene) + jnp.where(random.uniform(sign_key, shape) < 0.5, length, -length)
