@@ -17,8 +17,8 @@ QUICK = ("fits", "smooth", "transfer", "first-answer", "budgets")
 NAMES = (
     "inside-jax", "first-answer", "budgets", "fits", "fit-speed", "nist", "differences", "curvature", "smooth",
     "hock-schittkowski", "constraints", "suites", "many-task-suite", "bbob", "transfer", "thousands", "pendulums",
-    "slow-functions", "fronts", "libraries", "methods", "scaling", "traffic", "accelerator", "accelerator-quick",
-    "gpu-variants",
+    "slow-functions", "fronts", "bent-fronts", "discrete", "rugged", "libraries", "methods", "scaling", "traffic",
+    "accelerator", "accelerator-quick", "gpu-variants",
 )
 # fmt: on
 RECORDED, PUBLISHED = (Path(__file__).with_name(name) for name in ("recorded", "published"))

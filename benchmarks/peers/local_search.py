@@ -1,10 +1,13 @@
-"""The usual local searches among orders. Each candidate counts as one evaluation."""
+"""The usual local searches among orders and among basins. Each candidate counts as one evaluation."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.optimize import basinhopping
 
 import jemto
 
@@ -50,3 +53,24 @@ def annealing(problem: jemto.Problem, seed: int, hot: float, cold: float, budget
 
     first, unknown = jax.random.uniform(keys[3], (tasks, items)).argsort(1), jnp.full(tasks, jnp.inf)
     return jax.lax.scan(step, (first, unknown, unknown), (one, other, allowed))[0][2]
+
+
+class _Spent(Exception):
+    pass
+
+
+def basin_hopping(slope: Callable, start: np.ndarray, gradients: int, seed: int) -> float:
+    """SciPy's, with L-BFGS-B and the temperature and step of Wales and Doye (1997). `slope` also gives the value."""
+    values: list[float] = []
+
+    def counted(x: np.ndarray) -> tuple[float, np.ndarray]:
+        if len(values) == gradients:
+            raise _Spent
+        value, gradient = slope(x)
+        values.append(float(value))
+        return values[-1], np.asarray(gradient)
+
+    descent = {"method": "L-BFGS-B", "jac": True, "options": {"ftol": 1e-7}}
+    with suppress(_Spent):
+        basinhopping(counted, start, gradients, T=0.8, stepsize=0.4, minimizer_kwargs=descent, rng=seed)
+    return min(values)

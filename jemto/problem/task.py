@@ -20,8 +20,8 @@ class Task:
         fn: returns a number, or a vector of two or more objectives.
         lower, upper: the box. Their length is the dimension; a scalar is repeated to match the other.
             A bound may be infinite, or None.
-        space: in place of the box, a pytree of `Real`, `Integer`, `Choice` and `Permutation`, or `around(guess, scale)`.
-            x then has that structure.
+        space: in place of the box, a pytree of `Real`, `Integer`, `Choice` and `Permutation`, or
+            `around(guess, scale)`. x then has that structure.
         name: shown in tables, plots and errors.
         params: a pytree of arrays, or on the host any object. Tasks that share `fn` and differ in
             `params` are evaluated together.

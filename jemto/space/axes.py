@@ -64,7 +64,8 @@ class Axes(NamedTuple):
     floor of. For an endless one, `origin` is the guess and `span` the scale. `guess` is NaN where none was given.
 
     The genes of a permutation of `span` items are their keys, and its values are the items in the order of those. The
-    whole part of an `origin` then counts the keys of the task's earlier permutations, and the rest is (item + 1/2) / span.
+    whole part of an `origin` then counts the keys of the task's earlier permutations, and the rest is
+    (item + 1/2) / span.
     """
 
     lower: Any

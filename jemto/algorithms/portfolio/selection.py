@@ -36,6 +36,8 @@ _GAUSSIAN_ROWS = 12  # The fewest in which a Gaussian and its helpers fit.
 _RUNGS = (1, 2, 5, _GAUSSIAN_ROWS, 24, *(MANY_ROWS * 2**n for n in range(11)))
 _GENERATIONS, _GENERATIONS_PER_DIM = 300, 6  # What it should get, if the budget allows.
 _WIDER_BESIDE_MODELS = 1.7  # A generation has room for a trust region's rows, so fewer and fuller ones save time.
+_HURRIED_DIM, _FULL_SHAPE_BUDGET = 60, 2  # From so many variables on, it is hurried by a budget under so many times D².
+_HURRIED_GENERATIONS = 100
 _WORKER_ROWS = 8  # Usual numbers of workers divide this.
 _CROWD = 100  # From this many tasks on, neighbours can stand in for a population,
 _CROWD_BUDGET, _BLIND_CROWD_BUDGET = 50, 20  # up to this many evaluations a variable, with descriptors and without,
@@ -93,7 +95,7 @@ def choose(
         return rows(_rung(known // _CROWD_GENERATIONS)), (*field, Neighbours(), *solos)
     limited = any(isinstance(solo, TrustRegion) and solo.most_models for solo in solos)
     size = rows(_general_rows(problem, round(known * _WIDER_BESIDE_MODELS) if limited else known))
-    return size, (*_general(settings, problem, size), *solos)
+    return size, (*_general(settings, problem, size, _is_hurried(problem, known)), *solos)
 
 
 def for_fronts(settings: Any, problem: Problem, budget: int | None, least: int) -> tuple[int, tuple[Move, ...]]:
@@ -152,8 +154,16 @@ def _is_crowd(problem: Problem, budget: int) -> bool:
     return few and problem.num_tasks >= _CROWD and not problem.declares("equalities")
 
 
+def _is_hurried(problem: Problem, budget: int) -> bool:
+    return problem.dim >= _HURRIED_DIM and budget < _FULL_SHAPE_BUDGET * problem.dim**2
+
+
 def _general_rows(problem: Problem, budget: int) -> int:
     rows = max(_rung(budget // (_GENERATIONS + _GENERATIONS_PER_DIM * problem.dim)), _GAUSSIAN_ROWS)
+    if _is_hurried(
+        problem, budget
+    ):  # Far fewer rows than variables go as far for an evaluation, and see through ripples.
+        rows = max(rows, _rung(min(budget // _HURRIED_GENERATIONS, problem.dim // 2)))
     if problem.declares("equalities"):
         rows = min(rows, _GAUSSIAN_ROWS + problem.dim)  # Many short searches do better than a few long ones.
     return _in_calls(problem, rows, budget)
@@ -183,14 +193,14 @@ def _walk(problem: Problem) -> Walk | None:
     return Walk(with_values, alone) if alone or has_orders or small.sum(1).max() >= _MANY_SMALL else None
 
 
-def _general(settings: Any, problem: Problem, rows: int) -> list[Move]:
+def _general(settings: Any, problem: Problem, rows: int, hurried: bool = False) -> list[Move]:
     walk = _walk(problem)
     if walk and (walk.alone or rows < _GAUSSIAN_ROWS):
         return [walk] if walk.alone else [Coordinate(), walk]
     together = settings.transfer and problem.num_tasks > 1
     scouted = _funded(settings.scout) and rows >= MANY_ROWS
     wanted = {
-        Gaussian(scouted): True,
+        Gaussian(scouted, hurried): True,
         Scout(): scouted,
         Centres(): together,
         Coordinate(): _funded(settings.coordinate),

@@ -97,7 +97,7 @@ def propose(portfolio: Any, key: Array, state: State) -> Proposal:
     own, rows = tracing.rows(traced, u.shape[1])
     going = traced.going & state.started
     notes = notes._replace(searched=notes.searched * ~going)
-    return Proposal(where(going, own, u), notes, jnp.where(going, rows, count))
+    return Proposal(where(going, own, u), notes, jnp.where(going, rows, jnp.asarray(count)))
 
 
 def update(portfolio: Any, key: Array, state: State, outcome: Outcome) -> tuple[Population, Memory]:

@@ -8,11 +8,12 @@ from jax import Array
 
 from jemto.algorithms.parts import per_task
 from jemto.algorithms.portfolio.move import Feedback, Solo, View, Wish
-from jemto.algorithms.portfolio.moves import chart, restarts
+from jemto.algorithms.portfolio.moves import chart, hopping, restarts
 from jemto.algorithms.portfolio.moves.restarts import Kind
 from jemto.core import starting_points
 from jemto.core.state import State
 from jemto.evaluation.groups import Group
+from jemto.operators import random
 from jemto.operators.indexing import pick
 from jemto.operators.population import Population, better, choose, discard, leader, leading_rows, where
 from jemto.problem import Problem
@@ -24,9 +25,11 @@ _AFTER_WIN = 0.3  # The share of its fruitless evaluations that a move is held t
 _CLOSING = 0.93  # From this share of the budget on, only the best point is refined.
 _OUTDONE = 1e-3  # Another move's record starts a descent if it is better by this much.
 _SAME = 1e-9  # Costs within this share belong to one minimum.
-_HOPELESS = 0.15  # A descent is slow if a stretch of it closes less than this of the gap to the best.
+_HOPELESS, _HOPELESS_HOP = 0.15, 0.02  # A descent, or a hop, is slow if a stretch closes less of its gap than this.
 _ELSEWHERE, _ARRIVED = 0.05, 1e-3  # From the best: a start is new beyond the first, and an end known within the second.
 _FIRST_REPUTE, _REPUTE_RATE = 0.5, 0.25
+# Its odds grow with the square of this times the variables and its hops' repute, as a Gaussian's needs do.
+_HOPPING = 1.5
 _RIVALLING = 0.5  # A descent adds to it if its gap to the best is within this share of its cost.
 
 
@@ -48,6 +51,7 @@ class Chain(NamedTuple):
         able: whether the task has what the move needs.
         others: (K, L) partners.
         repute: how often descents from partners have lately rivalled the best.
+        hopper: None unless it hops.
     """
 
     chart: chart.Chart
@@ -69,6 +73,7 @@ class Chain(NamedTuple):
     able: Array
     others: Array
     repute: Array
+    hopper: hopping.Hopper | None
 
     @property
     def from_partner(self) -> Array:
@@ -87,7 +92,11 @@ class Chain(NamedTuple):
 
     def candidates(self, key: Array, state: State, rows: int, offers: Array) -> tuple[Array, Array]:
         """`restarts.candidates` of its kind."""
-        return restarts.candidates(key, state, self.kind, self.others, self.chart.zero, rows, offers)
+        points, source = restarts.candidates(key, state, self.kind, self.others, self.chart.zero, rows, offers)
+        if self.hopper is None:
+            return points, source
+        shaken = hopping.shaken(random.split(key, 5)[4], state, self.hopper, self.chart.free, rows)
+        return where(self.kind == Kind.HOP, shaken, points), source
 
 
 class Outcome(NamedTuple):
@@ -107,6 +116,7 @@ class Descent(Solo):
     odds: ClassVar[float]  # Behind the best, at first;
     patience: ClassVar[int]  # half of that after so many fruitless evaluations for each variable.
     tries: ClassVar[int] = 1  # Descents from each point of x0.
+    hops: ClassVar[bool] = False  # Without constraints. It takes many descents, so they must be cheap.
 
     def suits(self, group: Group) -> bool:
         """Whether it takes such tasks."""
@@ -141,6 +151,7 @@ class Descent(Solo):
             able=jnp.asarray(problem.by_task(self.suits)) & own.free.any(1),
             others=settings.partner_table(key, problem) if settings.transfer else partners.own_task(len(u)),
             repute=per_task(state, _FIRST_REPUTE),
+            hopper=hopping.start(state.best_u) if self.hops and not problem.constrained else None,
         )
 
     def opens(self, state: State, memory: Any) -> Array:
@@ -154,6 +165,7 @@ class Descent(Solo):
         state, chain = view.state, view.memory.chain
         size, best = state.tasks.dims + 1, best_cost(state)
         odds = self.odds / (1 + chain.spent / (self.patience * size))
+        odds += 0 if chain.hopper is None else (_HOPPING * size * chain.hopper.repute) ** 2
         ahead = ~chain.seeking & ((chain.rival == jnp.inf) | (chain.cost <= best + _OUTDONE * jnp.abs(best)))
         ahead &= (chain.cost < chain.rival - _SAME * jnp.abs(chain.cost)) | (chain.rival == jnp.inf)
         eager = self._is_eager(state) * _EAGER_ODDS / (1 + (chain.effort / (_EAGER_EVALUATIONS * size)) ** 4)
@@ -183,7 +195,11 @@ def paced(state: State, chain: Chain, gain: Array, steps: Array, stretch: Array 
     there = (jnp.abs(chain.point - state.best_u) <= _ARRIVED * starting_points.gene_reach(state)).all(1)
     known = there & (best >= chain.polished - _SAME * jnp.abs(best))
     behind = jnp.isfinite(chain.cost) & (gap > _SAME * jnp.abs(best))
-    tired = (steps > 0) & behind & (known | (over & (gain < _HOPELESS * gap)))
+    least = _HOPELESS * gap
+    if chain.hopper is not None:
+        hopping_on = (chain.kind == Kind.HOP) & (chain.hopper.rise > 0)
+        least = jnp.where(hopping_on, hopping.least_gain(chain.hopper, chain.cost, _HOPELESS_HOP), least)
+    tired = (steps > 0) & behind & (known | (over & (gain < least)))
     return chain._replace(slow=jnp.where(over, 0, slow), gain=jnp.where(over, 0, gain)), tired
 
 
@@ -219,6 +235,11 @@ def advance(
     own_start = feedback.born | from_given | from_best
     anew = own_start | chosen
     kind = jnp.where(ended, restarts.drawn_kind(key, state, chain.others, chain.repute), chain.kind)
+    if chain.hopper is not None:
+        accept_key, hop_key = random.split(key)
+        hopper = hopping.learned(accept_key, state, chain.hopper, *outcome[:2], ended, chain.kind == Kind.HOP)
+        kind = jnp.where(ended & (random.uniform(hop_key, kind.shape) < hopper.chance), Kind.HOP.value, kind)
+        chain = chain._replace(hopper=hopper)
     chain = chain._replace(
         point=point,
         cost=jnp.where(anew | ended, jnp.inf, chain.cost),
@@ -260,7 +281,7 @@ def _recorded(state: State, chain: Chain, outcome: Outcome, count: Array, descen
 def _screened(state: State, chain: Chain, candidates: Population, source: Array, sought: Array) -> tuple[Chain, Array]:
     """The chain after a turn of seeking, and (K,) whether it has chosen its start."""
     elsewhere = (jnp.abs(candidates.u - state.best.u) > _ELSEWHERE * starting_points.gene_reach(state)[:, None]).any(-1)
-    candidates = discard(candidates, elsewhere | chain.from_other_cell[:, None])
+    candidates = discard(candidates, elsewhere | (chain.from_other_cell | (chain.kind == Kind.HOP))[:, None])
     found, row = leader(candidates), leading_rows(candidates)
     improved = sought & better(found, chain.candidate)[:, 0]
     chain = chain._replace(

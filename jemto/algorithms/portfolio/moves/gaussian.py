@@ -10,7 +10,7 @@ from jax import Array, lax
 from jemto.algorithms.parts import per_task, stretch_for
 from jemto.algorithms.portfolio.move import Block, Claim, Feedback, Lesson, Move, View, searched
 from jemto.algorithms.portfolio.moves import slopes
-from jemto.algorithms.portfolio.parts import lagrangian, shapes, trend
+from jemto.algorithms.portfolio.parts import lagrangian, shapes, step_size, trend
 from jemto.algorithms.portfolio.shared import Advice, Judgement, Jump, Lead, Shared
 from jemto.backend.control import settled
 from jemto.core import any_size, starting_points
@@ -96,15 +96,18 @@ class Gaussian(Move):
 
     Its first row is its centre, and the others are mirrored pairs (Brockhoff et al. 2010). A pair's
     difference shows the slope without the curvature, and its sum the curvature without the slope.
-    If it is `scouted`, it leaves most rows to a scout while it is only refining.
+    If it is `scouted`, it leaves most rows to a scout while it is only refining. One that is `hurried` has too
+    few evaluations for its many variables to learn a full covariance, or to wait for its step to adapt.
     """
 
     name = "gaussian"
     scouted: bool = False
+    hurried: bool = False
 
     def start(self, key: Array, state: State, problem: Problem, settings: Any) -> Memory:
         best, tasks = state.best, problem.num_tasks
         diagonal = covariance.is_diagonal(settings.covariance, tasks, problem.dim)
+        diagonal |= self.hurried and settings.covariance == "auto"
         search = covariance.start(best.u[:, 0], starting_points.WIDE_STEP, diagonal)
         return Memory(
             search=search,
@@ -156,6 +159,8 @@ class Gaussian(Move):
         order, found = ranks(rank), leader(discard(feedback.offspring, block.mask))
 
         memory = _adapt(adapt_key, view, memory, in_pairs(rank, block), count)
+        if self.hurried:
+            memory = _resized(memory, merit, block)
         memory = memory._replace(best=choose(better(found, memory.best), found, memory.best))
         watch, stuck = watch_over(memory.watch, memory.search, feedback.offspring, order, count, state.tasks.dims)
         verdict = memory._replace(watch=watch), stuck, better(state.best, memory.best)[:, 0]
@@ -262,6 +267,14 @@ def _adapt(key: Array, view: View, memory: Memory, rank: Array, count: Array) ->
     stride = where(count > 0, covariance.fold(search.mean) - memory.centre, memory.stride)
     trends = trends._replace(mean=covariance.flip(trends.mean, signs))
     return memory._replace(search=search, trend=trends, urgency=urgency, stride=stride)
+
+
+def _resized(memory: Memory, merit: Population, block: Block) -> Memory:
+    cost = merit.cost if merit.violation is None else jnp.where(merit.violation > 0, jnp.inf, merit.cost)
+    places = 1 + jnp.arange(cost.shape[1] // 2 * 2)
+    pairs = jnp.where(places < block.count[:, None], pick(cost, block.rows(places)), jnp.inf).reshape(len(cost), -1, 2)
+    step = memory.search.step * step_size.correction(pick(cost, block.rows(0))[:, 0], pairs)
+    return memory._replace(search=memory.search._replace(step=jnp.minimum(step, starting_points.WIDE_STEP)))
 
 
 def _patience(count: Array, dims: Array) -> Array:

@@ -46,7 +46,7 @@ class QuasiNewton(descents.Descent):
     """
 
     name = "lbfgs"
-    odds, patience = 1.0, 100
+    odds, patience, hops = 1.0, 100, True
     differences: bool = False
     residuals_too: bool = False
 

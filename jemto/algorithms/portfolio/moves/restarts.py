@@ -27,18 +27,19 @@ class Kind(IntEnum):
     ANY_SCALE = 2
     SOME_GENES = 3
     OTHER_CELL = 4  # The best point with another value for one integer or choice.
+    HOP = 5  # See `hopping`.
 
 
 # For each kind: its weight in the lot, and the generations of candidates that it gets.
 _CHANCES = (0.0, 0.5, 0.7, 1.5, 10.0)
-_ROUNDS = (2, 2, 2, 1, 6)
+_ROUNDS = (2, 2, 2, 1, 6, 1)
 _LEAST_PARTNERS, _PARTNERS_PER_REPUTE = 1.0, 60.0  # The weight of partners follows their repute instead.
 
 
 def drawn_kind(key: Array, state: State, others: Array, repute: Array) -> Array:
     """(K,) for tasks with (K, L) partners, whose points have this (K,) `repute` as starts."""
     of_partners = jnp.where(_is_alone(others), 0, _LEAST_PARTNERS + _PARTNERS_PER_REPUTE * repute[:, None])
-    chances = jnp.where(jnp.arange(len(Kind)) == Kind.PARTNERS, of_partners, jnp.array(_CHANCES))
+    chances = jnp.where(jnp.arange(len(_CHANCES)) == Kind.PARTNERS, of_partners, jnp.array(_CHANCES))
     chances = chances.at[:, Kind.OTHER_CELL].multiply(has_cells(state))
     return random.roulette(key, chances, 1)[:, 0]
 

@@ -57,7 +57,7 @@ class SQP(descents.Descent):
     """
 
     name = "sqp"
-    odds, patience = 1.0, 100
+    odds, patience, hops = 1.0, 100, True
     most_rows: int = 0
     differences: bool = False
     unconstrained: bool = False

@@ -28,7 +28,7 @@ from jemto.problem import Problem
 _POINTS_PER_DIM, _MOST_POINTS = 6, 256  # That the model rests on,
 _THRIFTY_POINTS_PER_DIM = 3  # or if the models are limited, so that more of them can be had.
 _FIRST_RADIUS, _PARTNER_RADIUS, _REFINING_RADIUS, _LARGEST_RADIUS = 0.15, 0.03, 0.02, 0.5
-_GOOD, _POOR = 0.6, 0.1  # Shares of the promised gain.
+_GOOD, _FAIR, _POOR = 0.6, 0.3, 0.1  # Shares of the promised gain.
 _GROWTH, _SHRINKING, _FASTEST_SHRINKING = 2.0, 0.5, 0.1
 _SHORT_STEP = 0.03  # Radii. A model that leads no further than this is trusted to have a minimum there.
 _SPREAD, _LEAST_SPREAD = 0.7, 0.3  # Other rows lie around the step's end, by this share of it or of so many radii.
@@ -39,6 +39,10 @@ _DELAY_SCALE = 30  # A delay of a half lasts at most so many evaluations for eac
 _STUCK = 1e-5  # The radius at which it gives up on constraints that it cannot meet.
 _WORK = (1.5e5, 60, 10)  # Of a model: in any case, for each pair of points, and times the cube of the variables.
 _SYSTEM_COPIES = 3  # Of a model's matrix over all pairs of its points, that are held at once.
+# A smooth function bears a model out as the radius shrinks. If whole steps fail until it is so many times smaller, as
+# on a staircase, it loses turns. Beyond so many variables it loses ever more, as each descent then costs more.
+_IN_VAIN, _CHEAP_DIM = 50.0, 5
+_WHOLE_STEP, _TELLING = 0.5, 1e4  # Radii, and the least promise in roundings, of a step that counts for that.
 _LEAST_CURVATURE = 1e-6  # Of the cost's slope, over a radius.
 
 
@@ -67,6 +71,8 @@ class Memory(NamedTuple):
         curvature: (K, D, D).
         axes, lengths: (K, D, D) and (K, D), of the trust region of radius 1.
         multipliers, error: (K, C) of the last step, and by how much it missed the constraints' models.
+        shrunk: by how many times the radius has since a step last succeeded.
+        repute: the factor on its turns.
         widest: see `Problem._slack`.
         models: how many it has fitted; None if they have no limit.
     """
@@ -82,6 +88,8 @@ class Memory(NamedTuple):
     penalty: penalty.Penalty
     multipliers: Array
     error: Array
+    shrunk: Array
+    repute: Array
     widest: Array
     models: Array | None
 
@@ -145,6 +153,8 @@ class TrustRegion(descents.Descent):
             penalty=penalty.start(excess),
             multipliers=excess,
             error=excess,
+            shrunk=jnp.ones(tasks),
+            repute=jnp.ones(tasks),
             widest=problem._slack,
             models=None if self.most_models is None else jnp.zeros(tasks, jnp.int32),
         )
@@ -164,7 +174,8 @@ class TrustRegion(descents.Descent):
         wish, active = super().wish(view), ~self._waits(view.state)
         if self.most_models is not None:
             active &= view.memory.models < self.most_models
-        return wish._replace(odds=wish.odds * active, least=wish.least * active)
+        share = active * view.memory.repute
+        return wish._replace(odds=wish.odds * share, least=wish.least * share)
 
     def _batch(self, state: State) -> Array | int:
         if self.most_models is None:
@@ -218,6 +229,10 @@ class TrustRegion(descents.Descent):
 
         stretch = _STRETCH * (view.state.tasks.dims + 1) + 2 * self._batch(view.state)
         chain, tired = descents.paced(view.state, memory.chain, gain, block.count * descended * ~first, stretch)
+        in_vain, kept = memory.shrunk > _IN_VAIN, jnp.minimum(_CHEAP_DIM / (view.state.tasks.dims + 1), 1) ** 2
+        memory = memory._replace(
+            shrunk=jnp.where(in_vain, 1, memory.shrunk), repute=memory.repute * jnp.where(in_vain, kept, 1)
+        )
         outcome = descents.Outcome(chain.point, chain.cost, converged, tired & ~memory.penalty.restoring)
         waiting = view.state.started & self._waits(view.state) & (block.count == 0)
         feedback = feedback._replace(born=feedback.born | waiting)
@@ -350,6 +365,11 @@ def _after_turn(
     finest = jnp.where(judge.restoring, _STUCK, _FINEST * chart.grain(point).max(1))
     converged = flat | (radius < finest) | ~jnp.isfinite(own_cost)
 
+    # At a minimum its steps are short, or promise no more than rounding. Constraints may hold it back in other ways.
+    failed = ~first & (quality <= _POOR) & (plan.length > _WHOLE_STEP) & (plan.promised > _TELLING * rounding)
+    failed &= jnp.isfinite(merit[:, 0]) & (not excess.shape[2])
+    shrunk = jnp.where(first | (quality > _FAIR), 1, memory.shrunk * jnp.where(failed, memory.radius / radius, 1))
+
     usual = judge._replace(restoring=jnp.zeros_like(first))
     memory = memory._replace(
         chain=chain._replace(point=point, cost=usual.merit_at(own_cost, own_excess), age=chain.age + 1),
@@ -357,6 +377,7 @@ def _after_turn(
         cost=own_cost,
         excess=own_excess,
         radius=radius,
+        shrunk=shrunk,
         models=None if memory.models is None else memory.models + ~first,
     )
     return memory, jnp.where(moved & ~first & ~judge.restoring, now - least, 0), converged
