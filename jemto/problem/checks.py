@@ -145,9 +145,7 @@ def shared(groups: Sequence[Group], own: Axes) -> None:
     for flag, words in faults.items():
         if any(getattr(group, flag) for group in groups):
             raise JemtoError(f"shared variables do not go with {words}")
-    if any(
-        leaf.kind in ("integer", "choice", "order") for group in groups if group.space for leaf in group.space.leaves
-    ):
+    if any(leaf.kind not in ("real", "fixed") for group in groups if group.space for leaf in group.space.leaves):
         raise JemtoError("shared variables go with real ones only; solve the problem for each integer or choice")
     if not (all(group.residuals for group in groups) or all(group.exact and not group.residuals for group in groups)):
         raise JemtoError(

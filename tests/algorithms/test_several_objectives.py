@@ -88,6 +88,34 @@ def test_a_front_does_not_collapse_to_one_end(name):
     assert minimize(jemto.get_problem("cec17-mtmo/4"), name, seeds=2).igd()[:, 0].max() < 0.01
 
 
+TURNS = np.linalg.qr(np.random.default_rng(0).normal(size=(2, 8, 8)))[0] * np.logspace(0, 1.5, 8)
+CENTRES = np.random.default_rng(1).uniform(-1, 1, (2, 8))
+
+
+def bent(x):
+    """The distances from the centres of two rotated bowls, of which the second is far steeper."""
+    return jnp.linalg.norm(jnp.einsum("md,mde->me", x - CENTRES, TURNS), axis=1) * np.array([1, 1000])
+
+
+@slow
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("host", "dtype"), [(False, "float32"), (True, "float64")])
+def test_a_front_that_bends_through_all_variables_is_followed_to_its_ends(host, dtype):
+    shapes = TURNS @ TURNS.transpose(0, 2, 1)
+    first, second = (shape @ centre for shape, centre in zip(shapes, CENTRES, strict=True))
+    ratios = np.logspace(-4, 4, 400)
+    exact = np.array([bent(np.linalg.solve(shapes[0] + own * shapes[1], first + own * second)) for own in ratios])
+    result = minimize(Task(bent, [-4] * 8, 4, host=host, objectives=2), budget=6000, dtype=dtype)
+    extent = np.ptp(exact, axis=0)
+    assert igd(result.front(0)[0] / extent, exact / extent) < 0.01 and (result.best_f < 0.01 * extent).all()
+
+
+@slow
+def test_an_end_that_is_still_moving_warns():
+    with pytest.warns(UserWarning, match="an end of the front was still moving"):
+        minimize(Task(bent, [-4] * 8, 4), get_algorithm("nsga-ii", population=20), budget=400, seeds=3)
+
+
 @slow
 def test_a_front_of_one_point_warns():
     with pytest.warns(UserWarning, match="front has shrunk to one point"):

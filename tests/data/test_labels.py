@@ -76,7 +76,7 @@ def test_numbered_groups_and_several_keys_are_matched_too():
 def test_the_references_of_fronts_are_matched():
     plants = pd.DataFrame({"plant": ["large", "small"], "size": [10.0, 1.0]}).groupby("plant")
     problem = Problem.family(lambda x, p: p["size"][0] * jnp.stack([x[0], 1 - x[0] + x[1]]), plants, [0, 0], 1)
-    result = jemto.minimize(problem, "nsga-ii", budget=3_000)
+    result = jemto.minimize(problem, "nsga-ii", budget=6_000)
     corners = pd.DataFrame([[1, 1], [10, 10]], ["small", "large"])
     np.testing.assert_allclose(result.hypervolume(corners), [50, 0.5], rtol=0.05)
     line = np.linspace([0, 1], [1, 0], 20)

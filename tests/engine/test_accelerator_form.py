@@ -95,6 +95,12 @@ def test_fronts_are_found_alike():
 
 
 @pytest.mark.slow
+def test_orders_are_found_alike():
+    usual, other = in_both_forms(jemto.get_problem("tours", tasks=2, cities=12), budget=3000, seeds=2)
+    np.testing.assert_allclose(other.best_f, usual.best_f, rtol=1e-9)
+
+
+@pytest.mark.slow
 def test_solve_takes_the_same_switch(x64):
     usual, other = in_both_forms(valleys("smooth-constrained", 3, 3), "local", run=jemto.solve)
     assert other.converged.all()

@@ -160,9 +160,8 @@ def _is_hurried(problem: Problem, budget: int) -> bool:
 
 def _general_rows(problem: Problem, budget: int) -> int:
     rows = max(_rung(budget // (_GENERATIONS + _GENERATIONS_PER_DIM * problem.dim)), _GAUSSIAN_ROWS)
-    if _is_hurried(
-        problem, budget
-    ):  # Far fewer rows than variables go as far for an evaluation, and see through ripples.
+    if _is_hurried(problem, budget):
+        # Far fewer rows than variables go as far for an evaluation, and see through ripples.
         rows = max(rows, _rung(min(budget // _HURRIED_GENERATIONS, problem.dim // 2)))
     if problem.declares("equalities"):
         rows = min(rows, _GAUSSIAN_ROWS + problem.dim)  # Many short searches do better than a few long ones.

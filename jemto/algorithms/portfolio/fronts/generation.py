@@ -253,12 +253,9 @@ def _aimed_anew(key: Array, state: State, unused: Any, which: Array, old: tuple[
 def report(state: State) -> dict[str, Array]:
     """For the history."""
     memory = state.memory
-    learned = {"aims": memory.aim.number + 1, "aim_ahead": memory.ahead}
-    chances = breeding.chances(memory.breeding, state.started, memory.tracing and memory.tracing.knots).astype(
-        memory.ahead.dtype
-    )
+    known = memory.tracing and memory.tracing.knots
+    count = 0 * memory.aim.number if known is None else known.known.sum(1, dtype=jnp.int32)
+    learned = {"aims": memory.aim.number + 1, "aim_ahead": memory.ahead, "knots": count}
+    chances = breeding.chances(memory.breeding, state.started, known).astype(memory.ahead.dtype)
     learned |= {f"share_{name}": own for name, own in zip(breeding.RECIPES, chances.T, strict=True)}
-    learned |= {
-        "knots": 0 * memory.aim.number if memory.tracing is None else memory.tracing.knots.known.sum(1, dtype=jnp.int32)
-    }
     return learned | {"source": memory.breeding.table, "credit": memory.breeding.worth}

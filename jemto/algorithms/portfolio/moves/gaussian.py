@@ -138,8 +138,7 @@ class Gaussian(Move):
         credit = view.credit
         # A wide Gaussian looks poor until it converges, so it also holds a share on trust.
         usual = view.memory.trust + _CLAIM_PER_CREDIT * credit
-        weight = jnp.where(self._is_idle(view), _IDLE_CLAIM + _IDLE_CLAIM_PER_CREDIT * credit, usual)
-        return Claim(1 + samples, weight)
+        return Claim(1 + samples, jnp.where(self._is_idle(view), _IDLE_CLAIM + _IDLE_CLAIM_PER_CREDIT * credit, usual))
 
     def propose(self, key: Array, view: View, block: Block) -> tuple[Array, Noise]:
         search = view.memory.search
