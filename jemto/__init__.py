@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from jemto.compat import old_paths
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 if TYPE_CHECKING:
     from jemto.algorithms import Algorithm, get_algorithm

@@ -55,6 +55,17 @@ def test_the_guides_wards_have_their_effect_apart_and_together():
     assert np.ptp(effects) == 0 and effects[0] == pytest.approx(0.5, abs=0.05)
 
 
+@pytest.mark.slow
+def test_the_guides_routes_and_knapsack_beat_the_greedy_ones():
+    exec("\n".join(code_blocks("docs/guides/orders.md")), names := {})
+    day, route, weights, values = names["minutes"][0], [0], names["weights"], names["values"]
+    while len(route) < 30:
+        route.append(min({*range(30)} - {*route}, key=day[route[-1]].__getitem__))
+    assert names["routes"].best_f[0] < names["duration"](np.array(route), day)
+    greedy = np.argsort(weights / values)
+    assert names["packed"].best_f[0] >= values[greedy][weights[greedy].cumsum() <= 2000].sum()
+
+
 def test_links_in_the_docs_lead_somewhere():
     pages = [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]
     links = [(page, link) for page in pages for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text())]

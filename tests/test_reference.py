@@ -2,6 +2,7 @@
 
 import doctest
 import inspect
+import re
 import runpy
 from pathlib import Path
 
@@ -39,3 +40,9 @@ def test_its_examples_run(name, tmp_path, monkeypatch):
     tests = [doctest.DocTestParser().get_doctest(text, dict(names), name, None, 0) for text in texts]
     assert tests[0].examples
     assert not sum(doctest.DocTestRunner().run(test).failed for test in tests)
+
+
+def test_no_two_arguments_share_their_words():
+    subjects = [*LISTED.values(), jemto.Problem.family, jemto.Algorithm.init]
+    assert not [pair for own in subjects for pair in re.findall(r"^ +(\w+(?:, \w+)+): ", own.__doc__ or "", re.M)]
+    assert all(map(REFERENCE["method_docstring"], ALGORITHMS.values()))  # It fails for a setting without any.

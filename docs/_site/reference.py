@@ -40,16 +40,15 @@ def method_docstring(method: type[Algorithm]) -> str:
         re.search(r"^Args:\n((?: .*\n?)+)", inspect.cleandoc(part.__doc__ or ""), re.MULTILINE) for part in parts
     )
     described: dict[str, str] = {}
-    for names, text in (
+    for name, text in (
         own
         for found in sections
         if found
         for own in re.findall(r"^    (\w.*?): (.*(?:\n {5}.*)*)", found[1], re.MULTILINE)
     ):
-        described = dict.fromkeys(names.split(", "), text) | described
+        described.setdefault(name, text)
     settings = "".join(
-        f"    {name}: `{value!r}` by default; {described.get(name, 'see above.')}\n"
-        for name, value in method().settings.items()
+        f"    {name}: `{value!r}` by default; {described[name]}\n" for name, value in method().settings.items()
     )
     example = f'>>> jemto.algorithms.{method.__name__}() == jemto.get_algorithm("{method.name}")'
     summary = inspect.cleandoc(method.__doc__ or "").partition("\n\nArgs:")[0]

@@ -20,7 +20,13 @@ class Solution:
     """The best that `solve` has found. A pytree of JAX arrays, so it passes through jit, vmap and scan.
 
     Attributes:
-        best_x, best_f, evaluations, violation, front_x, front_f, standard_error: as in `Result`.
+        best_x: (K, D) the best points, flat and in the tasks' units.
+        best_f: (K,) their values. With M objectives, both have the best of each alone, as in `Result`.
+        evaluations: (K,) spent.
+        violation: (K,) of the constraints at `best_x`; None without constraints.
+        front_x: (K, N, D) the non-dominated feasible points, padded with NaN; None with one objective.
+        front_f: (K, N, M) their values.
+        standard_error: (K,) of `best_f`; None without noise.
         converged: (K,) whether each task has stopped as converged. Nothing warns under jit, so look at this
             and at `feasible`.
 

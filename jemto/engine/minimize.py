@@ -73,7 +73,8 @@ def minimize(
             Without any, each task stops when it has converged.
         seed: of a single run, as a number or a JAX key; 0 by default.
         seeds: a number of runs, with seeds from 0, or a list of seeds. The result gains a leading axis.
-        x0, target: points to start from and values to stop at; see `Algorithm.init`.
+        x0: where to start: a point for all tasks, points for each, or an earlier `Result` or `Solution`.
+        target: an objective value, or one for each task, at which that task stops.
         early_stop: stop each task when it has converged, also under a budget.
         dtype: "float64" or "float32". By default the first, unless the functions are written for 32 bits.
             JAX's global precision is left alone.

@@ -50,7 +50,12 @@ def solve(
     `x`, `best_x` and `best_f` have those of the minimum, in the data, the bounds and whatever the functions capture.
 
     Args:
-        problem, algorithm, budget, x0, target, early_stop: as in `minimize`. A traced `x0` is clipped to the bounds.
+        problem: traced tasks, whose data and bounds may be tracers.
+        algorithm: a name or a method; "portfolio" by default.
+        budget: evaluations a task. Without any, each task stops when it has converged.
+        x0: where to start, as in `minimize`. A traced one is clipped to the bounds.
+        target: an objective value, or one for each task, at which that task stops.
+        early_stop: stop each task when it has converged, also under a budget.
         key: a JAX key or a seed; `jax.random.key(0)` by default, which is `minimize`'s seed 0.
         dtype: float64 if JAX has it enabled and float32 otherwise, unless given.
         verify: hold traced functions against their plain calls, as `minimize` does. Under jit it cannot.

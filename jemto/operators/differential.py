@@ -34,7 +34,8 @@ def binomial(key: Array, parent: Array, donor: Array, rate: ArrayLike, dims: Arr
     """Take each gene from `donor` with probability `rate`, and always one that the task reads.
 
     Args:
-        parent, donor: (K, N, D).
+        parent: (K, N, D) the points whose other genes stay.
+        donor: (K, N, D) the points whose genes are taken.
         rate: broadcasts against (K, N, D).
         dims: (K,) variables of each task.
 

@@ -55,7 +55,8 @@ class Problem:
         descriptors: (K, F) features, close for tasks likely to help each other.
 
     Attributes:
-        lower, upper: (K, D) bounds, zero for the genes that a task does not read.
+        lower: (K, D) the least values, zero for the genes that a task does not read.
+        upper: (K, D) the greatest values, likewise.
         guess: (K, D) where variables have been given one, and NaN elsewhere; None if none has.
         dims: (K,) genes of each task, up to the last that it reads.
         optimum: (K,) best possible values, NaN where unknown.
@@ -167,10 +168,14 @@ class Problem:
             params: a pytree of arrays with leading axis K, a DataFrame with a row for each task, or
                 `padded` series, or a long table's `groupby` or `resample`, whose keys name the tasks. On the host,
                 also a list of any objects.
-            lower, upper: (D,) for all tasks, or (K, D).
+            lower: the least value of each variable, (D,) for all tasks or (K, D).
+            upper: the greatest, in the same shapes.
             names: one for each task.
             maximize: as in `Task`, or a flag for each task. With as many tasks as objectives, mark that `per_task`.
-            tolerance, optimum, start, budget: as in `Task`; one value for all, or (K,).
+            tolerance: how far from 0 an equality may be; one value for all, or (K,), as for the next three.
+            optimum: the best possible value, if known, so that results can be shown as errors.
+            start: how far the running tasks must have come, in evaluations, before a task joins.
+            budget: a task's own evaluations, in place of the run's.
 
         The other arguments are those of `Task` and `Problem`.
         """

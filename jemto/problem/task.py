@@ -18,8 +18,8 @@ class Task:
 
     Args:
         fn: returns a number, or a vector of two or more objectives.
-        lower, upper: the box. Their length is the dimension; a scalar is repeated to match the other.
-            A bound may be infinite, or None.
+        lower: the least value of each variable; -inf or None for no bound. A scalar is repeated to match `upper`.
+        upper: the greatest value of each variable; inf or None for no bound. A scalar is repeated to match `lower`.
         space: in place of the box, a pytree of `Real`, `Integer`, `Choice` and `Permutation`, or
             `around(guess, scale)`. x then has that structure.
         name: shown in tables, plots and errors.

@@ -30,7 +30,8 @@ class History:
     """T records spread evenly over a run. With `seeds=`, every array but `learned_at` has a leading seed axis.
 
     Attributes:
-        evaluations, best_f: (T, K), as in the result.
+        evaluations: (T, K) spent by each record.
+        best_f: (T, K) the best values by then.
         violation: (T, K) of the best point, or None without constraints.
         learned: what the method had learned. Arrays are (T', K), or (T', K, L) for the tasks named in
             `learned["source"]`. Methods with DaS add each gene's "mean" and "variance", (T', K, D). With
@@ -77,12 +78,21 @@ class Result:
             is its option's index.
         evaluations: (K,) spent.
         violation: (K,) total constraint violation at `best_x`, or None without constraints.
-        front_f, front_x: (K, N, M) and (K, N, D), the non-dominated feasible points padded with NaN;
-            None with one objective.
+        front_f: (K, N, M) the values of the non-dominated feasible points, padded with NaN; None with one objective.
+        front_x: (K, N, D) those points.
         seeds: the seed of each run.
-        names, dims, optimum, maximize, budget: (K,) of the tasks. `maximize` is (K, M) if objectives differ in it.
-        problem, algorithm, settings, dtype, versions: how the run was made.
-        seconds, compile_seconds: wall time spent running, and compiling.
+        names: of the K tasks.
+        dims: (K,) how many variables each task has.
+        optimum: (K,) the best possible values, NaN where unknown.
+        maximize: (K,) which tasks seek the largest value, or (K, M) if their objectives differ in that.
+        budget: (K,) the evaluations that each task was allowed.
+        problem: its name.
+        algorithm: the method's name.
+        settings: the method's, by name.
+        dtype: the name of the run's float type.
+        versions: of jemto and the libraries that it ran on.
+        seconds: wall time spent running, without compiling.
+        compile_seconds: wall time spent compiling.
         complete: false if the run was stopped before every task had finished.
         revisions: of the method. There are several if runs were begun in one release and ended in another.
         failures: (K,) calls that raised and were skipped.

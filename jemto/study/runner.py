@@ -45,8 +45,14 @@ def run_study(
 
     Args:
         study: a plan, or the path or shipped name of a study file.
-        devices, checkpoint_every, verify, workers, on_error, call_timeout: as in `minimize`.
-        time_limit, callback: as in `minimize`, but they end the whole study. The same call continues it.
+        devices: how many devices each cell spreads over, "all", or a list of them.
+        checkpoint_every: seconds between saves of a cell under way.
+        verify: check the functions against their plain calls and against stored cells, as `minimize` does.
+        workers: for problems on the host, a number of processes or an executor.
+        on_error: if a call fails, "raise", or "skip" it as the worst cost.
+        call_timeout: seconds after which a call on the host fails.
+        time_limit: seconds after which the whole study stops. The same call continues it.
+        callback: gets the running cell's result so far. Returning True stops the study in the same way.
 
     Examples:
         >>> problem = {"name": "synthetic", "tasks": 3, "dim": 2}

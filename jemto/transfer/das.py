@@ -14,7 +14,8 @@ def crossover_probability(mean: Array, variance: Array, source: Array, rate: Arr
     """PCD = exp(-rate KL(source || own task)) for each gene, at least 1/D (Algorithm 5).
 
     Args:
-        mean, variance: (K, D) moments of each task's population.
+        mean: (K, D) of each gene in each task's population.
+        variance: (K, D) of the same.
         source: (K, n) the task that each of n children draws on.
 
     Returns:

@@ -32,7 +32,8 @@ class EMTEAE(Variation, Multifactorial):
 
     Args:
         solvers: a "ga" for all tasks, or that and DE/rand/1/bin for "alternate" ones.
-        scale, crossover: F and CR of that DE.
+        scale: that DE's factor on a difference; F.
+        crossover: its chance of taking a gene from the mutant; CR.
         interval: generations between transfers.
         transfers: points that a task then receives.
     """

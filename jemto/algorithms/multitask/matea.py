@@ -48,9 +48,11 @@ class MaTEA(Framework, Partnered):
         transfer_rate: chance that a generation transfers; alpha in the paper.
         shrink_rate: factor on rewards; lambda.
         decay: how much of the old score remains; rho.
-        archive_rate, archive_size: UR and AcS.
+        archive_rate: the chance that a member enters its task's archive in a generation; UR.
+        archive_size: the most points that an archive holds; AcS.
         similarity_interval: generations between measurements of similarity. The paper's is 1.
-        similarity, reward: switch off for MaTDE/S or MaTDE/R of Table V.
+        similarity: switch off to choose sources without comparing their archives, MaTDE/S of Table V.
+        reward: switch off to choose sources without regard to their successes, MaTDE/R.
         adaptive: switch off to choose sources at random, MaTDE/AS.
     """
 

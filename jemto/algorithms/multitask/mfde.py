@@ -16,7 +16,8 @@ class MFDE(Multifactorial):
 
     Args:
         rmp: chance of that.
-        scale, crossover: F and CR.
+        scale: the factor on a difference of two members; F.
+        crossover: the chance that a child takes a gene from the mutant; CR.
     """
 
     name = "mfde"

@@ -26,7 +26,9 @@ class MFEAAKT(Variation, Multifactorial):
 
     Args:
         rmp: chance that parents from two tasks cross; otherwise each mutates.
-        arithmetic, geometric, widening: lambda and omega of those crossovers, and alpha of BLX.
+        arithmetic: one parent's weight in the arithmetic crossover; lambda.
+        geometric: one parent's exponent in the geometric crossover; omega.
+        widening: how far beyond its parents BLX may put a gene, as a share of their distance; alpha.
         window: generations whose winners decide when no mixed child has gained.
     """
 

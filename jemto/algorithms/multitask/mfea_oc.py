@@ -21,7 +21,8 @@ class MFEAOC(Scalable, Multifactorial):
 
     Args:
         rmp: chance that parents from two tasks use that crossover.
-        sbx_index, mutation_index: distribution indices.
+        sbx_index: the distribution index of the crossover; larger keeps children nearer their parents.
+        mutation_index: the distribution index of polynomial mutation; larger gives smaller steps.
         crossover: "optimal", or a variant of Table V: "fixed" (b = centre), "random" or "sbx".
         centre: the constant in Eq. 14.
         window: generations of entropy that decide the phase; m in the paper.

@@ -21,7 +21,9 @@ class MONET(Elites):
 
     Args:
         neighbourhood: the share of tasks, nearest by descriptors, that are a task's neighbours.
-        individual: the chance of Gaussian mutation, of this `deviation`, rather than SBX with a neighbour.
+        individual: the chance of Gaussian mutation rather than SBX with a neighbour.
+        deviation: of that mutation, as a share of the box.
+        sbx_index: the distribution index of the crossover; larger keeps children nearer their parents.
         mate: the neighbour of "best" value, or a "random" one.
     """
 

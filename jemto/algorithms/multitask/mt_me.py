@@ -27,8 +27,8 @@ class MTME(Elites):
     """Multi-task MAP-Elites: crosses tasks' points, for a task near a parent's (Mouret and Maguire 2020).
 
     Args:
-        isotropic, directional: deviations of a child around its first parent, and along the line to
-            its second; sigma 1 and 2.
+        isotropic: the deviation of a child around its first parent; sigma 1.
+        directional: its deviation along the line to its second parent; sigma 2.
     """
 
     name = "mt-me"

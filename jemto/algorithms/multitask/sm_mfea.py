@@ -28,7 +28,8 @@ class SMMFEA(DimensionAware, Partnered, Shrinking):
     Args:
         learning_rate: speed of the smp update; lr in the paper.
         floor: probability shared equally among all choices; mu in the paper.
-        sbx_index, mutation_index: distribution indices.
+        sbx_index: the distribution index of the crossover; larger keeps children nearer their parents.
+        mutation_index: the distribution index of polynomial mutation; larger gives smaller steps.
         transfer: if false, tasks mate only among themselves, with the same operators.
     """
 

@@ -80,7 +80,8 @@ class Decomposing(SeveralObjectives, Algorithm):
     """The variation of MOEA/D-DE.
 
     Args:
-        scale, crossover: F and CR.
+        scale: the factor on a difference of two members; F.
+        crossover: the chance that a child takes a gene from the mutant; CR.
         mutation_index: of the polynomial mutation that follows.
     """
 

@@ -15,10 +15,12 @@ class Variation(Settings):
     """SBX and mutation.
 
     Args:
-        sbx_index, mutation_index: distribution indices; larger gives smaller steps.
+        sbx_index: the distribution index of the crossover; larger keeps children nearer their parents.
+        mutation_index: the distribution index of polynomial mutation; larger gives smaller steps.
         swap: a child takes each gene from either side of the SBX pair.
         skip: SBX leaves half of the genes uncrossed and puts the others on either side, as in MToP since 2024.
-        mutation: "polynomial", or "gaussian" with a deviation of `mutation_spread`.
+        mutation: "polynomial" or "gaussian".
+        mutation_spread: the deviation of Gaussian mutation, as a share of the box.
         mutation_rate: the chance that a gene mutates; 0 stands for 1/D.
     """
 

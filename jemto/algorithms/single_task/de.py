@@ -23,8 +23,10 @@ class DE(SeveralObjectives, Solver):
 
     Args:
         strategy: "rand" is x1 + F (x2 - x3); "current" is x + F (x1 - x), as in MaTDE.
-        scale, crossover: F and CR.
-        scale_max, crossover_max: where larger, each child draws its F or CR uniformly up to these.
+        scale: the factor on a difference of two members; F.
+        crossover: the chance that a child takes a gene from the mutant; CR.
+        scale_max: if above `scale`, each child draws its F uniformly between the two.
+        crossover_max: if above `crossover`, each child draws its CR uniformly between the two.
         repair: for genes outside the box: "clip", "redraw", and "between" parent and bound or at their "midpoint".
         front_repair: in its place with several objectives, unless it is the "same".
         survival: a child competes with its "parent", or the "best" N of all survive. With "at-once" it replaces its

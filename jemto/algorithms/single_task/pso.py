@@ -23,7 +23,8 @@ class PSO(Solver):
     """Particle swarm without transfer (Kennedy and Eberhart 1995). The population holds the personal bests.
 
     Args:
-        inertia, final_inertia: the weight of the old velocity at the start and the end of the budget.
+        inertia: the weight of the old velocity at the start.
+        final_inertia: that weight at the end of the budget.
         acceleration: strength of each pull.
         speed_limit: largest step along a gene, as a share of the box.
         by_gene: draw a pull's random strength for each gene, rather than once.
