@@ -26,6 +26,8 @@ _CLAIM = 4.0
 _FIRST_SUCCESS, _REMEMBERED = 0.2, 200  # Of a way; the second counts its tries.
 _EXPLORING = 0.1  # The share of rows that is spread evenly over the ways.
 _DONORS_TRIAL = 0.3  # The weight in that of a way that needs a donor.
+_DONORS_START, _DONORS_REMEMBERED = 0.05, 50  # Its first success is this share of that of the same change alone.
+_ALONE_UNTIL = 0.5  # Of a cooling. Earlier, donors would draw all tasks into one basin, and seldom the best.
 # The ways are each change, each change guided by a donor, and then the donor's whole point.
 _WHOLE = 2 * len(Change)
 _LEAST_CREDIT, _CREDIT_RATE = 0.02, 0.1  # Of a partner.
@@ -85,6 +87,7 @@ class Walk(Move):
     def _chances(self, view: View) -> Array:
         """(K, ways) in proportion to which they are drawn."""
         layout, helped = view.memory.layout, partners.usable(view.memory.table, view.state.started).any(1)
+        helped &= annealing.cooled(view.state) > _ALONE_UNTIL
         has_values = (layout.values > 0).any(1)
         own = jnp.where(jnp.arange(len(Change)) < Change.FLIP, layout.is_key.any(1)[:, None], has_values[:, None])
         own &= (jnp.arange(len(Change)) != Change.EXCHANGE) | ((layout.values > 0).sum(1, keepdims=True) > 1)
@@ -157,7 +160,8 @@ class Walk(Move):
                 screen=screen.learned(memory.screen, here, rows.points, change, known, judge.usual)
             )
         meant = whole | (rows.guided == (way >= len(Change)))
-        memory = _credited(memory, way, slot, tried, (good & (rise != 0) & meant) * jnp.where(whole, 1, rows.reach))
+        succeeded = (good & (rise != 0) & meant) * jnp.where(whole, 1, rows.reach)
+        memory = _credited(memory, way, slot, tried, succeeded, cooled)
         if not partners.is_complete(memory.table) and memory.table.shape[1] > 1:
             table, changed = partners.renew(table_key, memory.table, memory.credit, state.best_u, state.tasks.dims)
             memory = memory._replace(table=table, credit=jnp.where(changed, 0, memory.credit))
@@ -197,11 +201,15 @@ def _screened(key: Array, view: View, near: neighbours.Neighbours, guided: Array
     return jax.tree.map(lambda own: pick(own, chosen), near)
 
 
-def _credited(memory: Memory, way: Array, slot: Array, tried: Array, succeeded: Array) -> Memory:
+def _credited(memory: Memory, way: Array, slot: Array, tried: Array, succeeded: Array, cooled: Array) -> Memory:
     """After (K, P) rows of these ways, whose donor had this (K, 1) `slot`."""
     dtype = memory.success.dtype
     tries, wins = (partners.tally(way, own.astype(dtype), _WHOLE + 1) for own in (tried, succeeded))
-    success = (_REMEMBERED * memory.success + wins) / (_REMEMBERED + tries)
+    guided = jnp.arange(_WHOLE + 1) >= len(Change)
+    remembered = jnp.where(guided, _DONORS_REMEMBERED, _REMEMBERED).astype(dtype)
+    success = (remembered * memory.success + wins) / (remembered + tries)
+    unguided = success[:, jnp.arange(_WHOLE + 1) % len(Change)]
+    success = jnp.where(guided & (cooled <= _ALONE_UNTIL)[:, None], _DONORS_START * unguided, success)
     tries, wins = (own[:, len(Change) :].sum(1, keepdims=True) for own in (tries, wins))
     asked = jnp.arange(memory.credit.shape[1]) == slot
     credit = (memory.credit + _CREDIT_RATE * asked * wins) / (1 + _CREDIT_RATE * asked * tries)
