@@ -18,8 +18,8 @@ from jemto.operators import random
 from jemto.operators.population import Population, where
 from jemto.problem import Problem
 
-_PASSES = np.array([5, 30, 30])  # By stage, of a descent in the lanes,
-_TOLERANCES = np.array([1e-3, 1e-5, 1e-7])  # and its tolerance.
+_PASSES = (5, 30, 30)  # By stage, of a descent in the lanes,
+_TOLERANCES = (1e-3, 1e-5, 1e-7)  # and its tolerance.
 _BY_MERIT = 5  # The finalists that are the best of their screening. The others show where any start leads.
 # The search ends after so many rounds once so many finalists have confirmed the leader, or else after so many
 # candidates in vain for each shared variable, up to three.

@@ -193,7 +193,7 @@ def learned(key: Array, state: State, memory: Memory, brood: Brood, tried: Array
         tries, total = chosen.sum(2, dtype=mean.dtype), jnp.where(chosen, reward[:, None], 0).sum(2, dtype=mean.dtype)
         return (remembered * mean + total) / (remembered + tries)
 
-    borrowed = tried & (jnp.asarray(_TABLE.toward)[brood.recipe] >= Toward.PARTNER.value)
+    borrowed = tried & (jnp.asarray(_TABLE.toward, jnp.int32)[brood.recipe] >= Toward.PARTNER.value)
     table, worth = memory.table, averaged(memory.worth, brood.slot, borrowed, 1 / _PARTNER_FORGETTING)
     if table.shape[1] > 1 and not partners.is_complete(table):
         table, changed = partners.renew(key, table, worth + 1e-6, state.population.u.mean(1), state.tasks.dims)

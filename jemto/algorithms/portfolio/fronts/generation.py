@@ -88,16 +88,15 @@ def start(portfolio: Any, key: Array, state: State, problem: Problem) -> Memory:
 
 
 def propose(portfolio: Any, key: Array, state: State) -> Proposal:
-    """A step of the descent that traces a task's front, or once that is over its usual rows."""
+    """A step of the descent that traces a task's front, or else its usual rows."""
     traced = state.memory.tracing
     if traced is None:
         return _usual(portfolio, key, state)
-    u, notes, count = or_blank((~traced.going | ~state.started).any(), partial(_usual, portfolio, key, state))
+    u, notes, count = or_blank((~traced.going).any(), partial(_usual, portfolio, key, state))
     u = jnp.pad(u, [(0, 0), (0, max(1 + u.shape[2] - u.shape[1], 0)), (0, 0)])
     own, rows = tracing.rows(traced, u.shape[1])
-    going = traced.going & state.started
-    notes = notes._replace(searched=notes.searched * ~going)
-    return Proposal(where(going, own, u), notes, jnp.where(going, rows, jnp.asarray(count)))
+    notes = notes._replace(searched=notes.searched * ~traced.going)
+    return Proposal(where(traced.going, own, u), notes, jnp.where(traced.going, rows, jnp.asarray(count)))
 
 
 def update(portfolio: Any, key: Array, state: State, outcome: Outcome) -> tuple[Population, Memory]:
@@ -106,7 +105,7 @@ def update(portfolio: Any, key: Array, state: State, outcome: Outcome) -> tuple[
     if traced is None:
         return _after_usual(portfolio, key, state, outcome)
     excess = slopes.excess_of(offspring, outcome.measured, traced.excess.shape[1])
-    tried, waiting = traced.going & bred[:, 0], traced.going & ~state.finished
+    tried, waiting = traced.going & bred[:, 0], (traced.going | tracing.is_due(state, traced)) & ~state.finished
     learned = partial(tracing.learned, state, offspring=offspring, excess=excess, tried=tried)
     after = when(waiting.any(), learned, traced)
 
@@ -114,7 +113,7 @@ def update(portfolio: Any, key: Array, state: State, outcome: Outcome) -> tuple[
     own = Informed(discard(offspring, ~traced.going), bred & ~traced.going[:, None], notes, outcome.measured)
     before = state.population, state.memory._replace(tracing=after)
     state = state._replace(memory=before[1])
-    busy = (~after.going | (traced.number < 0)).any()
+    busy = (~after.going | ~traced.going).any()
     return when(busy, lambda _: alike(_after_usual(portfolio, key, state, own), before), before)
 
 

@@ -1,4 +1,4 @@
-"""Following a smooth front by prediction and correction, before any child is bred.
+"""Following a smooth front by prediction and correction. Meanwhile no child is bred.
 
 Descents solve each objective alone. Then, again and again, the `knots` predict a point in their widest gap, and a
 descent takes that to the front. One batch of differences gives the slopes of all objectives and constraints.
@@ -18,13 +18,17 @@ from jemto.backend.control import alike, when
 from jemto.core.state import State
 from jemto.descents import sqp
 from jemto.descents.base import Found, Status, Terms
+from jemto.errors import MAX_COUNT
 from jemto.operators.indexing import pick
 from jemto.operators.population import Population, better, choose, discard, head, leader, take, where
 from jemto.problem import Problem
 
 _DESCENT = sqp.SQP()
 _KNOTS_PER_OBJECTIVE, _MOST_KNOTS = 14, 40  # Beyond the first objective.
-_MOST_SHARE, _ENDS_SHARE = 0.7, 0.45  # Of the budget: for all descents, and for those to the ends.
+# Evaluations for each variable that it may need. What a budget has beyond them goes first to the other searches, up to
+# as many again, as descents from random points would draw those into a poor basin.
+_AMPLE = 1000
+_MOST_SHARE, _ENDS_SHARE = 0.7, 0.45  # Of what is then left: for all descents, and for those to the ends.
 _OFF_END = 1e-6  # The weight of the other objectives at an end.
 _SOFTNESS = 0.25  # Of the greatest of the terms, as a share of the gap.
 _LEAST_SIDE, _LEAST_SIDE_OF_SURFACE = 0.01, 0.5  # Of a gap in any objective, as a share of its length.
@@ -56,8 +60,9 @@ class Memory(NamedTuple):
     """The descent under way. Fields are (K,) unless said.
 
     Attributes:
-        going: whether the task is still tracing.
-        number: how many descents came before; -1 until the first population has its costs.
+        begin: the evaluations after which the task starts tracing.
+        going: whether it is tracing.
+        number: how many descents came before; -1 until it starts.
         face: (K, M) the objectives that it trades.
         next: (K, D) the point that is evaluated next.
         best: (K, 1) its best point under the `goal`.
@@ -68,6 +73,7 @@ class Memory(NamedTuple):
         slack: see `Problem._slack`.
     """
 
+    begin: Array
     going: Array
     number: Array
     knots: knots.Knots
@@ -90,8 +96,11 @@ def start(state: State, problem: Problem) -> Memory:
     """A run that is under way goes on without."""
     u, costs, zero = state.best.u[:, 0], jnp.zeros_like(state.best.cost[:, 0]), per_task(state, 0)
     own, objectives, slots = chart.of(state, problem), costs.shape[1], problem.slots * problem.constrained
+    budget, size = state.tasks.budget, state.tasks.dims + 1
+    able = own.free.any(1) & ~state.started & (budget >= _FEWEST_STEPS * size)
     return Memory(
-        going=own.free.any(1) & ~state.started & (state.tasks.budget >= _FEWEST_STEPS * (state.tasks.dims + 1)),
+        begin=jnp.where(able, jnp.clip(budget - _AMPLE * size, 0, _AMPLE * size), MAX_COUNT),
+        going=zero > 0,
         number=zero - 1,
         knots=knots.blank(u, objectives, min(_KNOTS_PER_OBJECTIVE * (objectives - 1), _MOST_KNOTS) + objectives),
         goal=_Goal(costs, costs, costs[:, 0]),
@@ -121,8 +130,17 @@ def learned(state: State, memory: Memory, offspring: Population, excess: Array, 
     """From the `rows` of the tasks that have `tried` (K,) them, with their (K, P, C) `excess`."""
     stepped, over = _stepped(state, memory, offspring, excess)
     memory = _for(tried, stepped, memory)
-    over = (tried & over) | (memory.going & state.started & (memory.number < 0))
+    over = (tried & over) | is_due(state, memory)
     return when(over.any(), lambda old: _for(over, _following(state, old), old), memory)
+
+
+def is_due(state: State, memory: Memory) -> Array:
+    """(K,) whether the first descent begins now."""
+    return state.started & (memory.number < 0) & (state.evaluations >= memory.begin)
+
+
+def _progress(state: State, memory: Memory) -> Array:
+    return (state.evaluations - memory.begin) / jnp.maximum(state.tasks.budget - memory.begin, 1)
 
 
 def _for(which: Array, new: Memory, old: Memory) -> Memory:
@@ -170,7 +188,7 @@ def _stepped(state: State, memory: Memory, offspring: Population, excess: Array)
         waited=waited,
     )
     over = (status != Status.GOING) | (stalled & ~again) | (first & jnp.isinf(cost))
-    return memory, over | (state.progress > allowed)
+    return memory, over | (_progress(state, memory) > allowed)
 
 
 def _following(state: State, memory: Memory) -> Memory:
@@ -202,7 +220,7 @@ def _following(state: State, memory: Memory) -> Memory:
     more = (number < known.u.shape[1]) & (room > _NARROWEST_GAP) & (hits < _ENOUGH_HITS)
     more &= kept >= _KEPT_PER_LOST * (number - kept)
     return memory._replace(
-        going=(is_end | more) & (state.progress < _MOST_SHARE),
+        going=(is_end | more) & (_progress(state, memory) < _MOST_SHARE),
         number=number,
         knots=known,
         goal=jax.tree.map(partial(where, is_end), to_end, to_gap),
