@@ -79,6 +79,17 @@ def _over_runs(_runs: int, _batched: Any, condition: Array) -> tuple[Array, bool
     return _in_any_run(condition.any(0)), False
 
 
+@jax.custom_batching.custom_vmap
+def _in_this_run(condition: Array) -> Array:
+    """Of a condition that holds `_in_any_run`. Without vmap it is a constant, so what depends on it takes no kernel."""
+    return jnp.ones_like(condition)
+
+
+@_in_this_run.def_vmap
+def _for_each_run(_runs: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
+    return condition, batched[0]
+
+
 def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     """`change(value)` if `condition`, else `value`. Under vmap the work is skipped unless some run needs it.
 
@@ -89,9 +100,8 @@ def when(condition: Array, change: Callable[[T], T], value: T) -> T:
         return lax.while_loop(lambda own: own[0], lambda own: (jnp.bool_(False), change(own[1])), (condition, value))[1]
 
     def changed(value: T) -> T:
-        return jax.tree.map(
-            lambda new, old: old if new is old else jnp.where(condition, new, old), change(value), value
-        )
+        holds = _in_this_run(condition)
+        return jax.tree.map(lambda new, old: old if new is old else jnp.where(holds, new, old), change(value), value)
 
     if likely_form() == "cpu":
         return looping(value)

@@ -184,6 +184,10 @@ class Algorithm(Settings):
         """(K, P) for a proposal's `notes`: a noisy task's rows of equal number share their noise."""
         return None
 
+    def _for_archive(self, state: State, told: Population) -> Population:
+        """Those of a generation's points that may enter the front."""
+        return told
+
     def _candidates(self, state: State) -> Array:
         """(K, 3, D) points that may be good in spite of noise."""
         return noise.usual_candidates(state)
@@ -236,7 +240,7 @@ class Algorithm(Settings):
             memory=jax.tree.map(lambda old, new: jnp.asarray(new, old.dtype), state.memory, memory),
             slack=seen.slack,
             trial=trial,
-            front=state.front and archive.updated(state.front, told),
+            front=state.front and archive.updated(state.front, self._for_archive(state, told)),
         )
         return convergence.observe(state)
 

@@ -75,4 +75,5 @@ def solve(matrices: Array, sides: Array) -> Array:
         return jnp.where((jnp.arange(width) == column)[:, None], pivot[:, None], cleared)
 
     # Gauss-Jordan on all tasks at once is much quicker than a library call for each small matrix.
-    return lax.fori_loop(0, width, eliminate, jnp.concatenate([matrices, sides], 2))[:, :, width:]
+    joined = jnp.concatenate([matrices, sides], 2)
+    return lax.fori_loop(0, width, eliminate, joined, unroll=for_accelerator())[:, :, width:]

@@ -109,7 +109,11 @@ def _in_rounds(columns: list[Array], present: Array, size: int) -> Array:
         unsettled = jnp.where(goes | (gap == _FAR), jnp.inf, turn.gap).min(1, keepdims=True)
         return gone, (present & (gone.gap < unsettled)).sum(1, keepdims=True, dtype=jnp.int32)
 
+    def two_rounds(now: tuple[_Time, Array]) -> tuple[_Time, Array]:
+        """A round too many changes nothing, and takes less time than a test of the loop."""
+        return one_round(one_round(now))
+
     never = _Time(jnp.where(present, jnp.inf, -1).astype(columns[0].dtype), jnp.zeros(present.shape, jnp.int32))
-    gone = lax.while_loop(lambda now: (now[1] < surplus).any(), one_round, (never, 0 * surplus))[0]
+    gone = lax.while_loop(lambda now: (now[1] < surplus).any(), two_rounds, (never, 0 * surplus))[0]
     earlier = (present[others] & gone.at(others).before(gone.at(rows))).sum(2)
     return present & ((gone.gap == jnp.inf) | (earlier >= surplus))

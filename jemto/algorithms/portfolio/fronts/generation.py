@@ -111,10 +111,20 @@ def update(portfolio: Any, key: Array, state: State, outcome: Outcome) -> tuple[
 
     # Differences lie too close together to be of use in the population.
     own = Informed(discard(offspring, ~traced.going), bred & ~traced.going[:, None], notes, outcome.measured)
-    before = state.population, state.memory._replace(tracing=after)
-    state = state._replace(memory=before[1])
-    busy = (~after.going | ~traced.going).any()
-    return when(busy, lambda _: alike(_after_usual(portfolio, key, state, own), before), before)
+    before = state.population, state.memory._replace(tracing=None)
+
+    def changed(_: Any) -> tuple[Population, Memory]:
+        population, memory = _after_usual(portfolio, key, state._replace(memory=before[1]._replace(tracing=after)), own)
+        return alike((population, memory._replace(tracing=None)), before)
+
+    population, memory = when((~after.going | ~traced.going).any(), changed, before)
+    return population, memory._replace(tracing=after)
+
+
+def without_differences(state: State, told: Population) -> Population:
+    """Those of a descent would crowd the archive with copies of one point."""
+    traced = state.memory.tracing
+    return told if traced is None else discard(told, ~traced.going[:, None] | (jnp.arange(told.u.shape[1]) == 0))
 
 
 def _usual(portfolio: Any, key: Array, state: State) -> Proposal:
