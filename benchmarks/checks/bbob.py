@@ -1,7 +1,7 @@
 """BBOB.
 
 The share of 51 targets from 100 to 1e-8 that are reached on three instances of each of the 24 functions (Hansen et al.
-2009), all in one run through ask and tell. The default was not tuned on them.
+2009), all in one run through ask and tell. They guard the default, which was tuned on other work.
 """
 
 from collections.abc import Iterator

@@ -1,7 +1,8 @@
 """Several objectives.
 
 The default's IGD on the 18 tasks of `cec17-mtmo`, as a mean over three seeds, against the better of DDMTOLab 1.0.10's
-MTDE-MKTA and MTEA-DCK. It was tuned on the odd problems. Runs go through ask and tell, so that they share programs.
+MTDE-MKTA and MTEA-DCK. It was tuned on the odd problems, apart from when it begins to trace. Runs go through ask and
+tell, so that they share programs.
 """
 
 from collections.abc import Iterator

@@ -28,8 +28,9 @@ _SAME = 1e-9  # Costs within this share belong to one minimum.
 _HOPELESS, _HOPELESS_HOP = 0.15, 0.02  # A descent, or a hop, is slow if a stretch closes less of its gap than this.
 _ELSEWHERE, _ARRIVED = 0.05, 1e-3  # From the best: a start is new beyond the first, and an end known within the second.
 _FIRST_REPUTE, _REPUTE_RATE = 0.5, 0.25
-# Its odds grow with the square of this times the variables and its hops' repute, as a Gaussian's needs do.
-_HOPPING = 1.5
+# Its odds grow with the square of this times the variables and its hops' repute, as a Gaussian's needs do. With up to
+# so many variables they do not, as a Gaussian then sees through ripples sooner.
+_HOPPING, _FEW_VARIABLES = 1.5, 32
 _RIVALLING = 0.5  # A descent adds to it if its gap to the best is within this share of its cost.
 
 
@@ -165,7 +166,8 @@ class Descent(Solo):
         state, chain = view.state, view.memory.chain
         size, best = state.tasks.dims + 1, best_cost(state)
         odds = self.odds / (1 + chain.spent / (self.patience * size))
-        odds += 0 if chain.hopper is None else (_HOPPING * size * chain.hopper.repute) ** 2
+        if chain.hopper is not None:
+            odds += (state.tasks.dims > _FEW_VARIABLES) * (_HOPPING * size * chain.hopper.repute) ** 2
         ahead = ~chain.seeking & ((chain.rival == jnp.inf) | (chain.cost <= best + _OUTDONE * jnp.abs(best)))
         ahead &= (chain.cost < chain.rival - _SAME * jnp.abs(chain.cost)) | (chain.rival == jnp.inf)
         eager = self._is_eager(state) * _EAGER_ODDS / (1 + (chain.effort / (_EAGER_EVALUATIONS * size)) ** 4)
