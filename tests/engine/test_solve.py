@@ -54,6 +54,7 @@ KINDS = {
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.optimised
+@pytest.mark.filterwarnings("ignore:an end of the front was still moving")
 def test_the_default_gives_what_minimize_gives(kind, x64):
     make, options = KINDS[kind]
     assert_alike(solve(make(), key=3, **options), minimize(make(), seed=3, **options))

@@ -76,7 +76,7 @@ def test_x0_has_the_structure_of_the_space():
     assert several["kind"].tolist() == ["tanh"] * 2 and several["w"].shape == (2, 2, 2)
 
 
-finite = st.floats(-1e6, 1e6)
+finite = st.floats(-1e6, 1e6, allow_subnormal=False)  # XLA reads those as 0.
 variables = st.one_of(
     st.builds(lambda a, b: Real(min(a, b), max(a, b)), finite, finite),
     st.builds(lambda low, ratio: Real(low, low * ratio, log=True, shape=2), st.floats(1e-12, 10), st.floats(1, 1e12)),
