@@ -1,5 +1,7 @@
 """`solve` is `minimize` as a pure function."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -54,8 +56,8 @@ KINDS = {
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.optimised
-@pytest.mark.filterwarnings("ignore:an end of the front was still moving")
 def test_the_default_gives_what_minimize_gives(kind, x64):
+    warnings.filterwarnings("ignore", "an end of the front was still moving")  # It is, on so small a budget.
     make, options = KINDS[kind]
     assert_alike(solve(make(), key=3, **options), minimize(make(), seed=3, **options))
 
