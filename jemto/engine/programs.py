@@ -9,6 +9,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from functools import cache, cached_property, partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +26,7 @@ from jemto.system import machine
 _CACHE_SIZE = 256
 _cache: OrderedDict[Any, Future] = OrderedDict()
 _cache_lock = threading.Lock()
+_planned: WeakKeyDictionary[Future, int] = WeakKeyDictionary()  # Asking XLA takes longer than a short run.
 _MOST_MAPPINGS = 0.7  # Of those that the system allows.
 compiled_since_look = threading.Event()
 """Whether `make_room` has anything new to look at."""
@@ -101,11 +103,11 @@ class Programs(Compiler):
         self._traces = Traces(job.request, job.inputs, job.rows[0])
         self._options = compiler.options(layout.devices[0].platform, job.traits)
         # Each is compiled while the next is traced, so the longest comes early and the short ones fill the gaps.
-        compiling = {name: self._compile(order) for name, order in self._orders()}
+        self._compiling = {name: self._compile(order) for name, order in self._orders()}
         if self._traces.kept and layout.devices[0].platform == "cpu":
             load_lapack()
         meanwhile()
-        self._compiled = {name: future.result() for name, future in compiling.items()}
+        self._compiled = {name: future.result() for name, future in self._compiling.items()}
 
     def _orders(self) -> Iterator[tuple[Any, Order]]:
         job, run = self.job, self.job.run
@@ -134,7 +136,10 @@ class Programs(Compiler):
 
     def bytes_planned(self) -> int:
         """By XLA, on each device, for a lane in each section."""
-        return max(map(memory.planned_for, self._compiled.values())) * len(self.sections)
+        for future in self._compiling.values():
+            if future not in _planned:
+                _planned[future] = memory.planned_for(future.result())
+        return max(_planned[future] for future in self._compiling.values()) * len(self.sections)
 
     @cached_property
     def bytes_a_run(self) -> int:

@@ -13,7 +13,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from helpers import assert_same_runs, bowls, stop_at
+from helpers import assert_same_runs, bowls, solve, stop_at
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -206,3 +206,9 @@ freed = [used_after(dim) for dim in range(6, 10)]
 assert kept == sorted(kept) and max(freed) < kept[-1], (kept, freed)
 """
     subprocess.run([sys.executable, "-c", code], env=environment, check=True)
+
+
+def test_a_repeated_call_does_not_ask_xla_for_its_memory_again(monkeypatch):
+    first = solve(bowls())
+    monkeypatch.setattr("jemto.engine.memory.planned_for", pytest.fail)
+    assert solve(bowls()).device_bytes == first.device_bytes > 0
