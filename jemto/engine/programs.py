@@ -103,11 +103,12 @@ class Programs(Compiler):
         self._traces = Traces(job.request, job.inputs, job.rows[0])
         self._options = compiler.options(layout.devices[0].platform, job.traits)
         # Each is compiled while the next is traced, so the longest comes early and the short ones fill the gaps.
-        self._compiling = {name: self._compile(order) for name, order in self._orders()}
+        self._futures = {name: self._compile(order) for name, order in self._orders()}
         if self._traces.kept and layout.devices[0].platform == "cpu":
             load_lapack()
         meanwhile()
-        self._compiled = {name: future.result() for name, future in self._compiling.items()}
+        for future in self._futures.values():
+            future.result()
 
     def _orders(self) -> Iterator[tuple[Any, Order]]:
         job, run = self.job, self.job.run
@@ -129,17 +130,17 @@ class Programs(Compiler):
         return self.submit(key, lower, self._options)
 
     def __getitem__(self, name: Any) -> Callable[..., Any]:
-        if name not in self._compiled:  # A run that has not come to its end is asked for its result.
+        if name not in self._futures:  # A run that has not come to its end is asked for its result.
             order = Order(kernels.finish, (), self.job.inputs, self.shapes[name[1]], None)
-            self._compiled[name] = self._compile(order).result()
-        return self._compiled[name]
+            self._futures[name] = self._compile(order)
+        return self._futures[name].result()
 
     def bytes_planned(self) -> int:
         """By XLA, on each device, for a lane in each section."""
-        for future in self._compiling.values():
+        for future in self._futures.values():
             if future not in _planned:
                 _planned[future] = memory.planned_for(future.result())
-        return max(_planned[future] for future in self._compiling.values()) * len(self.sections)
+        return max(_planned[future] for future in self._futures.values()) * len(self.sections)
 
     @cached_property
     def bytes_a_run(self) -> int:

@@ -111,10 +111,12 @@ def update(portfolio: Any, key: Array, state: State, outcome: Outcome) -> tuple[
 
     # Differences lie too close together to be of use in the population.
     own = Informed(discard(offspring, ~traced.going), bred & ~traced.going[:, None], notes, outcome.measured)
+    state = state._replace(memory=state.memory._replace(tracing=after))
+    # The tracing stays outside the branch, as an accelerator would copy each of its arrays.
     before = state.population, state.memory._replace(tracing=None)
 
     def changed(_: Any) -> tuple[Population, Memory]:
-        population, memory = _after_usual(portfolio, key, state._replace(memory=before[1]._replace(tracing=after)), own)
+        population, memory = _after_usual(portfolio, key, state, own)
         return alike((population, memory._replace(tracing=None)), before)
 
     population, memory = when((~after.going | ~traced.going).any(), changed, before)
