@@ -19,7 +19,8 @@ _FIRST_LENGTH = 0.03  # Of the first step, in the variable with the steepest slo
 _SUFFICIENT = 1e-4  # Of the promised gain.
 _SHORTEST, _LONGEST = 0.01, 0.5  # Factors on a step that has failed.
 _GROWTH = 10.0  # A step is at most so many times as long as the longest so far.
-_UNCURVED, _UNEXPLORED = 4.0, 1e3  # Factors on steps: along which the slope has not eased, and has hardly changed.
+_STEEP, _FURTHER = 0.8, 4.0  # A step that leaves this share of its slope is followed by one so many times as long.
+_UNEXPLORED = 1e3  # The factor on the steps of a variable whose slope has hardly changed.
 _ROUNDINGS = 4  # Of the cost, within which two are alike.
 _NEAR = 1e-3  # A variable is near its bound within this distance.
 _ABOUT = 4.0  # The factor within which a step is like a probe, or a slope like its change.
@@ -103,7 +104,7 @@ class QuasiNewton:
     def update(self, state: State, found: Found, first: Array, terms: Terms) -> tuple[State, Array, Array]:
         box, trial = terms.box, _tried(state, found, first)
         state = _learned(state, found, trial, box)
-        way = _direction(state, box)
+        way = where(_goes_on(state, trial), _FURTHER * trial.step, _direction(state, box))
         short = _is_short(state, box.clip(state.point + way) - state.point, found, trial, terms)
 
         # A variable whose slope has hardly changed may have had steps that are far too short.
@@ -137,10 +138,9 @@ def _tried(state: State, found: Found, first: Array) -> _Trial:
 
 def _learned(state: State, found: Found, trial: _Trial, box: Box) -> State:
     """At the better of the two points. A long step that has failed says nothing of the curvature there."""
-    change, telling = jnp.where(box.pins(state.point, state.gradient), 0, trial.change), trial.measured
-    telling, curved = telling & ~trial.backtracking, (trial.step * change).sum(1) > 0
+    change = jnp.where(box.pins(state.point, state.gradient), 0, trial.change)
+    telling, curved = trial.measured & ~trial.backtracking, (trial.step * change).sum(1) > 0
     curvature = state.curvature.taught(trial.step, change, telling & curved)
-    curvature = curvature.flattened(jnp.where(telling & ~curved, _UNCURVED, 1)[:, None].astype(change.dtype))
     steepest = jnp.where(box.pins(found.point, found.gradient), 0, jnp.abs(found.gradient)).max(1)
     length = jnp.where(trial.accepted, jnp.abs(trial.step).max(1), 0)
     return state._replace(
@@ -150,6 +150,12 @@ def _learned(state: State, found: Found, trial: _Trial, box: Box) -> State:
         longest=jnp.where(trial.first, _FIRST_LENGTH, jnp.maximum(state.longest, length)),
         curvature=curvature.restarted(trial.first, _FIRST_LENGTH / jnp.where(steepest > 0, steepest, 1)),
     )
+
+
+def _goes_on(state: State, trial: _Trial) -> Array:
+    """(K,) whether the slope is still about as steep as before the step (Wolfe 1969), so that it goes further."""
+    slope, eased = (state.gradient * trial.step).sum(1), (trial.change * trial.step).sum(1)
+    return trial.progress & trial.measured & (slope < _STEEP * (slope - eased))
 
 
 def _is_short(state: State, move: Array, found: Found, trial: _Trial, terms: Terms) -> Array:

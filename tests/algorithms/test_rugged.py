@@ -7,20 +7,28 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jemto import Task, minimize
+from jemto import Problem, Task, minimize, solve
 from jemto.algorithms.portfolio.parts import step_size
 
 slow = pytest.mark.slow
 
 
+def energy(x):
+    first, second = np.triu_indices(len(x) // 3, 1)
+    sixth = ((x.reshape(-1, 3)[first] - x.reshape(-1, 3)[second]) ** 2).sum(1) ** -3
+    return 4 * (sixth * (sixth - 1)).sum()
+
+
+@slow
+def test_a_descent_does_not_crawl_once_it_has_left_a_steep_wall(x64):
+    problem = Problem.family(lambda x, _: energy(x), np.zeros(12), [-3] * 72, 3, differentiable=True)
+    solution = solve(problem, "local", x0=np.random.default_rng(0).uniform(-2, 2, (12, 72)))
+    assert solution.converged.all() and solution.evaluations.mean() < 1300
+
+
 @slow
 @pytest.mark.optimised
 def test_descents_hop_to_the_least_cluster_of_thirteen_atoms():
-    def energy(x):
-        first, second = np.triu_indices(13, 1)
-        sixth = ((x.reshape(-1, 3)[first] - x.reshape(-1, 3)[second]) ** 2).sum(1) ** -3
-        return 4 * (sixth * (sixth - 1)).sum()
-
     result = minimize(Task(energy, [-1.65] * 39, 1.65, differentiable=True), budget=30_000, seeds=4)
     assert (result.best_f < -44.32).sum() >= 3
 
