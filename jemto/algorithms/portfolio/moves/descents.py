@@ -25,7 +25,7 @@ _AFTER_WIN = 0.3  # The share of its fruitless evaluations that a move is held t
 _CLOSING = 0.93  # From this share of the budget on, only the best point is refined.
 _OUTDONE = 1e-3  # Another move's record starts a descent if it is better by this much.
 _SAME = 1e-9  # Costs within this share belong to one minimum.
-_HOPELESS, _HOPELESS_HOP = 0.15, 0.02  # A descent, or a hop, is slow if a stretch closes less of its gap than this.
+_HOPELESS, _HOPELESS_HOP = 0.15, 0.04  # A descent, or a hop, is slow if a stretch closes less of its gap than this.
 _ELSEWHERE, _ARRIVED = 0.05, 1e-3  # From the best: a start is new beyond the first, and an end known within the second.
 _FIRST_REPUTE, _REPUTE_RATE = 0.5, 0.25
 # Its odds grow with the square of this times the variables and its hops' repute, as a Gaussian's needs do. With up to
@@ -199,8 +199,9 @@ def paced(state: State, chain: Chain, gain: Array, steps: Array, stretch: Array 
     behind = jnp.isfinite(chain.cost) & (gap > _SAME * jnp.abs(best))
     least = _HOPELESS * gap
     if chain.hopper is not None:
-        hopping_on = (chain.kind == Kind.HOP) & (chain.hopper.rise > 0)
-        least = jnp.where(hopping_on, hopping.least_gain(chain.hopper, chain.cost, _HOPELESS_HOP), least)
+        hopper, hop = chain.hopper, chain.kind == Kind.HOP
+        known |= hop & (chain.cost > hopper.cost) & hopping.is_back(state, hopper, chain.point)
+        least = jnp.where(hop & (hopper.rise > 0), hopping.least_gain(hopper, chain.cost, _HOPELESS_HOP), least)
     tired = (steps > 0) & behind & (known | (over & (gain < least)))
     return chain._replace(slow=jnp.where(over, 0, slow), gain=jnp.where(over, 0, gain)), tired
 
