@@ -65,7 +65,7 @@ def measure(options: Options) -> Iterator[Figure]:
     yield from _tours(options)
     yield from _annealed("assignments", discrete.assignments(options.first_seed), options, 10.0, 2.0, False)
     yield from _annealed(
-        "flow shops", jemto.get_problem("flow-shops", seed=options.first_seed), options, 5.0, 0.5, True
+        "flow shops", jemto.get_problem("flow-shops", seed=options.first_seed), options, 3.0, 1.0, True
     )
 
     problem, optimum = discrete.knapsacks(options.first_seed)

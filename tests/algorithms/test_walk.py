@@ -53,6 +53,15 @@ def test_the_temperature_follows_the_costs(scale, offset):
 
 
 @slow
+def test_a_walk_learns_which_item_should_come_first():
+    rng = np.random.default_rng(0)
+    rank = rng.permutation(30)
+    loss = jnp.asarray(rng.uniform(0, 1, (30, 30)) * (rank[:, None] > rank))
+    task = Task(lambda order: jnp.triu(loss[order][:, order]).sum(), space=Permutation(30))
+    assert minimize(task, budget=800, seeds=6).best_f.mean() < 0.5
+
+
+@slow
 def test_related_tours_help_each_other():
     problem = get_problem("tours", cities=40, similarity=0.98)
     together, alone = (

@@ -1,37 +1,57 @@
 """Guessing how a change will alter the cost and the constraints, so that a walk evaluates only likely neighbours.
 
 Each model is a sum of one weight for each gene: by its level, by its successor, or by that link in either direction.
+The last, for schedules, has successors too, and a weight for each pair of items by which of them comes first.
 They learn from the evaluated changes by normalised least mean squares, and a task believes the one that errs least.
 """
 
-from typing import NamedTuple
+from enum import IntEnum
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jemto.algorithms.portfolio.walk.neighbours import MOST_VALUES, Points
+from jemto.backend.control import when
 from jemto.operators.indexing import pick
 
 _MOST_WEIGHTS, _MOST_OUTPUTS = 2**26, 32
+_MOST_PAIRED = 200  # Genes for the last model, whose work grows with their square.
 _RATE = 0.7
 _FORGETTING = 0.02  # Of a model's mean error, for each change.
 
 
+class _Model(IntEnum):
+    LEVELS = 0
+    SUCCESSORS = 1
+    LINKS = 2
+    PRECEDENCE = 3
+
+
 class Screen(NamedTuple):
-    """(K, models · D · width, 1 + C) `weights`, and each model's (K, models) mean `error`, in usual changes."""
+    """(K, models · D · width, 1 + C) `weights`, and each model's (K, models) mean `error`, in usual changes.
+
+    Attributes:
+        pairs: (K, 1 + C, D, D) the weights of one item's coming before another; None without that model.
+    """
 
     weights: Array
+    pairs: Array | None
     error: Array
 
 
 def start(u: Array, outputs: int, with_orders: bool) -> Screen | None:
     """For points like this (K, D) one; None if that would be too large."""
-    (tasks, genes), models = u.shape, 3 if with_orders else 1
-    size = models * genes * max(genes * with_orders, MOST_VALUES)
-    if tasks * size * outputs > _MOST_WEIGHTS or outputs > _MOST_OUTPUTS:
+    tasks, genes = u.shape
+    size = genes * max(genes * with_orders, MOST_VALUES)
+    room = _MOST_WEIGHTS // (tasks * size * outputs)
+    paired = with_orders and genes <= _MOST_PAIRED and room > len(_Model)
+    models = len(_Model) - (not paired) if with_orders else 1
+    if models > room or outputs > _MOST_OUTPUTS:
         return None
-    return Screen(jnp.zeros((tasks, size, outputs), u.dtype), jnp.ones((tasks, models), u.dtype))
+    pairs = jnp.zeros((tasks, outputs, genes, genes), u.dtype) if paired else None
+    return Screen(jnp.zeros((tasks, models * size, outputs), u.dtype), pairs, jnp.ones((tasks, models), u.dtype))
 
 
 def _features(screen: Screen, points: Points, model: Array) -> Array:
@@ -41,8 +61,8 @@ def _features(screen: Screen, points: Points, model: Array) -> Array:
     row, width = jnp.arange(genes, dtype=jnp.int32), screen.weights.shape[1] // (screen.error.shape[1] * genes)
     if points.successors is None:
         return row * width + levels
-    column = jnp.where(model == 0, levels, points.successors[:, :, None])
-    turned = (model == 2) & (column < row)
+    column = jnp.where(model == _Model.LEVELS, levels, points.successors[:, :, None])
+    turned = (model == _Model.LINKS) & (column < row)
     return (model * genes + jnp.where(turned, column, row)) * width + jnp.where(turned, row, column)
 
 
@@ -53,10 +73,26 @@ def _changes(screen: Screen, old: Array, new: Array) -> Array:
     return (weights(new) - weights(old)).sum(3)
 
 
+def _passed(old: Points, new: Points, dtype: Any) -> Array:
+    """(K, R, D, D) for each pair of items: 1 if the first has come before the second, and -1 if after it."""
+    gene = jnp.arange(old.levels.shape[2], dtype=jnp.int32)
+    is_item = old.successors != gene
+    before, after = ((own.levels[..., None] < own.levels[:, :, None]).astype(dtype) for own in (old, new))
+    return jnp.where(is_item[..., None] & is_item[:, :, None] & (gene[:, None] < gene), after - before, 0)
+
+
+def _pair_changes(pairs: Array, passed: Array) -> Array:
+    return (pairs[:, None] * passed[:, :, None]).sum((3, 4))
+
+
 def guessed(screen: Screen, old: Points, new: Points) -> Array:
     """(K, R, 1 + C) the changes from the (K, 1) `old` points to the `new` ones."""
-    believed = screen.error.argmin(1, keepdims=True).astype(jnp.int32)
-    return _changes(screen, _features(screen, old, believed), _features(screen, new, believed))[:, :, 0]
+    believed, pairs = screen.error.argmin(1, keepdims=True).astype(jnp.int32), screen.pairs
+    change = _changes(screen, _features(screen, old, believed), _features(screen, new, believed))[:, :, 0]
+    if pairs is None:
+        return change
+    paired = believed[..., None] == _Model.PRECEDENCE
+    return when(paired.any(), lambda own: own + paired * _pair_changes(pairs, _passed(old, new, own.dtype)), change)
 
 
 def _differences(old: Points, new: Points) -> Array:
@@ -73,14 +109,21 @@ def learned(screen: Screen, old: Points, new: Points, change: Array, counted: Ar
     """From the (K, P, 1 + C) `change` to each new point that is `counted`, and the (K, 1 + C) `usual` size of one."""
     models = jnp.broadcast_to(jnp.arange(screen.error.shape[1], dtype=jnp.int32), screen.error.shape)
     before, after = _features(screen, old, models), _features(screen, new, models)
-    missed = jnp.where(counted[..., None, None], change[:, :, None] - _changes(screen, before, after), 0)
+    guess, features, pairs = _changes(screen, before, after), 2 * _differences(old, new), screen.pairs
+    if pairs is not None:
+        passed = _passed(old, new, pairs.dtype)
+        guess = guess.at[:, :, _Model.PRECEDENCE].add(_pair_changes(pairs, passed))
+        features = jnp.dstack([features, features[..., _Model.SUCCESSORS] + (passed != 0).sum((2, 3))])
+    missed = jnp.where(counted[..., None, None], change[:, :, None] - guess, 0)
     count = counted.sum(1, keepdims=True).astype(change.dtype)
     # Rows that learn at once share many features.
-    size = 2 * jnp.maximum(_differences(old, new), 1) * jnp.sqrt(jnp.maximum(count, 1))[..., None]
+    size = jnp.maximum(features, 2) * jnp.sqrt(jnp.maximum(count, 1))[..., None]
     step = (_RATE * missed / size[..., None]).astype(change.dtype)
+    if pairs is not None:
+        pairs += (step[:, :, _Model.PRECEDENCE, :, None, None] * passed[:, :, None]).sum(1)
     index, steps = jnp.concatenate([after, before], 1), jnp.concatenate([step, -step.sum(1, keepdims=True)], 1)
     weights = jax.vmap(lambda own, at, by: own.at[at].add(by[:, :, None]))(screen.weights, index, steps)
 
     error = jnp.abs(missed).sum(1) / jnp.where(usual > 0, usual, jnp.inf)[:, None]
     error = error.sum(2) / jnp.maximum(count * (usual > 0).sum(1, keepdims=True), 1)
-    return Screen(weights, screen.error + (1 - (1 - _FORGETTING) ** count) * (error - screen.error))
+    return Screen(weights, pairs, screen.error + (1 - (1 - _FORGETTING) ** count) * (error - screen.error))
