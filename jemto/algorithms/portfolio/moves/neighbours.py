@@ -54,7 +54,7 @@ class _Trust(IntEnum):
 
     ALL = 0
     NEAR_OWN = 1
-    NEAR_BEST = 2
+    NEAR_EXAMPLE = 2
     BETTER_HALF = 3
 
 
@@ -72,7 +72,7 @@ _RECIPES = np.array(
         (_Base.OWN, _Change.ANYWHERE, 1),
     ]
 )
-_STANDINGS = 4  # Among its neighbours a task is in the best third, the middle or the worst, or all tie.
+_STANDINGS, _LAGGING = 4, 2  # Among its neighbours a task is in the best third, the middle or the worst, or all tie.
 _FIRST_STEP, _GROWTH, _SHRINKING = 0.1, 1.8, 0.8
 _STEP_SHARING = 0.3  # How far a step moves toward its neighbours' geometric mean.
 _SCALE_RATE = 0.3
@@ -125,7 +125,7 @@ class Neighbours(Move):
 
     def propose(self, key: Array, view: View, block: Block) -> tuple[Array, _Notes]:
         memory, state, shape = view.memory, view.state, block.place.shape
-        ring_key, others_key, trust_key, recipe_key, base_key, change_key = random.split(key, 6)
+        ring_key, others_key, trust_key, recipe_key, base_key, change_key, example_key = random.split(key, 7)
         own = choose(better(state.best, memory.anchor), state.best, memory.anchor).u
         ring = bandit.draw(ring_key, memory.rings, jnp.zeros(shape[0], jnp.int32), 1)
         others = _neighbours(others_key, view, memory, ring)
@@ -133,8 +133,8 @@ class Neighbours(Move):
         rank, standing = _ranks(theirs), _standing(_key(state.best), theirs)
 
         trust = bandit.draw(trust_key, memory.trusts, standing, 1)
-        to_best = _gaps(state, own[:, 0], _best_of(others, rank))
-        weights = settled(_weights(trust[:, 0], gaps, to_best, rank))
+        to_example = _gaps(state, own[:, 0], _example(example_key, others, rank, standing))
+        weights = settled(_weights(trust[:, 0], gaps, to_example, rank))
         recipe = settled(bandit.draw(recipe_key, memory.recipes, standing, shape[1]))
         base, change, size = settled(tuple(jnp.asarray(column, jnp.float32)[recipe.T] for column in _RECIPES.T))
         if view.shared.predicted is None:
@@ -232,20 +232,21 @@ def _ranks(theirs: Array) -> Array:
 
 
 def _standing(own: Array, theirs: Array) -> Array:
-    third = jnp.minimum(3 * (theirs < own).sum(0, dtype=jnp.int32) // len(theirs), 2)
+    third = jnp.minimum(3 * (theirs < own).sum(0, dtype=jnp.int32) // len(theirs), _LAGGING)
     return jnp.where((theirs == own).all(0), _STANDINGS - 1, third)
 
 
-def _best_of(others: Array, rank: Array) -> Array:
-    """(1, K) the first of the best neighbours."""
+def _example(key: Array, others: Array, rank: Array, standing: Array) -> Array:
+    """(1, K) the best neighbour. A task that lags takes any, as the best may lie across a jump."""
     place = jnp.arange(len(rank), dtype=jnp.int32)[:, None]
-    first = jnp.where(rank == 0, place, len(rank)).min(0)
-    return settled(jnp.where(place == first, others, 0).sum(0, keepdims=True, dtype=jnp.int32))
+    best = jnp.where(rank == 0, place, len(rank)).min(0)
+    chosen = jnp.where(standing == _LAGGING, random.integers(key, best.shape, len(rank)), best)
+    return settled(jnp.where(place == chosen, others, 0).sum(0, keepdims=True, dtype=jnp.int32))
 
 
-def _weights(trust: Array, gaps: Array, to_best: Array, rank: Array) -> Array:
-    """(n, K) for the neighbours, whose points lie at (D, n, K) `gaps`, and the best one's at (D, 1, K)."""
-    distance = settled(((gaps - jnp.where(trust == _Trust.NEAR_OWN, 0, to_best)) ** 2).sum(0))
+def _weights(trust: Array, gaps: Array, to_example: Array, rank: Array) -> Array:
+    """(n, K) for the neighbours, whose points lie at (D, n, K) `gaps`, and the example's at (D, 1, K)."""
+    distance = settled(((gaps - jnp.where(trust == _Trust.NEAR_OWN, 0, to_example)) ** 2).sum(0))
     reach = 2 * jnp.where(_ranks(distance) <= _GROUP, distance, 0).max(0)
     near = 1 / (1 + (distance / jnp.where(reach > 0, reach, jnp.finfo(reach.dtype).tiny)) ** 2)
     good = 2 * rank < len(rank)
