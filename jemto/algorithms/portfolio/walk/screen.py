@@ -18,6 +18,7 @@ from jemto.operators.indexing import pick
 
 _MOST_WEIGHTS, _MOST_OUTPUTS = 2**26, 32
 _MOST_PAIRED = 200  # Genes for the last model, whose work grows with their square.
+_BEHIND = 1.5  # That model rests while it errs so many times as much as the best.
 _RATE = 0.7
 _FORGETTING = 0.02  # Of a model's mean error, for each change.
 
@@ -110,17 +111,30 @@ def learned(screen: Screen, old: Points, new: Points, change: Array, counted: Ar
     models = jnp.broadcast_to(jnp.arange(screen.error.shape[1], dtype=jnp.int32), screen.error.shape)
     before, after = _features(screen, old, models), _features(screen, new, models)
     guess, features, pairs = _changes(screen, before, after), 2 * _differences(old, new), screen.pairs
+    awake = (models != _Model.PRECEDENCE) | (screen.error < _BEHIND * screen.error.min(1, keepdims=True))
+    counted = counted[..., None] & awake[:, None]
+
+    def with_pairs(so_far: tuple[Array, Array]) -> tuple[Array, Array]:
+        assert screen.pairs is not None
+        passed = _passed(old, new, screen.pairs.dtype)
+        more = _pair_changes(screen.pairs, passed), (passed != 0).sum((2, 3))
+        return jax.tree.map(lambda own, added: own.at[:, :, _Model.PRECEDENCE].add(added), so_far, more)
+
+    def taught(pairs: Array) -> Array:
+        return pairs + (step[:, :, _Model.PRECEDENCE, :, None, None] * _passed(old, new, pairs.dtype)[:, :, None]).sum(
+            1
+        )
+
     if pairs is not None:
-        passed = _passed(old, new, pairs.dtype)
-        guess = guess.at[:, :, _Model.PRECEDENCE].add(_pair_changes(pairs, passed))
-        features = jnp.dstack([features, features[..., _Model.SUCCESSORS] + (passed != 0).sum((2, 3))])
-    missed = jnp.where(counted[..., None, None], change[:, :, None] - guess, 0)
-    count = counted.sum(1, keepdims=True).astype(change.dtype)
+        features = jnp.dstack([features, features[..., _Model.SUCCESSORS]])
+        guess, features = when(awake[:, _Model.PRECEDENCE].any(), with_pairs, (guess, features))
+    missed = jnp.where(counted[..., None], change[:, :, None] - guess, 0)
+    count = counted.sum(1).astype(change.dtype)
     # Rows that learn at once share many features.
-    size = jnp.maximum(features, 2) * jnp.sqrt(jnp.maximum(count, 1))[..., None]
+    size = jnp.maximum(features, 2) * jnp.sqrt(jnp.maximum(count, 1))[:, None]
     step = (_RATE * missed / size[..., None]).astype(change.dtype)
     if pairs is not None:
-        pairs += (step[:, :, _Model.PRECEDENCE, :, None, None] * passed[:, :, None]).sum(1)
+        pairs = when(awake[:, _Model.PRECEDENCE].any(), taught, pairs)
     index, steps = jnp.concatenate([after, before], 1), jnp.concatenate([step, -step.sum(1, keepdims=True)], 1)
     weights = jax.vmap(lambda own, at, by: own.at[at].add(by[:, :, None]))(screen.weights, index, steps)
 
