@@ -3,7 +3,8 @@
 Mean gaps of six related tasks over ten seeds, in %. Tours of 50 cities get 20,000 evaluations. Quadratic assignments of
 25 facilities, flow shops of 30 jobs and knapsacks of 200 items get 10,000. A gap is to the exact optimum for knapsacks,
 and otherwise to the best value of any run, among them a peer's that is five or 25 times as long. The
-annealing has the move that suits the problem, and the temperatures that led a grid on the seeds for tuning.
+annealing has the move that suits the problem, and the temperatures that led a grid on the seeds for tuning. Unrelated tours
+are five sets of six maps.
 """
 
 from collections.abc import Iterator
@@ -17,6 +18,7 @@ from benchmarks.peers.local_search import annealing, iterated_two_opt
 from benchmarks.workloads import discrete
 
 _TOUR_BUDGET, _BUDGET = 20_000, 10_000
+_UNRELATED_SETS = 5  # In one set, chance moves the gap by more than a tenth of the budget does.
 
 
 def _ours(problem: jemto.Problem, budget: int, options: Options, transfer: bool) -> np.ndarray:
@@ -27,6 +29,14 @@ def _ours(problem: jemto.Problem, budget: int, options: Options, transfer: bool)
 def _gaps(longer: np.ndarray, *runs: np.ndarray) -> list[float]:
     least = np.vstack([longer, *runs]).min(0)
     return [100 * (values / least - 1).mean() for values in runs]
+
+
+def _unrelated(options: Options, seed: int) -> list[float]:
+    """The gaps of six unrelated tours with transfer, and without it in nine tenths of the evaluations."""
+    maps = discrete.distances(seed, jitter=None)
+    longer = np.array([iterated_two_opt(own, 25 * _TOUR_BUDGET, options.first_seed) for own in maps])
+    problem, short = discrete.tours(maps), _TOUR_BUDGET // 4  # With more, all gaps are too near 0 to tell apart.
+    return _gaps(longer, _ours(problem, short, options, True), _ours(problem, short * 9 // 10, options, False))
 
 
 def _tours(options: Options) -> Iterator[Figure]:
@@ -42,12 +52,7 @@ def _tours(options: Options) -> Iterator[Figure]:
     yield Figure("tours, without transfer", alone, at_most(theirs), "iterated 2-opt", theirs)
     yield Figure("tours, with transfer in half the evaluations", in_half, at_most(theirs), "iterated 2-opt", theirs)
 
-    maps = discrete.distances(options.first_seed + 1, jitter=None)
-    longer = np.array([iterated_two_opt(own, 25 * _TOUR_BUDGET, options.first_seed) for own in maps])
-    problem, short = discrete.tours(maps), _TOUR_BUDGET // 4  # With more, all gaps are too near 0 to tell apart.
-    together, alone = _gaps(
-        longer, _ours(problem, short, options, True), _ours(problem, short * 9 // 10, options, False)
-    )
+    together, alone = np.mean([_unrelated(options, options.first_seed + 1 + n) for n in range(_UNRELATED_SETS)], 0)
     yield Figure("unrelated tours, with transfer in 5,000", together, at_most(alone), "no transfer in 4,500", alone)
 
 
