@@ -2,9 +2,9 @@
 
 Mean gaps of six related tasks over ten seeds, in %. Tours of 50 cities get 20,000 evaluations. Quadratic assignments of
 25 facilities, flow shops of 30 jobs and knapsacks of 200 items get 10,000. A gap is to the exact optimum for knapsacks,
-and otherwise to the best value of any run, among them a peer's that is five or 25 times as long. The
-annealing has the move that suits the problem, and the temperatures that led a grid on the seeds for tuning. Unrelated tours
-are five sets of six maps.
+and otherwise to the best value of any run, among them a peer's that is five or 25 times as long. The annealing has the
+move that suits the problem, and the temperatures that led a grid on the seeds for tuning. Unrelated tours are five
+sets of six maps.
 """
 
 from collections.abc import Iterator

@@ -111,7 +111,7 @@ def learned(screen: Screen, old: Points, new: Points, change: Array, counted: Ar
     models = jnp.broadcast_to(jnp.arange(screen.error.shape[1], dtype=jnp.int32), screen.error.shape)
     before, after = _features(screen, old, models), _features(screen, new, models)
     guess, features, pairs = _changes(screen, before, after), 2 * _differences(old, new), screen.pairs
-    awake = (models != _Model.PRECEDENCE) | (screen.error < _BEHIND * screen.error.min(1, keepdims=True))
+    awake = jnp.logical_or(models != _Model.PRECEDENCE, screen.error < _BEHIND * screen.error.min(1, keepdims=True))
     counted = counted[..., None] & awake[:, None]
 
     def with_pairs(so_far: tuple[Array, Array]) -> tuple[Array, Array]:
