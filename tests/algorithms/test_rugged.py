@@ -34,6 +34,12 @@ def test_descents_hop_to_the_least_cluster_of_thirteen_atoms():
 
 
 @slow
+def test_hops_free_each_of_many_independent_variables_from_its_worse_well():
+    task = Task(lambda x: (x**4 - 16 * x**2 + 5 * x).sum() / 2 + 39.166 * len(x), [-5] * 40, 5, differentiable=True)
+    assert minimize(task, budget=20_000, seeds=4).best_f.mean() < 15  # A worse well adds 14.1.
+
+
+@slow
 def test_the_trust_region_gives_way_on_a_staircase():
     def turns(steps):
         weights = np.logspace(0, 1, 30)
