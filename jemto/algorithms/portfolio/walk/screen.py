@@ -76,6 +76,7 @@ def _changes(screen: Screen, old: Array, new: Array) -> Array:
 
 def _passed(old: Points, new: Points, dtype: Any) -> Array:
     """(K, R, D, D) for each pair of items: 1 if the first has come before the second, and -1 if after it."""
+    assert old.successors is not None
     gene = jnp.arange(old.levels.shape[2], dtype=jnp.int32)
     is_item = old.successors != gene
     before, after = ((own.levels[..., None] < own.levels[:, :, None]).astype(dtype) for own in (old, new))
@@ -111,7 +112,7 @@ def learned(screen: Screen, old: Points, new: Points, change: Array, counted: Ar
     models = jnp.broadcast_to(jnp.arange(screen.error.shape[1], dtype=jnp.int32), screen.error.shape)
     before, after = _features(screen, old, models), _features(screen, new, models)
     guess, features, pairs = _changes(screen, before, after), 2 * _differences(old, new), screen.pairs
-    awake = jnp.logical_or(models != _Model.PRECEDENCE, screen.error < _BEHIND * screen.error.min(1, keepdims=True))
+    awake = (models != _Model.PRECEDENCE) | (screen.error < _BEHIND * screen.error.min(1, keepdims=True))
     counted = counted[..., None] & awake[:, None]
 
     def with_pairs(so_far: tuple[Array, Array]) -> tuple[Array, Array]:
