@@ -211,11 +211,24 @@ def test_a_noisy_run_too_short_to_check_its_point_warns():
 @slow
 def test_a_surrogate_finds_named_settings_in_few_calls():
     space = {"rate": Real(1e-6, 1, log=True), "depth": Integer(1, 12), "kind": Choice(list("abcd")), "idle": Real(0, 1)}
+    space |= {"width": Integer(1, 40), "rule": Choice(list("abc"))}
 
     def cost(x):
-        return np.log10(x["rate"] / 1e-3) ** 2 + abs(x["depth"] - 7) / 3 + (x["kind"] != "c")
+        wrong = (x["kind"] != "c") + 0.5 * (x["rule"] != "b")
+        return np.log10(x["rate"] / 1e-3) ** 2 + abs(x["depth"] - 7) / 3 + ((x["width"] - 13) / 10) ** 2 + wrong
 
-    assert np.median(minimize(Task(cost, space=space, host=True), budget=72, seeds=5).best_f) < 0.01
+    assert minimize(Task(cost, space=space, host=True), budget=150, seeds=8).best_f.mean() < 0.05
+
+
+@slow
+def test_a_noisy_narrow_valley_is_followed_to_its_end():
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(8, 8)))[0]
+
+    def valley(x):
+        return (np.logspace(0, 3, 8) * (rotation @ (x - 1)) ** 2).sum()
+
+    task = Task(lambda x, key: valley(x) * jnp.exp(0.1 * jax.random.normal(key)), [-5] * 8, 5, noisy=True)
+    assert np.median([valley(x[0]) for x in minimize(task, budget=3000, seeds=4).best_x]) < 0.05
 
 
 def crowd(tasks, seed, jump=0.0):
