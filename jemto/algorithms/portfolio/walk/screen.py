@@ -6,6 +6,7 @@ They learn from the evaluated changes by normalised least mean squares, and a ta
 """
 
 from enum import IntEnum
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -107,6 +108,18 @@ def _differences(old: Points, new: Points) -> Array:
     return jnp.stack(differs, 2).sum(3)
 
 
+def _with_pairs(pairs: Array, old: Points, new: Points, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
+    """All models' guesses and counts of features `so_far`, with the part of the pairs."""
+    passed = _passed(old, new, pairs.dtype)
+    more = _pair_changes(pairs, passed), (passed != 0).sum((2, 3))
+    return jax.tree.map(lambda own, added: own.at[:, :, _Model.PRECEDENCE].add(added), so_far, more)
+
+
+def _taught_pairs(old: Points, new: Points, step: Array, pairs: Array) -> Array:
+    passed = _passed(old, new, pairs.dtype)
+    return pairs + (step[:, :, _Model.PRECEDENCE, :, None, None] * passed[:, :, None]).sum(1)
+
+
 def learned(screen: Screen, old: Points, new: Points, change: Array, counted: Array, usual: Array) -> Screen:
     """From the (K, P, 1 + C) `change` to each new point that is `counted`, and the (K, 1 + C) `usual` size of one."""
     models = jnp.broadcast_to(jnp.arange(screen.error.shape[1], dtype=jnp.int32), screen.error.shape)
@@ -114,28 +127,18 @@ def learned(screen: Screen, old: Points, new: Points, change: Array, counted: Ar
     guess, features, pairs = _changes(screen, before, after), 2 * _differences(old, new), screen.pairs
     awake = (models != _Model.PRECEDENCE) | (screen.error < _BEHIND * screen.error.min(1, keepdims=True))
     counted = counted[..., None] & awake[:, None]
-
-    def with_pairs(so_far: tuple[Array, Array]) -> tuple[Array, Array]:
-        assert screen.pairs is not None
-        passed = _passed(old, new, screen.pairs.dtype)
-        more = _pair_changes(screen.pairs, passed), (passed != 0).sum((2, 3))
-        return jax.tree.map(lambda own, added: own.at[:, :, _Model.PRECEDENCE].add(added), so_far, more)
-
-    def taught(pairs: Array) -> Array:
-        return pairs + (step[:, :, _Model.PRECEDENCE, :, None, None] * _passed(old, new, pairs.dtype)[:, :, None]).sum(
-            1
-        )
-
     if pairs is not None:
         features = jnp.dstack([features, features[..., _Model.SUCCESSORS]])
-        guess, features = when(awake[:, _Model.PRECEDENCE].any(), with_pairs, (guess, features))
+        guess, features = when(
+            awake[:, _Model.PRECEDENCE].any(), partial(_with_pairs, pairs, old, new), (guess, features)
+        )
     missed = jnp.where(counted[..., None], change[:, :, None] - guess, 0)
     count = counted.sum(1).astype(change.dtype)
     # Rows that learn at once share many features.
     size = jnp.maximum(features, 2) * jnp.sqrt(jnp.maximum(count, 1))[:, None]
     step = (_RATE * missed / size[..., None]).astype(change.dtype)
     if pairs is not None:
-        pairs = when(awake[:, _Model.PRECEDENCE].any(), taught, pairs)
+        pairs = when(awake[:, _Model.PRECEDENCE].any(), partial(_taught_pairs, old, new, step), pairs)
     index, steps = jnp.concatenate([after, before], 1), jnp.concatenate([step, -step.sum(1, keepdims=True)], 1)
     weights = jax.vmap(lambda own, at, by: own.at[at].add(by[:, :, None]))(screen.weights, index, steps)
 
