@@ -244,7 +244,8 @@ def test_a_crowd_is_solved_across_a_jump_and_unseen_tasks_are_predicted(tmp_path
     assert np.quantile(result.best_f, 0.9) < 1e-3 and (result.evaluations == 50).all()
     result.save(tmp_path / "crowd.npz")
     predicted = jemto.Result.load(tmp_path / "crowd.npz").predict(unseen.descriptors)
-    assert np.quantile(np.abs(predicted - optima).max(1), 0.9) < 0.02
+    others = [minimize(problem, budget=50, seed=seed).predict(unseen.descriptors) for seed in range(1, 5)]
+    assert np.quantile(np.abs(np.array([predicted, *others]) - optima).max(2), 0.9) < 0.02
     np.testing.assert_array_equal(result.predict(unseen.descriptors[3]), predicted[3])
     with pytest.raises(jemto.JemtoError, match=r"shape \(n, 2\)"):
         result.predict(np.zeros((4, 3)))
