@@ -211,13 +211,18 @@ def test_a_noisy_run_too_short_to_check_its_point_warns():
 @slow
 def test_a_surrogate_finds_named_settings_in_few_calls():
     space = {"rate": Real(1e-6, 1, log=True), "depth": Integer(1, 12), "kind": Choice(list("abcd")), "idle": Real(0, 1)}
-    space |= {"width": Integer(1, 40), "rule": Choice(list("abc"))}
 
     def cost(x):
-        wrong = (x["kind"] != "c") + 0.5 * (x["rule"] != "b")
-        return np.log10(x["rate"] / 1e-3) ** 2 + abs(x["depth"] - 7) / 3 + ((x["width"] - 13) / 10) ** 2 + wrong
+        return np.log10(x["rate"] / 1e-3) ** 2 + abs(x["depth"] - 7) / 3 + (x["kind"] != "c")
 
-    assert minimize(Task(cost, space=space, host=True), budget=150, seeds=8).best_f.mean() < 0.05
+    assert np.median(minimize(Task(cost, space=space, host=True), budget=72, seeds=5).best_f) < 0.01
+
+    def harder(x):
+        """The other moves do not solve this one."""
+        return cost(x) + ((x["width"] - 13) / 10) ** 2 + 0.5 * (x["rule"] != "b")
+
+    wider = space | {"width": Integer(1, 40), "rule": Choice(list("abc"))}
+    assert minimize(Task(harder, space=wider, host=True), budget=150, seeds=8).best_f.mean() < 0.05
 
 
 @slow
