@@ -31,10 +31,14 @@ def _gaps(longer: np.ndarray, *runs: np.ndarray) -> list[float]:
     return [100 * (values / least - 1).mean() for values in runs]
 
 
+def _long_runs(maps: np.ndarray, options: Options) -> np.ndarray:
+    return np.array([iterated_two_opt(own, 25 * _TOUR_BUDGET, options.first_seed) for own in maps])
+
+
 def _unrelated(options: Options, seed: int) -> list[float]:
     """The gaps of six unrelated tours with transfer, and without it in nine tenths of the evaluations."""
     maps = discrete.distances(seed, jitter=None)
-    longer = np.array([iterated_two_opt(own, 25 * _TOUR_BUDGET, options.first_seed) for own in maps])
+    longer = _long_runs(maps, options)
     problem, short = discrete.tours(maps), _TOUR_BUDGET // 4  # With more, all gaps are too near 0 to tell apart.
     return _gaps(longer, _ours(problem, short, options, True), _ours(problem, short * 9 // 10, options, False))
 
@@ -42,7 +46,7 @@ def _unrelated(options: Options, seed: int) -> list[float]:
 def _tours(options: Options) -> Iterator[Figure]:
     maps = discrete.distances(options.first_seed)
     peer = np.array([[iterated_two_opt(own, _TOUR_BUDGET, seed) for own in maps] for seed in options.seeds(10)])
-    longer = np.array([iterated_two_opt(own, 25 * _TOUR_BUDGET, options.first_seed) for own in maps])
+    longer = _long_runs(maps, options)
     problem = discrete.tours(maps)
     runs = (
         _ours(problem, budget, options, transfer)

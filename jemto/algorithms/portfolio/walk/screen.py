@@ -47,9 +47,10 @@ def start(u: Array, outputs: int, with_orders: bool) -> Screen | None:
     """For points like this (K, D) one; None if that would be too large."""
     tasks, genes = u.shape
     size = genes * max(genes * with_orders, MOST_VALUES)
-    room = _MOST_WEIGHTS // (tasks * size * outputs)
+    room = _MOST_WEIGHTS // (tasks * size * outputs)  # In models. The pairs take that of one more.
     paired = with_orders and genes <= _MOST_PAIRED and room > len(_Model)
-    models = len(_Model) - (not paired) if with_orders else 1
+    last = _Model.PRECEDENCE if paired else _Model.LINKS if with_orders else _Model.LEVELS
+    models = last + 1
     if models > room or outputs > _MOST_OUTPUTS:
         return None
     pairs = jnp.zeros((tasks, outputs, genes, genes), u.dtype) if paired else None
